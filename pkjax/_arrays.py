@@ -1,0 +1,60 @@
+"""Small array tools that every layer shares."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Shaped
+
+Tree = TypeVar("Tree")
+
+# Accelerators round matrix products coarsely unless told otherwise.
+EXACT = lax.Precision.HIGHEST
+
+
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
+    """`tree` with every real leaf in `dtype`. Host values stay on the host."""
+
+    def leaf(value: Any) -> Any:
+        if isinstance(value, jax.Array):
+            return value.astype(dtype) if jnp.issubdtype(value.dtype, jnp.floating) else value
+        value = np.asarray(value)
+        return value.astype(dtype) if value.dtype.kind == "f" else value
+
+    return jax.tree.map(leaf, tree)
+
+
+def select(flag: Bool[Array, "*lead"], new: Tree, old: Tree) -> Tree:
+    """`new` where `flag` holds and `old` elsewhere, along the leaves' leading axes."""
+
+    def leaf(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.reshape(flag, flag.shape + (1,) * (jnp.ndim(a) - flag.ndim)), a, b)
+
+    return jax.tree.map(leaf, new, old)
+
+
+def sum_over_rows(
+    term: Callable[[Any, Bool[Array, " block"]], Tree], rows: Any, block: int
+) -> Tree:
+    """The sum of `term(some_rows, fresh)` over blocks of the arrays in `rows`.
+
+    The last block overlaps the one before, and `fresh` is false for the rows seen already.
+    Blocks bound the memory, and the rounding error of long float32 sums.
+    """
+    size = len(jax.tree.leaves(rows)[0])
+    if size <= block:
+        return term(rows, jnp.ones(size, bool))
+
+    def one(start: Shaped[Array, ""]) -> Tree:
+        first = jnp.minimum(start, size - block)
+        some = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, block), rows)
+        return term(some, first + jnp.arange(block, dtype=jnp.int32) >= start)
+
+    starts = jnp.arange(0, size, block, dtype=jnp.int32)
+    zero = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(one, starts[0]))
+    add = lambda total, start: (jax.tree.map(jnp.add, total, one(start)), None)  # noqa: E731
+    return lax.scan(add, zero, starts)[0]

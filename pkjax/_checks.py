@@ -1,0 +1,71 @@
+"""Checks of users' arguments, made on the host before anything compiles."""
+
+import math
+import operator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Range:
+    """An interval of the reals, open unless `closed_low` admits its lower end."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    closed_low: bool = False
+
+    def __str__(self) -> str:
+        return f"{'[' if self.closed_low else '('}{self.low:g}, {self.high:g})"
+
+    def check(self, owner: str, name: str, value: Any) -> None:
+        """Refuse a known value outside the range. A traced value cannot be checked."""
+        if isinstance(value, jax.core.Tracer):
+            return
+        value = np.asarray(value)
+        above = value >= self.low if self.closed_low else value > self.low
+        if not np.all(above & (value < self.high)):
+            raise ValueError(f"{owner}: {name} must lie in {self}, but is {value}.")
+
+
+REAL = Range()
+POSITIVE = Range(0)
+
+
+def as_real(value: Any) -> Any:
+    """A float, or a float64 array. A traced value passes through."""
+    if isinstance(value, jax.core.Tracer):
+        return value * 1.0
+    try:
+        array = np.asarray(value, np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"Expected a number or an array of numbers, not {value!r}.") from None
+    return float(array) if array.ndim == 0 else array
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    """`value` as a whole number no smaller than `least`."""
+    try:
+        count = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        count = None
+    if count is None or count < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    return count
+
+
+def as_key(seed: Any) -> jax.Array:
+    """One typed JAX key from an integer or a key of either style."""
+    if isinstance(seed, int | np.integer) and not isinstance(seed, bool):
+        if not 0 <= seed < 2**64:
+            raise ValueError(f"seed must lie in [0, 2**64), but is {seed}.")
+        # From both words, which `jax.random.key` keeps only where x64 is on.
+        seed = np.array(divmod(int(seed), 2**32), np.uint32)
+    if isinstance(seed, jax.Array | np.ndarray):
+        if jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key) and seed.shape == ():
+            return seed  # type: ignore[return-value]
+        if seed.dtype == np.uint32 and seed.shape == (2,):
+            return jax.random.wrap_key_data(seed, impl="threefry2x32")
+    raise ValueError(f"seed must be an integer or one JAX key, but is {seed!r}.")

@@ -1,0 +1,57 @@
+"""Rows grouped by slot, and sums over each group."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from pkjax._arrays import EXACT, sum_over_rows
+
+_BLOCK = 2048
+
+
+class Groups(NamedTuple):
+    """Row i of `x` belongs to slot `labels[i]`, and counts `weights[i]` times (else once)."""
+
+    x: Float[Array, "rows *event"]
+    labels: Int[Array, " rows"]
+    num_slots: int
+    weights: Float[Array, " rows"] | None = None
+
+    def sum(
+        self, term: Callable[[Float[Array, "block *event"], Int[Array, " block"]], Array]
+    ) -> Float[Array, "slots ..."]:
+        """Each slot's sum of `term(rows, their_labels)`, which leads with the rows' axis."""
+
+        def block_sum(rows: tuple, fresh: Bool[Array, " block"]) -> Array:
+            x, labels, weights = rows
+            values = term(x, labels)
+            flat = values.reshape(len(x), -1)
+            share = fresh.astype(flat.dtype) if weights is None else jnp.where(fresh, weights, 0)
+            totals = slot_sums(flat * share[:, None], labels, self.num_slots)
+            return totals.reshape(self.num_slots, *values.shape[1:])
+
+        return sum_over_rows(block_sum, (self.x, self.labels, self.weights), _BLOCK)
+
+
+def slot_sums(
+    values: Float[Array, "rows terms"], labels: Int[Array, " rows"], num_slots: int
+) -> Float[Array, "slots terms"]:
+    """Sums by label. Accelerators scatter slowly or in no fixed order, so they multiply."""
+
+    def by_product(values: Array, labels: Array) -> Array:
+        members = jax.nn.one_hot(labels, num_slots, dtype=values.dtype)
+        return jnp.matmul(members.T, values, precision=EXACT)
+
+    def by_scatter(values: Array, labels: Array) -> Array:
+        return jax.ops.segment_sum(values, labels, num_slots)
+
+    return lax.platform_dependent(values, labels, cpu=by_scatter, default=by_product)
+
+
+def count_labels(labels: Int[Array, " rows"], num_slots: int) -> Int[Array, " slots"]:
+    """The number of rows in each slot."""
+    return jnp.zeros(num_slots, jnp.int32).at[labels].add(1)

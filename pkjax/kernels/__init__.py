@@ -1,0 +1,7 @@
+"""Pure samplers of one chain each, for your own `jit`, `vmap` and `scan`."""
+
+from pkjax.kernels.kernel import Kernel
+from pkjax.kernels.samplers import hybrid
+from pkjax.kernels.state import Info, State
+
+__all__ = ["Info", "Kernel", "State", "hybrid"]

@@ -1,0 +1,98 @@
+"""The one skeleton of every sampler: a list of moves, applied in turn."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from pkjax._arrays import cast
+from pkjax._checks import as_count
+from pkjax.components.base import Rows
+from pkjax.components.groups import count_labels
+from pkjax.kernels.state import Info, Move, Report, State
+from pkjax.model import Mixture
+from pkjax.random.basic import split, uniform
+
+
+class Kernel(eqx.Module):
+    """A sampler for one chain. `init` and `step` are pure, and follow the data's dtype.
+
+    Attributes:
+        model: the mixture to sample.
+        capacity: the number of slots.
+        moves: what one sweep does, in order.
+        setup: moves that `init` applies once, for a sampler that carries more than labels.
+    """
+
+    model: Mixture
+    capacity: int = eqx.field(static=True, converter=lambda value: as_count("capacity", value))
+    moves: tuple[Move, ...] = eqx.field(static=True)
+    setup: tuple[Move, ...] = eqx.field(static=True, default=())
+
+    def init(self, key: PRNGKeyArray, x: Any, labels: Int[Array, " rows"] | None = None) -> State:
+        """A starting state, from `labels` below the capacity or else from random ones."""
+        x = _as_rows(x)
+        model = cast(self.model, x.dtype)
+        label_key, hyper_key, param_key, setup_key = split(key, 4)
+        if labels is None:
+            labels = _random_labels(label_key, len(x), max(1, self.capacity // 2))
+        labels = jnp.asarray(labels, jnp.int32)
+        counts = count_labels(labels, self.capacity)
+        hyperparameters = cast(model.prior.init_hyperparameters(hyper_key), x.dtype)
+        state = State(
+            labels=labels,
+            counts=counts,
+            params=model.component.init_params(param_key, self.capacity, x),
+            log_masses=jnp.log(jnp.maximum(counts, 1).astype(x.dtype)),
+            log_surplus=None,
+            latent=model.prior.bind(hyperparameters).init_latent(counts, len(x)),
+            hyperparameters=hyperparameters,
+        )
+        return self._apply(self.setup, setup_key, state, x)[0]
+
+    def step(self, key: PRNGKeyArray, state: State, x: Any) -> tuple[State, Info]:
+        """One sweep."""
+        state, report = self._apply(self.moves, key, state, _as_rows(x))
+        return state, Info(num_clusters=state.num_clusters, **report)
+
+    def weights(
+        self, key: PRNGKeyArray, state: State
+    ) -> tuple[Float[Array, " slots"], Float[Array, ""], Bool[Array, ""]]:
+        """The slots' weights and the surplus's, which sum to one, and an `exhausted` flag."""
+        log_masses = jnp.where(state.occupied, state.log_masses, -jnp.inf)
+        peak = log_masses.max()
+        masses = jnp.exp(log_masses - peak)
+        log_occupied = peak + jnp.log(masses.sum())
+        log_surplus, exhausted = state.log_surplus, jnp.array(False)
+        if log_surplus is None:
+            prior = cast(self.model.prior, masses.dtype).bind(state.hyperparameters)
+            log_surplus, exhausted = prior.draw_log_surplus(
+                key, state.latent, log_occupied, state.counts
+            )
+        log_total = jnp.logaddexp(log_occupied, log_surplus)
+        return masses * jnp.exp(peak - log_total), jnp.exp(log_surplus - log_total), exhausted
+
+    def _apply(
+        self, moves: tuple[Move, ...], key: PRNGKeyArray, state: State, x: Rows
+    ) -> tuple[State, Report]:
+        model = cast(self.model, x.dtype)
+        total: Report = {"overflow": jnp.array(False), "exhausted": jnp.array(False)}
+        for move, move_key in zip(moves, split(key, len(moves)), strict=True):
+            bound = Mixture(model.prior.bind(state.hyperparameters), model.component)
+            state, report = move(move_key, state, bound, x)
+            for name, value in report.items():
+                total[name] = total[name] | value if name in total else value
+        return state, total
+
+
+def _as_rows(x: Any) -> Rows:
+    x = x if isinstance(x, jax.Array) else jnp.asarray(x)
+    return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
+
+
+def _random_labels(key: PRNGKeyArray, n: int, most: int) -> Int[Array, " rows"]:
+    """Rows dealt among 1 to `most` clusters, so that chains start far apart."""
+    u = uniform(key, (n + 1,), jnp.float32)
+    return (u[1:] * jnp.ceil(u[0] * most)).astype(jnp.int32)

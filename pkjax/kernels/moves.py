@@ -1,0 +1,29 @@
+"""The moves that leave the labels alone."""
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from pkjax.components.base import Rows
+from pkjax.components.groups import Groups
+from pkjax.kernels.state import Report, State
+from pkjax.model import Mixture
+
+
+def update_latent(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
+    """Move the prior's latent with the masses integrated out, which leaves them stale."""
+    latent, exhausted = model.prior.update_latent(key, state.latent, state.counts, len(x))
+    return state._replace(latent=latent), {"exhausted": exhausted}
+
+
+def draw_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
+    """Draw every mass afresh. An empty slot gets the mass that its first row would find."""
+    sizes = jnp.maximum(state.counts, 1)
+    log_masses, exhausted = model.prior.draw_log_masses(key, state.latent, sizes)
+    return state._replace(log_masses=log_masses), {"exhausted": exhausted}
+
+
+def update_params(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
+    """Move the clusters' parameters, and refill the empty slots from the base measure."""
+    groups = Groups(x, state.labels, len(state.counts))
+    params, exhausted = model.component.update_params(key, state.params, groups)
+    return state._replace(params=params), {"exhausted": exhausted}

@@ -1,0 +1,62 @@
+"""What a chain carries from sweep to sweep, and what a sweep reports."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from pkjax.components.base import Params, Rows
+from pkjax.model import Mixture
+from pkjax.priors.base import Latent
+
+
+class State(NamedTuple):
+    """One chain, on a fixed number of labelled slots.
+
+    A slot is occupied where its count is positive. An empty slot holds a parameter from the
+    base measure, and is a candidate for the next new cluster.
+    """
+
+    labels: Int[Array, " rows"]
+    counts: Int[Array, " slots"]
+    params: Params
+    log_masses: Float[Array, " slots"]
+    log_surplus: Float[Array, ""] | None  # only where the sampler keeps it explicit
+    latent: Latent
+    hyperparameters: dict[str, Float[Array, ""]]  # the unknown ones
+
+    @property
+    def occupied(self) -> Bool[Array, " slots"]:
+        return self.counts > 0
+
+    @property
+    def num_clusters(self) -> Int[Array, ""]:
+        return self.occupied.sum(-1, dtype=jnp.int32)
+
+
+class Info(NamedTuple):
+    """What happened in one sweep. A field is `None` where the sampler has no such move.
+
+    Attributes:
+        num_clusters: the occupied slots after the sweep.
+        overflow: the sweep filled every slot, so it was not exact. Raise the capacity.
+        exhausted: a slice or rejection loop reached its bound.
+        over_work_limit: the conditional sampler needed more atoms than it may stream.
+        acceptance_rate: the chance that the Metropolis-Hastings step on the surplus accepted.
+        split_merge_rate: the share of split and merge proposals that were accepted.
+    """
+
+    num_clusters: Int[Array, ""]
+    overflow: Bool[Array, ""]
+    exhausted: Bool[Array, ""]
+    over_work_limit: Bool[Array, ""] | None = None
+    acceptance_rate: Float[Array, ""] | None = None
+    split_merge_rate: Float[Array, ""] | None = None
+
+
+# Fields of `Info`, by name. The flags of a sweep's moves are joined by "or".
+Report = dict[str, Array]
+
+# A move sees the model with the chain's current hyperparameters bound, in the data's dtype.
+Move = Callable[[PRNGKeyArray, State, Mixture, Rows], tuple[State, Report]]

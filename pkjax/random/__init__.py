@@ -1,0 +1,1 @@
+"""Variates, and the generic slice and rejection steps."""
