@@ -1,126 +1,212 @@
 """The compiled programs of a run: starting all chains, and advancing them by a chunk of draws."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
-from pkjax.components.base import Params, Rows
+from pkjax.components.base import Rows
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.state import Info, State
+from pkjax.posterior.draws import NUM_STARTS
 from pkjax.random.basic import fold_in, split
+from pkjax.run.slots import label_dtype
+
+CHAINS = PartitionSpec("chains")
+SHARED = PartitionSpec()
+RECORDS = PartitionSpec(None, "chains")
+
+Seed = UInt32[Array | np.ndarray, "2"]
+
+
+class Span(NamedTuple):
+    """What a chunk is to do. These are traced, so that no choice of them compiles anew."""
+
+    sweeps_done: Any
+    num_draws: Any
+    thin: Any
+    keep: Any  # whether anyone will look at the draws
 
 
 class Record(NamedTuple):
-    """One chain's draw, and what happened in the sweeps that led to it."""
+    """Draws, as arrays by name. Members of a group are named like "params/loc"."""
 
-    labels: Int[Array, " rows"]
-    params: Params
-    weights: Float[Array, " slots"]
-    surplus: Float[Array, ""]
-    num_clusters: Int[Array, ""]
-    largest_cluster: Int[Array, ""]
-    hyperparameters: dict[str, Array]
-    rates: dict[str, Array]
-    exhausted: Int[Array, ""]
-    overflow: Bool[Array, ""]
-    over_work_limit: Bool[Array, ""]
+    scalars: dict[str, Any]  # stored for every draw
+    whole: dict[str, Any]  # stored while memory allows
 
 
-def label_dtype(capacity: int) -> np.dtype:
-    """The narrowest signed type that holds every slot's number."""
-    return np.min_scalar_type(-capacity - 1)
+class Tally(NamedTuple):
+    """What happened to each chain in a chunk. Each of the three flags ends the chunk."""
+
+    sweeps: Any
+    peak_clusters: Any
+    exhausted: Any
+    overflow: Any
+    over_work_limit: Any
+    not_finite: Any
+
+    @property
+    def stopped(self) -> Any:
+        return self.overflow | self.over_work_limit | self.not_finite
 
 
 @jax.jit
+def start_chain(kernel: Kernel, seed: Seed, index: Array, x: Rows, labels: Array) -> State:
+    """One chain's first state."""
+    return kernel.init(_streams(seed, index % NUM_STARTS)[0], x, labels)
+
+
+@partial(jax.jit, static_argnames="mesh")
 def start_chains(
     kernel: Kernel,
-    key: PRNGKeyArray,
+    seed: Seed,
     indices: Int[Array, " chains"],
     x: Rows,
-    labels: Int[Array, "chains rows"] | None,
+    labels: Int[Array, "chains rows"],
+    *,
+    mesh: Mesh | None = None,
 ) -> State:
-    """Each chain's first state, which depends only on the key and the chain's index."""
-    return jax.vmap(lambda index, own: kernel.init(_sweep_key(key, index, 0), x, own))(
-        indices, labels
-    )
+    """Every chain's first state."""
+    start = jax.vmap(start_chain, (None, None, 0, None, 0))
+    specs = (SHARED, SHARED, CHAINS, SHARED, CHAINS)
+    return _on_each_device(start, mesh, specs, CHAINS)(kernel, seed, indices, x, labels)
 
 
-@partial(jax.jit, static_argnames="length")
-def advance(
+@partial(jax.jit, static_argnames=("length", "mesh"))
+def run_chunk(
     kernel: Kernel,
-    key: PRNGKeyArray,
+    seed: Seed,
     indices: Int[Array, " chains"],
-    state: State,
     x: Rows,
-    sweeps_done: Int[Array, ""],
-    num_draws: Int[Array, ""],
-    thin: Int[Array, ""],
+    state: State,
+    span: Span,
     *,
     length: int,
-) -> tuple[State, Record]:
-    """Make `num_draws` ≤ `length` draws of `thin` sweeps each, into records led by (draw, chain).
+    mesh: Mesh | None = None,
+) -> tuple[State, Tally, Record]:
+    """Make up to `length` draws, into records that lead with (draw, chain).
 
-    The loop stops after a draw that overflowed or met a work limit. The state is then useless.
+    A device stops after a sweep that raised a flag in the tally, and its state is then useless.
     """
-
-    def draw(at: Array, state: State) -> tuple[State, Record]:
-        first = sweeps_done + at * thin + 1
-        return jax.vmap(lambda i, s: _draw(kernel, key, i, s, x, first, thin))(indices, state)
-
-    def body(carry: tuple) -> tuple:
-        at, _, state, records = carry
-        state, record = draw(at, state)
-        records = jax.tree.map(
-            lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, at, 0), records, record
-        )
-        return at + 1, (record.overflow | record.over_work_limit).any(), state, records
-
-    draw = jax.jit(draw)  # traced once, for its shapes and for the loop
-    zero = jnp.int32(0)
-    shapes = jax.eval_shape(draw, zero, state)[1]
-    records = jax.tree.map(lambda a: jnp.zeros((length, *a.shape), a.dtype), shapes)
-    start = (zero, jnp.array(False), state, records)
-    return lax.while_loop(lambda c: (c[0] < num_draws) & ~c[1], body, start)[2:]
+    specs = (SHARED, SHARED, CHAINS, SHARED, CHAINS, SHARED)
+    run = _on_each_device(partial(_chunk, length), mesh, specs, (CHAINS, CHAINS, RECORDS))
+    return run(kernel, seed, indices, x, state, span)
 
 
-def _sweep_key(key: PRNGKeyArray, index: Array, sweep: Array | int) -> PRNGKeyArray:
-    return fold_in(fold_in(key, index), sweep)
+def _on_each_device(function: Callable, mesh: Mesh | None, inputs: Any, outputs: Any) -> Callable:
+    # Under plain `jit` the devices would consult each other at every turn of every loop.
+    if mesh is None:
+        return function
+    return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
 
 
-def _draw(
-    kernel: Kernel, key: PRNGKeyArray, index: Array, state: State, x: Rows, first: Array, thin: Array
-) -> tuple[State, Record]:
-    @jax.jit
-    def step(at: Array, state: State) -> tuple[State, Info]:
-        return kernel.step(split(_sweep_key(key, index, at), 2)[0], state, x)
+def _streams(seed: Seed, index: Array) -> PRNGKeyArray:
+    """A chain's keys for its start, its sweeps and its weights."""
+    return split(fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), index), 3)
 
-    def sweep(at: Array, carry: tuple[State, Info]) -> tuple[State, Info]:
-        state, info = step(at, carry[0])
-        return state, jax.tree.map(lambda total, one: total + one.astype(x.dtype), carry[1], info)
 
-    zeros = jax.tree.map(lambda _: jnp.zeros((), x.dtype), jax.eval_shape(step, first, state)[1])
-    state, totals = lax.fori_loop(first, first + thin, sweep, (state, zeros))
-    weights_key = split(_sweep_key(key, index, first + thin - 1), 2)[1]
-    weights, surplus, exhausted = kernel.weights(weights_key, state)
-    return state, Record(
-        labels=state.labels.astype(label_dtype(kernel.capacity)),
-        params=state.params,
-        weights=weights,
-        surplus=surplus,
-        num_clusters=state.num_clusters,
-        largest_cluster=state.counts.max(),
-        hyperparameters=state.hyperparameters,
-        rates={
-            name: total / thin.astype(x.dtype)
-            for name, total in totals._asdict().items()
-            if name.endswith("_rate") and total is not None
-        },
-        exhausted=jnp.maximum(totals.exhausted.astype(jnp.int32), exhausted),
-        overflow=totals.overflow > 0,
-        over_work_limit=jnp.array(totals.over_work_limit is not None and totals.over_work_limit > 0),
+def _chunk(
+    length: int, kernel: Kernel, seed: Seed, indices: Array, x: Rows, state: State, span: Span
+) -> tuple[State, Tally, Record]:
+    streams = jax.vmap(_streams, (None, 0))(seed, indices)
+    # Each is traced once, both for its shapes and for the loop.
+    sweep = jax.jit(jax.vmap(partial(_sweep, kernel, x, span)))
+    record = jax.jit(jax.vmap(partial(_record, kernel, span)))
+
+    count, flag = jnp.zeros_like(indices), jnp.zeros(len(indices), bool)
+    tally = Tally(count, count, count, flag, flag, flag)
+    no_rates = _zeros(sweep.eval_shape(streams[:, 1], state, tally)[2])
+    records = _zeros(record.eval_shape(streams[:, 2], state, tally, no_rates)[1], length)
+
+    def until(last: Array) -> Callable[[tuple], Array]:
+        return lambda carry: (carry[1].sweeps[0] < last) & ~carry[1].stopped.any()
+
+    def add_sweep(carry: tuple) -> tuple:
+        state, tally, rates = sweep(streams[:, 1], *carry[:2])
+        return state, tally, jax.tree.map(jnp.add, carry[2], rates)
+
+    def add_draw(carry: tuple) -> tuple:
+        state, tally, records, at = carry
+        start = (state, tally, no_rates)
+        state, tally, rates = lax.while_loop(until((at + 1) * span.thin), add_sweep, start)
+        tally, one = record(streams[:, 2], state, tally, rates)
+        put = partial(lax.dynamic_update_index_in_dim, index=at, axis=0)
+        return state, tally, jax.tree.map(put, records, one), at + 1
+
+    start = (state, tally, records, jnp.int32(0))
+    return lax.while_loop(until(span.num_draws * span.thin), add_draw, start)[:3]
+
+
+def _zeros(shapes: Any, *lead: int) -> Any:
+    return jax.tree.map(lambda a: jnp.zeros((*lead, *a.shape), a.dtype), shapes)
+
+
+def _sweep(
+    kernel: Kernel, x: Rows, span: Span, stream: PRNGKeyArray, state: State, tally: Tally
+) -> tuple[State, Tally, dict[str, Array]]:
+    state, info = kernel.step(fold_in(stream, span.sweeps_done + tally.sweeps), state, x)
+    over_work_limit = (
+        tally.over_work_limit if info.over_work_limit is None else info.over_work_limit
     )
+    tally = Tally(
+        sweeps=tally.sweeps + 1,
+        peak_clusters=jnp.maximum(tally.peak_clusters, info.num_clusters),
+        exhausted=tally.exhausted + info.exhausted.astype(jnp.int32),
+        overflow=info.overflow,
+        over_work_limit=over_work_limit,
+        not_finite=_not_finite(state),
+    )
+    return state, tally, _rates(info, x.dtype)
+
+
+def _rates(info: Info, dtype: np.dtype) -> dict[str, Array]:
+    rates = {name: value for name, value in info._asdict().items() if name.endswith("_rate")}
+    return {name: value.astype(dtype) for name, value in rates.items() if value is not None}
+
+
+def _not_finite(state: State) -> Bool[Array, ""]:
+    """A vague base may put infinity in an empty slot, and a mass may round to zero."""
+    bad = state.occupied & ~(state.log_masses < jnp.inf)
+    for value in jax.tree.leaves(state.params):
+        value = value.reshape(len(bad), -1)
+        bad |= (jnp.isnan(value) | (jnp.isinf(value) & state.occupied[:, None])).any(1)
+    found = bad.any()
+    for value in jax.tree.leaves((state.log_surplus, state.latent, state.hyperparameters)):
+        found |= ~(value < jnp.inf).all()
+    return found
+
+
+def _record(
+    kernel: Kernel,
+    span: Span,
+    stream: PRNGKeyArray,
+    state: State,
+    tally: Tally,
+    rates: dict[str, Array],
+) -> tuple[Tally, Record]:
+    key = fold_in(stream, span.sweeps_done + tally.sweeps)
+    weights, surplus, exhausted = kernel.weights(key, state)
+    tally = tally._replace(
+        exhausted=tally.exhausted + (span.keep & exhausted).astype(jnp.int32),
+        # The surplus is a share of the total mass, so a fault in any weight shows in it.
+        not_finite=tally.not_finite | (span.keep & ~jnp.isfinite(surplus)),
+    )
+    scalars = {
+        "num_clusters": state.num_clusters,
+        "largest_cluster": state.counts.max(),
+        **{f"hyperparameters/{name}": value for name, value in state.hyperparameters.items()},
+        **{f"rates/{name}": total / span.thin.astype(total.dtype) for name, total in rates.items()},
+    }
+    whole = {
+        "labels": state.labels.astype(label_dtype(kernel.capacity)),
+        "weights": weights,
+        "surplus": surplus,
+        **{f"params/{name}": value for name, value in state.params.items()},
+    }
+    return tally, Record(scalars, whole)

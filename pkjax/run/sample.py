@@ -1,21 +1,23 @@
 """Running many chains to a posterior."""
 
-from collections.abc import Callable
+import os
+import time
+import warnings
+from contextlib import nullcontext
 from typing import Any
 
-import jax
-import numpy as np
-from tqdm.auto import tqdm
-
-from pkjax._arrays import cast
-from pkjax._checks import as_count, as_key
-from pkjax.kernels.kernel import Kernel
-from pkjax.kernels.samplers import SAMPLERS
 from pkjax.model import Mixture
-from pkjax.posterior.draws import Draws, RunInfo, Traces
+from pkjax.posterior.draws import RunInfo
 from pkjax.posterior.posterior import Posterior
-from pkjax.run.chunk import advance, start_chains
-from pkjax.run.slots import DEFAULT_CAPACITY, capacity_above, grow, pad_slots
+from pkjax.run.arguments import Factory, sampler_name
+from pkjax.run.chains import Chains
+from pkjax.run.checkpoint import Checkpoint
+from pkjax.run.drive import drive
+from pkjax.run.fingerprint import fingerprint
+from pkjax.run.memory import DEFAULT_BUDGET, check_draws_fit
+from pkjax.run.plan import Plan, make_plan
+from pkjax.run.schedule import MOST_SWEEPS, Counters, Run, Schedule
+from pkjax.run.store import Store
 
 
 def sample(
@@ -27,69 +29,134 @@ def sample(
     num_warmup: int = 500,
     num_samples: int = 500,
     thin: int = 1,
-    sampler: str | Callable[[Mixture, int], Kernel] = "hybrid",
+    sampler: str | Factory = "hybrid",
     capacity: int | None = None,
     init: Any = None,
     progress: bool = True,
     devices: Any = None,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    memory_budget: int = DEFAULT_BUDGET,
 ) -> Posterior:
-    """Draw from the posterior of `model` given `data`."""
-    encoded = model.component.encode(data)
-    units = model.component.units(encoded)
-    dtype = jax.dtypes.canonicalize_dtype(np.float64)
-    x = jax.device_put(units.apply(encoded).astype(dtype))
-    working = cast(Mixture(model.prior, model.component.in_units(units)), dtype)
-    build = SAMPLERS[sampler] if isinstance(sampler, str) else sampler
-    key, n = as_key(seed), len(x)
-    indices = np.arange(as_count("num_chains", num_chains or 16), dtype=np.int32)
-    capacity, labels = capacity or DEFAULT_CAPACITY, None
-    if init is not None:
-        one = np.random.default_rng(0).permutation(n) % init if np.ndim(init) == 0 else init
-        labels = np.tile(np.unique(one, return_inverse=True)[1].astype(np.int32), (len(indices), 1))
-        if labels.max() + 1 >= capacity:
-            capacity = capacity_above(int(labels.max()) + 1)
-    state = start_chains(build(working, capacity), key, indices, x, labels)
-    length = int(np.clip(2**22 // (n * len(indices)), 1, 128))
-    kept, done, total = [], 0, num_warmup + num_samples * thin
-    with tqdm(total=total, disable=not progress, unit="sweep") as bar:
-        while done < total:
-            warm = done < num_warmup
-            stride = 1 if warm else thin
-            count = min(length, ((num_warmup if warm else total) - done) // stride)
-            kernel = build(working, capacity)
+    """Draw from the posterior of `model` given `data`.
 
-            def run(count: int) -> tuple:
-                numbers = np.int32(done), np.int32(count), np.int32(stride)
-                new, records = advance(kernel, key, indices, state, x, *numbers, length=length)
-                return new, jax.tree.map(lambda a: np.asarray(a)[:count], records)
+    Chains work in float32, unless x64 is on and the data are not float32. Ctrl-C returns the draws
+    made so far, with `run.interrupted` set, or raises as usual if there are none yet.
 
-            new, records = run(count)
-            if records.over_work_limit.any():
-                raise RuntimeError("The conditional sampler met its work limit.")
-            if records.overflow.any():
-                count = int(records.overflow.any(1).argmax())
-                new, records = run(count)
-                capacity = capacity_above(capacity)
-                new = grow(new, capacity)
-            state, done = new, done + count * stride
-            bar.update(count * stride)
-            if not warm and count:
-                kept.append(records)
-    kept = [
-        r._replace(
-            weights=pad_slots(r.weights, 2, capacity, repeat=False),
-            params={k: pad_slots(v, 2, capacity, repeat=True) for k, v in r.params.items()},
-        )
-        for r in kept
-    ]
-    r = jax.tree.map(lambda *parts: np.concatenate(parts).swapaxes(0, 1), *kept)
-    name = sampler if isinstance(sampler, str) else "custom"
-    return Posterior(
+    Args:
+        model: the mixture.
+        data: an array, a list or a table, with one row for each observation.
+        seed: an integer or a JAX key.
+        num_chains: by default 128 for small data (512 on an accelerator), down to 4 for large.
+        num_warmup: sweeps to discard.
+        num_samples: draws to keep from each chain.
+        thin: sweeps for each kept draw.
+        sampler: "hybrid", "hybrid_slice", "hybrid_mh", "marginal", "conditional", or a function
+            `(model, capacity) -> Kernel` such as `functools.partial(pk.kernels.hybrid_mh, tilt=50)`.
+        capacity: the slots to start with. They grow when needed, and the answer does not depend
+            on them.
+        init: a number of clusters, among which the rows are dealt at random, or labels of shape
+            (rows,) or (chains, rows). By default the chains start far apart.
+        progress: whether to show a progress bar on standard error.
+        devices: JAX devices to spread the chains over; by default all, on every host.
+        checkpoint: a folder to save to every few seconds. The same call resumes from it, and one
+            with a larger `num_samples` extends it, to the draws of an unbroken run.
+        memory_budget: bytes, 1 GiB by default. Labels, parameters and weights are thinned evenly
+            to fit in half of it. Scalars are kept for every draw.
+
+    Raises:
+        ValueError: for a bad argument, a checkpoint of another run, or a run too large for memory.
+        RuntimeError: at the conditional sampler's work limit.
+        FloatingPointError: if a chain's state stops being finite.
+
+    >>> import pkjax as pk
+    >>> x = pk.datasets.galaxy()
+    >>> model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal.from_data(x))
+    >>> pk.sample(model, x, num_chains=8, num_samples=100, progress=False).labels.shape
+    (8, 100, 82)
+    """
+    began = time.perf_counter()
+    schedule = Schedule.checked(num_warmup, num_samples, thin)
+    plan = make_plan(
         model,
-        encoded,
-        units,
-        Traces(r.num_clusters, r.largest_cluster, r.hyperparameters, r.rates),
-        Draws(np.arange(num_samples), r.labels, r.params, r.weights, r.surplus),
-        RunInfo(name, num_warmup, thin, capacity, int(r.exhausted.sum())),
+        data,
+        seed=seed,
+        num_chains=num_chains,
+        sampler=sampler,
+        capacity=capacity,
+        init=init,
+        devices=devices,
+        memory_budget=memory_budget,
     )
+    _check_length(plan, schedule)
+    saves = None if checkpoint is None else Checkpoint(checkpoint, plan, _identity(plan, schedule))
+    with saves or nullcontext():
+        run = saves.resume(schedule) if saves else None
+        run = run or Run(schedule, Chains(plan), Counters(), Store(plan, schedule.num_samples))
+        drive(run, saves, progress)
+    if not run.store.count:
+        raise KeyboardInterrupt
+    info = _describe(run, sampler_name(sampler), time.perf_counter() - began)
+    _warn(info, run.store.count)
+    problem = plan.problem
+    return Posterior(problem.model, problem.encoded, problem.units, *run.store.finish(), info)
+
+
+def _check_length(plan: Plan, schedule: Schedule) -> None:
+    stored = plan.stored_bytes(plan.capacity, schedule.num_samples)
+    check_draws_fit(plan.footprint.scalars, stored, plan.num_chains, schedule.num_samples)
+    if schedule.sweeps > MOST_SWEEPS:
+        raise ValueError(
+            f"num_warmup + num_samples * thin must be at most {MOST_SWEEPS:,}, "
+            f"but is {schedule.sweeps:,}."
+        )
+
+
+def _identity(plan: Plan, schedule: Schedule) -> dict[str, Any]:
+    """All that the draws depend on."""
+    return {
+        "data": fingerprint(plan.problem.encoded),
+        "model": fingerprint(plan.problem.model),
+        "sampler": fingerprint(plan.factory),
+        "seed": fingerprint(plan.seed),
+        "init": fingerprint(plan.init),
+        "precision": 8 * plan.problem.x.itemsize,
+        "num_chains": plan.num_chains,
+        "num_warmup": schedule.num_warmup,
+        "thin": schedule.thin,
+        "capacity": [plan.capacity, plan.least_capacity],
+    }
+
+
+def _describe(run: Run, sampler: str, seconds: float) -> RunInfo:
+    chains, counters = run.chains, run.counters
+    notes = []
+    if counters.exhausted_in_warmup:
+        notes.append(
+            f"A bounded loop reached its bound in {counters.exhausted_in_warmup:,} sweeps of "
+            "warm-up, which were discarded."
+        )
+    return RunInfo(
+        sampler=sampler,
+        num_warmup=run.schedule.num_warmup,
+        thin=run.schedule.thin,
+        capacity=run.store.capacity,
+        exhausted_sweeps=counters.exhausted,
+        interrupted=not run.finished,
+        compile_seconds=chains.compile_seconds,
+        sampling_seconds=seconds - chains.compile_seconds,
+        notes=notes,
+    )
+
+
+def _warn(info: RunInfo, num_draws: int) -> None:
+    if info.interrupted:
+        message = (
+            f"The run was interrupted. It returns the {num_draws:,} draws a chain made so far."
+        )
+        warnings.warn(message, stacklevel=3)
+    if info.exhausted_sweeps:
+        message = (
+            f"A slice or rejection loop reached its bound in {info.exhausted_sweeps:,} sweeps, so "
+            "the draws may be biased. Compare with another sampler, or run in float64."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)

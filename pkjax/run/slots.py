@@ -1,4 +1,4 @@
-"""How many slots a run has, and how chains move into more of them."""
+"""How many slots a run has, and how chains move into more or fewer of them."""
 
 import jax
 import numpy as np
@@ -6,14 +6,25 @@ import numpy as np
 from pkjax.kernels.state import State
 
 DEFAULT_CAPACITY = 32
+FEWEST_SLOTS = 16
+
+
+def label_dtype(capacity: int) -> np.dtype:
+    """The narrowest signed type that holds every slot's number, and their count."""
+    return np.min_scalar_type(-capacity - 1)
 
 
 def capacity_above(num_clusters: int) -> int:
     """The next capacity on a ladder with few rungs, since each rung is compiled anew."""
-    rung = 16
+    rung = FEWEST_SLOTS
     while rung <= num_clusters:
         rung = rung * 3 // 2 if rung.bit_count() == 1 else rung * 4 // 3
     return rung
+
+
+def capacity_with_room(num_clusters: int) -> int:
+    """A capacity that chains which have peaked at `num_clusters` will seldom fill."""
+    return capacity_above(with_room(num_clusters) - 1)
 
 
 def with_room(num_clusters: int) -> int:
@@ -21,18 +32,41 @@ def with_room(num_clusters: int) -> int:
     return num_clusters + 2 + num_clusters // 16
 
 
+def capacity_after_overflow(capacity: int, *, warming_up: bool) -> int:
+    """Chains that outgrow many slots in warm-up are still climbing, so they skip a rung."""
+    climbing = warming_up and capacity >= 2 * DEFAULT_CAPACITY
+    return capacity_above(capacity * 3 // 2 if climbing else with_room(capacity))
+
+
 def pad_slots(array: np.ndarray, axis: int, capacity: int, *, repeat: bool) -> np.ndarray:
     """`array` with its slots' axis filled up, by zeros or by repeating the last slot."""
+    if array.shape[axis] == capacity:
+        return array
     widths = [(0, 0)] * array.ndim
     widths[axis] = (0, capacity - array.shape[axis])
     return np.pad(array, widths, "edge" if repeat else "constant")
 
 
-def grow(state: State, capacity: int) -> State:
-    """All chains with more empty slots, which each sweep refills before it seats a row."""
-    state = jax.device_get(state)
+def resize(state: State, capacity: int) -> State:
+    """The same clusters in `capacity` slots, for NumPy arrays that lead with the chains.
+
+    A new slot holds a placeholder, which a sweep redraws before it seats any row.
+    """
+    if capacity < state.counts.shape[1]:
+        return _shrink(state, capacity)
     return state._replace(
-        counts=pad_slots(state.counts, 1, capacity, repeat=False),
-        log_masses=pad_slots(state.log_masses, 1, capacity, repeat=False),
-        params={k: pad_slots(v, 1, capacity, repeat=True) for k, v in state.params.items()},
+        counts=pad_slots(np.asarray(state.counts), 1, capacity, repeat=False),
+        log_masses=pad_slots(np.asarray(state.log_masses), 1, capacity, repeat=False),
+        params=jax.tree.map(lambda a: pad_slots(a, 1, capacity, repeat=True), state.params),
     )
+
+
+def _shrink(state: State, capacity: int) -> State:
+    order = np.argsort(state.counts == 0, axis=1, kind="stable")
+    chain = np.arange(len(order))[:, None]
+    new_slot = np.argsort(order, axis=1).astype(state.labels.dtype)
+    counts, log_masses, params = jax.tree.map(
+        lambda a: a[chain, order[:, :capacity]], (state.counts, state.log_masses, state.params)
+    )
+    labels = new_slot[chain, state.labels]
+    return state._replace(labels=labels, counts=counts, log_masses=log_masses, params=params)

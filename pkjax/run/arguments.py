@@ -1,0 +1,105 @@
+"""A user's model, data and sampler, checked and put in the form that chains work with."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from pkjax._arrays import cast
+from pkjax._checks import as_key
+from pkjax.components.units import Units
+from pkjax.kernels.kernel import Kernel
+from pkjax.kernels.samplers import SAMPLERS
+from pkjax.model import Mixture
+
+Factory = Callable[[Mixture, int], Kernel]
+
+
+class Problem(NamedTuple):
+    """A model and its data, in the user's units and in the working units and dtype."""
+
+    model: Mixture
+    encoded: np.ndarray
+    units: Units
+    working: Mixture
+    x: np.ndarray
+
+
+def as_problem(model: Mixture, data: Any) -> Problem:
+    """Check the data, and centre and scale them in float64 before they are rounded."""
+    if not isinstance(model, Mixture):
+        raise ValueError(
+            "model must be a Mixture, as in Mixture(PitmanYor(0.3, 1.0), Normal.from_data(x)), "
+            f"but is a {type(model).__name__}."
+        )
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
+        raise ValueError("A run cannot be traced. Under jit, vmap or grad, use pk.kernels.")
+    encoded = model.component.encode(data)
+    units = model.component.units(encoded)
+    dtype = working_dtype(data)
+    with np.errstate(over="ignore"):
+        x = units.apply(encoded).astype(dtype)
+    lost = np.isinf(x) & np.isfinite(encoded)
+    if lost.any():
+        raise ValueError(
+            f"Row {np.argwhere(lost)[0, 0]} lies too far from the others for {dtype}. Check it, "
+            "or pass float64 data after jax.config.update('jax_enable_x64', True)."
+        )
+    working = cast(Mixture(model.prior, model.component.in_units(units)), dtype)
+    return Problem(model, encoded, units, working, x)
+
+
+def working_dtype(data: Any) -> np.dtype:
+    """Float32, unless x64 is on and the data's reals are not all float32 or narrower."""
+    widest = jax.dtypes.canonicalize_dtype(np.float64)
+    if widest == np.float32:
+        return widest
+    parts = data.values() if isinstance(data, Mapping) else data if type(data) is tuple else [data]
+    dtypes = [dtype for part in parts for dtype in _dtypes(part)]
+    sizes = [dtype.itemsize for dtype in dtypes if getattr(dtype, "kind", None) == "f"]
+    return np.dtype(np.float32) if sizes and max(sizes) <= 4 else widest
+
+
+def _dtypes(data: Any) -> list[Any]:
+    if hasattr(data, "columns"):
+        return list(data.dtypes)
+    return [getattr(data, "dtype", np.dtype(np.float64))]
+
+
+def as_factory(sampler: Any) -> Factory:
+    """What builds the kernel for each capacity."""
+    if isinstance(sampler, str) and sampler in SAMPLERS:
+        return SAMPLERS[sampler]
+    if callable(sampler):
+        return sampler
+    raise ValueError(
+        f"sampler must be one of {', '.join(map(repr, SAMPLERS))}, or a function from "
+        f"(model, capacity) to a Kernel, but is {sampler!r}."
+    )
+
+
+def build_kernel(factory: Factory, model: Mixture, capacity: int) -> Kernel:
+    """The factory's kernel, which must have the slots that were asked for."""
+    kernel = factory(model, capacity)
+    if not isinstance(kernel, Kernel) or kernel.capacity != capacity:
+        raise ValueError("sampler(model, capacity) must return a Kernel with that capacity.")
+    return kernel
+
+
+def sampler_name(sampler: Any) -> str:
+    """The name to report, with any options."""
+    if isinstance(sampler, partial):
+        options = ", ".join(f"{name}={value!r}" for name, value in sampler.keywords.items())
+        return f"{sampler_name(sampler.func)}({options})"
+    name = sampler if isinstance(sampler, str) else getattr(sampler, "__name__", "")
+    return name if name.isidentifier() else "custom"
+
+
+def as_seed(seed: Any) -> np.ndarray:
+    """The two words of a Threefry key, the kind whose streams do not change under `vmap`."""
+    key = as_key(seed)
+    if key.dtype != as_key(0).dtype:
+        return np.asarray(jax.random.bits(key, (2,), np.uint32))
+    return np.asarray(jax.random.key_data(key))

@@ -1,0 +1,162 @@
+"""Chains on their devices, advanced in compiled chunks and given more slots when they need them."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from pkjax._arrays import cast
+from pkjax.kernels.state import State
+from pkjax.model import Mixture
+from pkjax.priors.base import Prior
+from pkjax.run.arguments import build_kernel
+from pkjax.run.chunk import Record, Span, Tally, run_chunk, start_chains
+from pkjax.run.memory import check_sweeps_fit
+from pkjax.run.plan import Plan
+from pkjax.run.slots import capacity_after_overflow, resize
+from pkjax.run.starts import starting_labels
+
+SMALL_PROGRAM_BYTES = 2**23  # below this, a program's true size is not worth the wait
+
+
+class Outcome(NamedTuple):
+    """What a chunk did, over all chains."""
+
+    sweeps: int
+    peak_clusters: int
+    exhausted: int
+    records: Record | None  # leading with (chain, draw)
+
+
+class Chains:
+    """All the chains of a plan, from its start or from a saved `state` after `sweeps` sweeps.
+
+    A sweep's random numbers depend on the seed, the chain and the sweep's number, and slots grow
+    exactly before the first draw that would overflow. So nothing depends on where chunks begin.
+    """
+
+    def __init__(self, plan: Plan, state: State | None = None, sweeps: int = 0) -> None:
+        self.plan, self.sweeps = plan, sweeps
+        self.compile_seconds = self.compile_cpu_seconds = 0.0
+        self._placement = placement = plan.placement
+        self._model = plan.problem.working
+        indices = placement.spread(np.arange(plan.num_chains, dtype=np.int32))
+        self._fixed = (placement.replicate(plan.seed), indices, placement.replicate(plan.problem.x))
+        self._program: Any = None
+        self._build(plan.capacity if state is None else state.counts.shape[1])
+        self._state = self._start() if state is None else placement.spread(state)
+
+    @property
+    def capacity(self) -> int:
+        return self._kernel.capacity
+
+    @property
+    def state(self) -> State:
+        """Every chain's state, in NumPy arrays that lead with the chains."""
+        return self._placement.gather(self._state)
+
+    def set_prior(self, prior: Prior) -> None:
+        """Go on under other values of the prior's numbers, which compiles nothing."""
+        self._model = Mixture(cast(prior, self.plan.problem.x.dtype), self._model.component)
+        self._build(self.capacity)
+
+    def resize(self, capacity: int) -> None:
+        """Move every chain's clusters into `capacity` slots."""
+        check_sweeps_fit(self.plan.footprint.working(capacity), capacity, self._placement)
+        self._state = self._placement.spread(resize(self.state, capacity))
+        self._program = None
+        self._build(capacity)
+
+    def sweep(self, count: int) -> None:
+        """Make `count` sweeps and record none."""
+        last = self.sweeps + count
+        while self.sweeps < last:
+            self.advance(last - self.sweeps)
+
+    def advance(self, count: int, thin: int | None = None) -> Outcome:
+        """One chunk of `count` draws of `thin` sweeps, or with no `thin` of unrecorded sweeps.
+
+        It makes fewer if its records are full, or if the next would overflow; the slots then grow.
+        """
+        if thin is not None:
+            count = min(count, self.plan.chunk_length(self.capacity))
+        state, tally, records = self._run(count, thin)
+        overflow = tally.stopped.any()
+        while tally.stopped.any():
+            count = (self._first_overflow(tally) - 1) // (thin or 1)
+            state, tally, records = self._run(count, thin)
+        self._state = state
+        self.sweeps += count * (thin or 1)
+        kept = None
+        if thin is not None and count:
+            gathered = self._placement.gather(records, axis=1)
+            kept = jax.tree.map(lambda a: a[:count].swapaxes(0, 1), gathered)
+        if overflow:
+            self.resize(capacity_after_overflow(self.capacity, warming_up=thin is None))
+        peak, exhausted = int(tally.peak_clusters.max()), int(tally.exhausted.sum())
+        return Outcome(count * (thin or 1), peak, exhausted, kept)
+
+    def _build(self, capacity: int) -> None:
+        kernel = build_kernel(self.plan.factory, self._model, capacity)
+        self._kernel = self._placement.replicate(kernel)
+
+    def _start(self) -> State:
+        plan = self.plan
+        labels = starting_labels(
+            plan.init, plan.problem.x, plan.seed, plan.num_chains, plan.capacity
+        )
+        arguments = (self._kernel, *self._fixed, self._placement.spread(labels))
+        return self._compile(start_chains, arguments)(*arguments)
+
+    def _run(self, count: int, thin: int | None) -> tuple[State, Tally, Record]:
+        draws, sweeps_each = (1, count) if thin is None else (count, thin)
+        numbers = map(np.int32, (self.sweeps, draws, sweeps_each))
+        span = Span(*numbers, np.bool_(thin is not None))  # type: ignore[call-arg]
+        arguments = (self._kernel, *self._fixed, self._state, span)
+        if self._program is None:
+            length = self.plan.chunk_length(self.capacity)
+            self._program = self._compile(run_chunk, arguments, length=length)
+        state, tally, records = self._program(*arguments)
+        return state, self._placement.gather(tally), records
+
+    def _compile(self, function: Any, arguments: tuple, **static: int) -> Any:
+        """The program, from JAX's cache if it is there, once it is known to fit in memory."""
+        with self._compiling():
+            program = function.lower(*arguments, mesh=self._placement.mesh, **static).compile()
+        estimate = self.plan.footprint.working(self.capacity) * self._placement.chains_per_device
+        if estimate > SMALL_PROGRAM_BYTES and (sizes := program.memory_analysis()) is not None:
+            need = sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+            per_chain = -(-need // self._placement.chains_per_device)
+            check_sweeps_fit(per_chain, self.capacity, self._placement)
+        return program
+
+    @contextmanager
+    def _compiling(self) -> Iterator[None]:
+        wall, cpu = time.perf_counter(), time.process_time()
+        yield
+        self.compile_seconds += time.perf_counter() - wall
+        self.compile_cpu_seconds += time.process_time() - cpu
+
+    def _first_overflow(self, tally: Tally) -> int:
+        """The sweep of the chunk, from 1, that overflowed. Any other cause to stop is an error."""
+        first = int(tally.sweeps[tally.stopped].min())
+        # Other devices ran on, but what they met later may not happen with more slots.
+        stopped = tally.stopped & (tally.sweeps == first)
+        if (stopped & tally.overflow).any():
+            return first
+        chain = int(stopped.argmax())
+        where = f"in sweep {self.sweeps + first} of chain {chain}"
+        if tally.over_work_limit[chain]:
+            raise RuntimeError(
+                f"The conditional sampler met its work limit {where}, and to stop short would bias "
+                "the answer. Raise the limit with sampler=functools.partial(pk.kernels.conditional, "
+                "work_limit=...), or use sampler='hybrid', which needs none."
+            )
+        raise FloatingPointError(
+            f"The state was not finite {where}, so the run has stopped. Check that the base measure "
+            "suits the data's scale (from_data gives one that does) and that any function of yours "
+            "returns no NaN, or pass float64 data after jax.config.update('jax_enable_x64', True)."
+        )

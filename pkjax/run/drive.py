@@ -1,0 +1,63 @@
+"""The host's loop over chunks, with its progress bar, its saves and Ctrl-C."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tqdm.auto import tqdm
+
+from pkjax.run.checkpoint import Checkpoint
+from pkjax.run.schedule import Run
+
+SECONDS_PER_CHUNK = 0.5
+FASTEST_LENGTHENING = 16  # of one chunk over the last, since sweeps differ in cost
+
+
+def drive(run: Run, checkpoint: Checkpoint | None, progress: bool) -> None:
+    """Advance `run` until it is finished or the user presses Ctrl-C."""
+    chains, placement = run.chains, run.chains.plan.placement
+    hidden = not (progress and placement.first_host)
+    bar = tqdm(total=run.schedule.sweeps, initial=chains.sweeps, disable=hidden, unit="sweep")
+    most_sweeps = 1
+    with bar, _deferred_interrupt() as interrupt:
+        while not run.finished:
+            # Clocks and signals differ from host to host, and all must take the same next step.
+            due = checkpoint is not None and checkpoint.due
+            votes = placement.share(most_sweeps, not interrupt.is_set(), due)
+            most_sweeps, go_on, due = map(int, votes.min(0))
+            if not go_on:
+                break
+            if checkpoint is not None and due:
+                checkpoint.save(run)
+            began = time.perf_counter() - chains.compile_seconds
+            sweeps = run.advance(most_sweeps)
+            seconds = time.perf_counter() - chains.compile_seconds - began
+            pace = min(SECONDS_PER_CHUNK / max(seconds, 1e-6), FASTEST_LENGTHENING)
+            most_sweeps = max(1, min(int(sweeps * pace), run.schedule.sweeps))
+            bar.set_postfix_str(f"{chains.capacity} slots", refresh=False)
+            bar.update(sweeps)
+        if checkpoint is not None:
+            checkpoint.save(run)
+            checkpoint.wait()
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Let the first Ctrl-C set an event, so that the run ends whole. A second one raises."""
+    pressed = threading.Event()
+
+    def on_interrupt(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        pressed.set()
+
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not usual or threading.current_thread() is not threading.main_thread():
+        yield pressed
+        return
+    signal.signal(signal.SIGINT, on_interrupt)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

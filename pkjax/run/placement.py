@@ -1,0 +1,104 @@
+"""Which devices hold the chains, and how arrays travel between them and the hosts."""
+
+from collections.abc import Iterable
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, Sharding, SingleDeviceSharding
+
+from pkjax.run.chunk import CHAINS, SHARED
+
+
+def as_devices(devices: Any) -> list[Any]:
+    """The devices that the user chose, or else all that JAX has, on every host."""
+    if devices is None:
+        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+        return [chosen] if isinstance(chosen, jax.Device) else jax.devices(chosen)
+    found = list(devices) if isinstance(devices, Iterable) else [devices]
+    if not found or not all(isinstance(device, jax.Device) for device in found):
+        raise ValueError(
+            f"devices must be one or more JAX devices, such as jax.devices(), but is {devices!r}."
+        )
+    if len(set(found)) < len(found) or len({device.platform for device in found}) > 1:
+        raise ValueError(f"devices must be distinct and of one kind, but are {found}.")
+    hosts = {device.process_index for device in found}
+    if hosts != {jax.process_index()} and len(hosts) < jax.process_count():
+        raise ValueError("devices must be this host's own, or include some of every host's.")
+    return found
+
+
+class Placement:
+    """Chains dealt evenly among devices.
+
+    Copies of the last chain fill any gap. They do what it does, so they change no decision.
+    With many hosts, all must call `gather` and `share` in the same order.
+    """
+
+    def __init__(self, devices: list[Any], num_chains: int) -> None:
+        self.many_hosts = len({device.process_index for device in devices}) > 1
+        self.first_host = not self.many_hosts or jax.process_index() == 0
+        self.devices = devices if self.many_hosts else devices[:num_chains]
+        self.local_devices = [d for d in self.devices if d.process_index == jax.process_index()]
+        self.num_chains = num_chains
+        self.chains_per_device = -(-num_chains // len(self.devices))
+        self.mesh = Mesh(np.array(self.devices), CHAINS) if len(self.devices) > 1 else None
+
+    def spread(self, tree: Any) -> Any:
+        """Host arrays that lead with the chains, each device taking its own."""
+        padded = self.chains_per_device * len(self.devices)
+        if padded > self.num_chains:
+            chains = np.minimum(np.arange(padded), self.num_chains - 1)
+            tree = jax.tree.map(lambda a: a[chains], tree)
+        return self._put(tree, CHAINS)
+
+    def replicate(self, tree: Any) -> Any:
+        """Host arrays, whole on every device."""
+        return self._put(tree, SHARED)
+
+    def gather(self, tree: Any, axis: int = 0) -> Any:
+        """NumPy arrays of all the real chains, which lie along `axis`, on every host."""
+        if self.many_hosts:
+            tree = self._from_all_hosts(tree)
+        real = (slice(None),) * axis + (slice(self.num_chains),)
+        return jax.tree.map(lambda a: np.asarray(a)[real], tree)
+
+    def share(self, *numbers: int) -> np.ndarray:
+        """Every host's `numbers`, each below 2**31, as rows of an array."""
+        own = np.array([numbers], np.int32)
+        if not self.many_hosts:
+            return own
+        shape = (len(self.devices), len(numbers))
+        rows = jax.make_array_from_callback(shape, self._sharding(CHAINS), lambda _: own)
+        return self._from_all_hosts(rows)
+
+    def _sharding(self, spec: Any) -> Sharding:
+        if self.mesh is None:
+            return SingleDeviceSharding(self.devices[0])
+        return NamedSharding(self.mesh, spec)
+
+    def _put(self, tree: Any, spec: Any) -> Any:
+        sharding = self._sharding(spec)
+        if not self.many_hosts:
+            return jax.device_put(tree, sharding)
+        # `device_put` would send each array to every other host, to compare the copies.
+        arrays = jax.tree.map(np.asarray, tree)
+        return jax.tree.map(
+            lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), arrays
+        )
+
+    def _from_all_hosts(self, tree: Any) -> Any:
+        try:
+            whole = _all_gather(self._sharding(SHARED))(tree)
+            return jax.tree.map(lambda a: np.asarray(a.addressable_data(0)), whole)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            raise RuntimeError(
+                "The hosts could not exchange their chains, most likely because one was lost. "
+                "Start the script again on every host; with checkpoint= it resumes."
+            ) from error
+
+
+@cache
+def _all_gather(sharding: Sharding) -> Any:
+    return jax.jit(lambda tree: tree, out_shardings=sharding)

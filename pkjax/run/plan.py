@@ -1,0 +1,124 @@
+"""The sizes of a run, fitted to its data and its memory budget.
+
+Stored draws get half of the budget, the default chains' sweeps a quarter, and one chunk's records
+a sixteenth. No size that shapes a program depends on the length of the run.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from pkjax._checks import as_count
+from pkjax.run.arguments import Factory, Problem, as_factory, as_problem, as_seed, build_kernel
+from pkjax.run.chunk import start_chain
+from pkjax.run.memory import DEFAULT_BUDGET, Footprint, check_sweeps_fit
+from pkjax.run.placement import Placement, as_devices
+from pkjax.run.slots import DEFAULT_CAPACITY, FEWEST_SLOTS, capacity_above, capacity_with_room
+from pkjax.run.starts import Init, as_init, most_clusters
+
+LONGEST_CHUNK = 256
+LARGEST_CHUNK_BYTES = 2**23  # on each device; a CPU's cache then holds much of it
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything about a set of chains that is settled before they start."""
+
+    problem: Problem
+    factory: Factory
+    seed: np.ndarray
+    init: Init
+    capacity: int  # at the start
+    least_capacity: int
+    placement: Placement
+    footprint: Footprint
+    budget: int
+
+    @property
+    def num_chains(self) -> int:
+        return self.placement.num_chains
+
+    def chunk_length(self, capacity: int) -> int:
+        """The most draws that one chunk records."""
+        draw = self.footprint.draw(capacity)
+        room = min(
+            self.budget // 16 // (draw * self.num_chains),
+            LARGEST_CHUNK_BYTES // (draw * self.placement.chains_per_device),
+        )
+        return max(1, min(room, LONGEST_CHUNK))
+
+    def stride(self, capacity: int, num_samples: int) -> int:
+        """Every how many draws one is stored whole.
+
+        A power of two, so that a run which grows or is extended can thin what it has stored.
+        """
+        room = max(1, self.budget // 2 // (self.footprint.draw(capacity) * self.num_chains))
+        return 1 << (-(-num_samples // room) - 1).bit_length()
+
+    def stored_bytes(self, capacity: int, num_samples: int) -> int:
+        stored = -(-num_samples // self.stride(capacity, num_samples))
+        return stored * self.footprint.draw(capacity) * self.num_chains
+
+
+def make_plan(
+    model: Any,
+    data: Any,
+    *,
+    seed: Any = 0,
+    num_chains: int | None = None,
+    sampler: Any = "hybrid",
+    capacity: int | None = None,
+    init: Any = None,
+    devices: Any = None,
+    memory_budget: int = DEFAULT_BUDGET,
+) -> Plan:
+    """Check the arguments, which are those of `sample`, and fill in the defaults."""
+    if isinstance(memory_budget, float) and memory_budget.is_integer():
+        memory_budget = int(memory_budget)
+    budget = as_count("memory_budget", memory_budget)
+    factory, seed, devices = as_factory(sampler), as_seed(seed), as_devices(devices)
+    problem = as_problem(model, data)
+    init = as_init(init, len(problem.x))
+    num_chains = _chosen_chains(num_chains, init)
+    first, least = _first_and_least_capacity(capacity, init, len(problem.x))
+    footprint = Footprint.of(state_shapes(problem, factory, first))
+    if num_chains is None:
+        num_chains = _default_chains(problem.x.size, devices[0].platform)
+        while num_chains > 2 and num_chains * footprint.working(first) > budget // 4:
+            num_chains //= 2
+    placement = Placement(devices, num_chains)
+    check_sweeps_fit(footprint.working(first), first, placement)
+    return Plan(problem, factory, seed, init, first, least, placement, footprint, budget)
+
+
+def state_shapes(problem: Problem, factory: Factory, capacity: int) -> Any:
+    """The shapes of one chain's state, found without compiling."""
+    kernel = build_kernel(factory, problem.working, capacity)
+    labels = jax.ShapeDtypeStruct((len(problem.x),), np.int32)
+    return start_chain.eval_shape(kernel, np.zeros(2, np.uint32), np.int32(0), problem.x, labels)
+
+
+def _chosen_chains(num_chains: int | None, init: Init) -> int | None:
+    chosen = None if num_chains is None else as_count("num_chains", num_chains)
+    if not isinstance(init, np.ndarray) or init.ndim == 1:
+        return chosen
+    if chosen not in (None, len(init)):
+        raise ValueError(f"init has labels for {len(init)} chains, but num_chains is {chosen}.")
+    return len(init)
+
+
+def _first_and_least_capacity(capacity: int | None, init: Init, n: int) -> tuple[int, int]:
+    if capacity is None:
+        first, least = min(DEFAULT_CAPACITY, capacity_above(n)), FEWEST_SLOTS
+    else:
+        first = least = as_count("capacity", capacity)
+    clusters = most_clusters(init)
+    return (first if clusters < first else capacity_with_room(clusters)), least
+
+
+def _default_chains(cells: int, platform: str) -> int:
+    """Many while they are nearly free, and four, enough to compare, once the data are large."""
+    work, most = (2**15, 128) if platform == "cpu" else (2**24, 512)
+    return max(4, min(most, 1 << (work // cells).bit_length() >> 1))

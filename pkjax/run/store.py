@@ -1,0 +1,84 @@
+"""The draws of a run, gathered on the host into arrays that lead with (chain, draw)."""
+
+from typing import Any
+
+import numpy as np
+
+from pkjax.posterior.draws import Draws, Traces
+from pkjax.run.chunk import Record
+from pkjax.run.plan import Plan
+from pkjax.run.slots import label_dtype, pad_slots
+
+
+class Store:
+    """Scalars of every draw, and the whole of each draw whose number is a multiple of `stride`.
+
+    What has been added is never changed in place, so another thread may read `since`.
+    """
+
+    def __init__(self, plan: Plan, num_samples: int, stride: int = 1) -> None:
+        self._plan, self._num_samples = plan, num_samples
+        self._arrays = Record({}, {})
+        self.count = self.capacity = 0
+        self.stride = stride
+
+    def add(self, records: Record, stride: int = 1) -> None:
+        """Append the next draws. Of them, `records.whole` has the multiples of `stride`."""
+        if (capacity := records.whole["weights"].shape[2]) > self.capacity:
+            self._widen(capacity)
+        first, last = self.count, self.count + records.scalars["num_clusters"].shape[1]
+        for name, values in records.scalars.items():
+            if name not in self._arrays.scalars:
+                shape = (len(values), self._num_samples)
+                self._arrays.scalars[name] = np.empty(shape, values.dtype)
+            self._arrays.scalars[name][:, first:last] = values
+        self._add_whole(records.whole, first, stride)
+        self.count = last
+
+    def since(self, first: int) -> Record:
+        """Views of the draws from number `first` on."""
+        stored = slice(_multiples(first, self.stride), _multiples(self.count, self.stride))
+        return Record(
+            {name: a[:, first : self.count] for name, a in self._arrays.scalars.items()},
+            {name: a[:, stored] for name, a in self._arrays.whole.items()},
+        )
+
+    def finish(self) -> tuple[Traces, Draws]:
+        """All draws so far, as a posterior holds them."""
+        scalars, whole = self.since(0)
+        traces = Traces(
+            scalars["num_clusters"],
+            scalars["largest_cluster"],
+            _group(scalars, "hyperparameters/"),
+            _group(scalars, "rates/"),
+        )
+        index, params = np.arange(0, self.count, self.stride), _group(whole, "params/")
+        return traces, Draws(index, whole["labels"], params, whole["weights"], whole["surplus"])
+
+    def _widen(self, capacity: int) -> None:
+        whole, stride = self.since(0).whole, self.stride
+        self.capacity = capacity
+        self.stride = max(stride, self._plan.stride(capacity, self._num_samples))
+        self._arrays = self._arrays._replace(whole={})
+        self._add_whole(whole, 0, stride)
+
+    def _add_whole(self, whole: dict[str, np.ndarray], first: int, stride: int) -> None:
+        at, step = _multiples(first, self.stride), self.stride // stride
+        wanted = slice(at * step - _multiples(first, stride), None, step)
+        for name, values in whole.items():
+            values = values[:, wanted]
+            if name == "weights" or name.startswith("params/"):
+                values = pad_slots(values, 2, self.capacity, repeat=name != "weights")
+            if name not in self._arrays.whole:
+                shape = (len(values), _multiples(self._num_samples, self.stride), *values.shape[2:])
+                dtype = label_dtype(self.capacity) if name == "labels" else values.dtype
+                self._arrays.whole[name] = np.empty(shape, dtype)
+            self._arrays.whole[name][:, at : at + values.shape[1]] = values
+
+
+def _multiples(below: int, stride: int) -> int:
+    return -(-below // stride)
+
+
+def _group(arrays: dict[str, Any], prefix: str) -> dict[str, Any]:
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
