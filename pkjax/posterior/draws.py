@@ -6,6 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from pkjax._checks import as_count
+
+# By default chain c begins at start number c % NUM_STARTS, and nested R-hat compares these groups.
+NUM_STARTS = 16
+
 
 class Draws(NamedTuple):
     """The draws that are stored whole, with parameters in the run's working units.
@@ -20,6 +25,12 @@ class Draws(NamedTuple):
     weights: Float[np.ndarray, "chain stored slots"]
     surplus: Float[np.ndarray, "chain stored"]
 
+    def spread(self, most: int | None) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+        """The chain and place of every stored draw, or of `most` spread evenly among them."""
+        total = self.surplus.size
+        most = total if most is None else min(as_count("max_draws", most), total)
+        return np.divmod((2 * np.arange(most) + 1) * total // (2 * most), len(self.index))
+
 
 class Traces(NamedTuple):
     """Scalars of every kept draw."""
@@ -28,6 +39,12 @@ class Traces(NamedTuple):
     largest_cluster: Int[np.ndarray, "chain draw"]
     hyperparameters: dict[str, Float[np.ndarray, "chain draw"]]
     rates: dict[str, Float[np.ndarray, "chain draw"]]  # such as "acceptance_rate"
+
+    @property
+    def quantities(self) -> dict[str, np.ndarray]:
+        """The traces that describe the posterior rather than the sampler."""
+        sizes = {"num_clusters": self.num_clusters, "largest_cluster": self.largest_cluster}
+        return sizes | self.hyperparameters
 
 
 @dataclass(frozen=True)
@@ -41,5 +58,6 @@ class RunInfo:
     exhausted_sweeps: int = 0  # sweeps, over all chains, in which a loop reached its bound
     interrupted: bool = False
     compile_seconds: float = 0.0
+    compile_cpu_seconds: float = 0.0
     sampling_seconds: float = 0.0
     notes: list[str] = field(default_factory=list)  # what the summary must pass on

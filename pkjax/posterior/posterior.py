@@ -7,9 +7,10 @@ import numpy as np
 from pkjax.components.units import Units
 from pkjax.model import Mixture
 from pkjax.posterior.draws import Draws, RunInfo, Traces
+from pkjax.posterior.summary import Summary, summarise
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
     """The result of `pk.sample`."""
 
@@ -43,3 +44,9 @@ class Posterior:
     @property
     def params(self) -> dict[str, np.ndarray]:
         return self.model.component.convert(self._draws.params, self._units.inverse())
+
+    def summary(self) -> Summary:
+        return summarise(self.model, self._traces, self._draws, self.run)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())

@@ -1,0 +1,120 @@
+"""Many drawn clusterings, and their contingency tables against one candidate.
+
+A *cell* is one cluster of one draw. Every table is sparse, with a row for each of the
+candidate's clusters and a column for each cell, so nothing is of size rows x rows.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from pkjax.posterior.draws import Draws
+
+Labels = Int[np.ndarray, " rows"]
+Table = sparse.csr_array
+
+_BLOCK = 2**20  # labels handled at once
+
+
+class Loss(NamedTuple):
+    """A distance (Σ f(sizes of a) + Σ f(sizes of b) - 2 Σ f(sizes of overlaps)) / scale(n).
+
+    The search relies on `term`, which is f, being convex with f(0) = f(1) = 0.
+    """
+
+    description: str
+    term: Callable[[np.ndarray], np.ndarray]
+    scale: Callable[[int], float]
+
+
+LOSSES = {
+    "vi": Loss("variation of information, in bits", lambda m: m * np.log2(np.maximum(m, 1)), float),
+    "binder": Loss(
+        "Binder's loss, as a share of all pairs",
+        lambda m: m * (m - 1.0),
+        lambda n: max(n * (n - 1), 1),
+    ),
+}
+
+
+class Ensemble:
+    """Clusterings of the same rows, each numbered from zero, with weights that sum to one."""
+
+    def __init__(self, labels: Int[np.ndarray, "rows draws"], weights: np.ndarray) -> None:
+        self.labels = labels
+        self.weights = weights / weights.sum()
+        self.num_rows, self.num_draws = labels.shape
+        self.num_clusters = labels.max(0).astype(np.int32) + 1
+        self._first_cell = self.num_clusters.cumsum(dtype=np.int32) - self.num_clusters
+        self.cell_draw = np.repeat(np.arange(self.num_draws), self.num_clusters)
+        self.cell_weight = self.weights[self.cell_draw]
+
+    @classmethod
+    def of(cls, draws: Draws, most: int | None) -> Self:
+        """The distinct clusterings among `most` stored draws, weighted by how often they came."""
+        chain, place = draws.spread(most)
+        n = draws.labels.shape[-1]
+        labels = np.empty((len(chain), n), np.min_scalar_type(draws.weights.shape[-1] - 1))
+        for some in blocks(len(chain), n):
+            labels[some] = in_order_of_appearance(draws.labels[chain[some], place[some]])
+        whole = labels.view(np.dtype((np.void, n * labels.itemsize))).ravel()
+        _, first, counts = np.unique(whole, return_index=True, return_counts=True)
+        return cls(np.ascontiguousarray(labels[first].T), counts)
+
+    def cells(self, rows: np.ndarray | slice) -> Int[np.ndarray, "rows draws"]:
+        """The cell that holds each of `rows` in each draw."""
+        return np.add(self.labels[rows], self._first_cell, dtype=np.int32)
+
+    def members(self, rows: np.ndarray | slice) -> Table:
+        """The same, as a matrix of zeros and ones with a column for each cell."""
+        return indicators(self.cells(rows), len(self.cell_draw))
+
+    def table(self, labels: Labels, size: int, rows: np.ndarray | None = None) -> Table:
+        """How many rows each of `size` clusters shares with each cell; of `rows` only, if given."""
+        rows = np.arange(self.num_rows) if rows is None else rows
+        total = Table((size, len(self.cell_draw)))
+        for some in blocks(len(rows), self.num_draws):
+            total += indicators(labels[some, None], size).T.tocsr() @ self.members(rows[some])
+        return total
+
+    def distances(self, labels: Labels, table: Table, loss: Loss) -> Float[np.ndarray, " draws"]:
+        """The loss of `labels`, whose table this is, against each draw."""
+        overlaps = np.bincount(table.indices, loss.term(table.data), table.shape[1])
+        theirs = np.bincount(self.cell_draw, loss.term(table.sum(0)) - 2 * overlaps)
+        ours = loss.term(np.bincount(labels)).sum()
+        return np.maximum(ours + theirs, 0) / loss.scale(self.num_rows)
+
+
+def blocks(length: int, width: int, most: int = _BLOCK) -> Iterator[slice]:
+    """Slices that cover `length` items of `width` entries, about `most` entries at a time."""
+    step = max(1, most // width)
+    return (slice(start, start + step) for start in range(0, length, step))
+
+
+def indicators(columns: Int[np.ndarray, "rows ones"], width: int) -> Table:
+    """The sparse matrix with ones in the given columns of each row."""
+    starts = np.arange(len(columns) + 1, dtype=np.int32) * columns.shape[1]
+    entries = np.ones(columns.size), columns.ravel().astype(np.int32, copy=False), starts
+    return Table(entries, shape=(len(columns), width))
+
+
+def entries(table: Table, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """`table[rows, columns]` as an array, through a dense copy where that is the cheaper."""
+    if table.shape[0] * table.shape[1] <= 4 * columns.size:
+        return table.toarray()[rows, columns]
+    table.sort_indices()
+    rows = np.broadcast_to(rows, columns.shape)
+    return table[rows.ravel(), columns.ravel()].reshape(columns.shape)
+
+
+def in_order_of_appearance(labels: Int[np.ndarray, "draws rows"]) -> Int[np.ndarray, "draws rows"]:
+    """Each draw's labels renumbered, so that equal clusterings have equal labels."""
+    (draws, n), slots = labels.shape, int(labels.max()) + 1
+    cells = (labels.astype(np.intp) + slots * np.arange(draws)[:, None]).ravel()
+    first = np.full(draws * slots, cells.size)
+    np.minimum.at(first, cells, np.arange(cells.size))
+    rank = first.reshape(draws, slots).argsort(1).argsort(1)
+    return rank.ravel()[cells].reshape(draws, n)
