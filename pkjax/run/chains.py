@@ -1,8 +1,5 @@
 """Chains on their devices, advanced in compiled chunks and given more slots when they need them."""
 
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
@@ -40,7 +37,6 @@ class Chains:
 
     def __init__(self, plan: Plan, state: State | None = None, sweeps: int = 0) -> None:
         self.plan, self.sweeps = plan, sweeps
-        self.compile_seconds = self.compile_cpu_seconds = 0.0
         self._placement = placement = plan.placement
         self._model = plan.problem.working
         indices = placement.spread(np.arange(plan.num_chains, dtype=np.int32))
@@ -124,7 +120,7 @@ class Chains:
 
     def _compile(self, function: Any, arguments: tuple, **static: int) -> Any:
         """The program, from JAX's cache if it is there, once it is known to fit in memory."""
-        with self._compiling():
+        with self.plan.compiling:
             program = function.lower(*arguments, mesh=self._placement.mesh, **static).compile()
         estimate = self.plan.footprint.working(self.capacity) * self._placement.chains_per_device
         if estimate > SMALL_PROGRAM_BYTES and (sizes := program.memory_analysis()) is not None:
@@ -132,13 +128,6 @@ class Chains:
             per_chain = -(-need // self._placement.chains_per_device)
             check_sweeps_fit(per_chain, self.capacity, self._placement)
         return program
-
-    @contextmanager
-    def _compiling(self) -> Iterator[None]:
-        wall, cpu = time.perf_counter(), time.process_time()
-        yield
-        self.compile_seconds += time.perf_counter() - wall
-        self.compile_cpu_seconds += time.process_time() - cpu
 
     def _first_overflow(self, tally: Tally) -> int:
         """The sweep of the chunk, from 1, that overflowed. Any other cause to stop is an error."""
@@ -152,11 +141,12 @@ class Chains:
         if tally.over_work_limit[chain]:
             raise RuntimeError(
                 f"The conditional sampler met its work limit {where}, and to stop short would bias "
-                "the answer. Raise the limit with sampler=functools.partial(pk.kernels.conditional, "
-                "work_limit=...), or use sampler='hybrid', which needs none."
+                "the answer. Use sampler='hybrid', which needs no limit, or raise it with "
+                "sampler=functools.partial(pk.kernels.conditional, work_limit=...)."
             )
         raise FloatingPointError(
-            f"The state was not finite {where}, so the run has stopped. Check that the base measure "
-            "suits the data's scale (from_data gives one that does) and that any function of yours "
-            "returns no NaN, or pass float64 data after jax.config.update('jax_enable_x64', True)."
+            f"The state was not finite {where}, so the run has stopped. Check that the base "
+            "measure suits the data's scale (from_data gives one that does) and that no function "
+            "of yours returns NaN, or pass float64 data after "
+            "jax.config.update('jax_enable_x64', True)."
         )

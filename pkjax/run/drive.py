@@ -31,9 +31,9 @@ def drive(run: Run, checkpoint: Checkpoint | None, progress: bool) -> None:
                 break
             if checkpoint is not None and due:
                 checkpoint.save(run)
-            began = time.perf_counter() - chains.compile_seconds
+            began = time.perf_counter() - chains.plan.compiling.wall
             sweeps = run.advance(most_sweeps)
-            seconds = time.perf_counter() - chains.compile_seconds - began
+            seconds = time.perf_counter() - chains.plan.compiling.wall - began
             pace = min(SECONDS_PER_CHUNK / max(seconds, 1e-6), FASTEST_LENGTHENING)
             most_sweeps = max(1, min(int(sweeps * pace), run.schedule.sweeps))
             bar.set_postfix_str(f"{chains.capacity} slots", refresh=False)

@@ -17,6 +17,7 @@ from pkjax.run.memory import DEFAULT_BUDGET, Footprint, check_sweeps_fit
 from pkjax.run.placement import Placement, as_devices
 from pkjax.run.slots import DEFAULT_CAPACITY, FEWEST_SLOTS, capacity_above, capacity_with_room
 from pkjax.run.starts import Init, as_init, most_clusters
+from pkjax.run.stopwatch import Stopwatch
 
 LONGEST_CHUNK = 256
 LARGEST_CHUNK_BYTES = 2**23  # on each device; a CPU's cache then holds much of it
@@ -35,6 +36,7 @@ class Plan:
     placement: Placement
     footprint: Footprint
     budget: int
+    compiling: Stopwatch  # tracing included
 
     @property
     def num_chains(self) -> int:
@@ -83,14 +85,16 @@ def make_plan(
     init = as_init(init, len(problem.x))
     num_chains = _chosen_chains(num_chains, init)
     first, least = _first_and_least_capacity(capacity, init, len(problem.x))
-    footprint = Footprint.of(state_shapes(problem, factory, first))
+    compiling = Stopwatch()
+    with compiling:
+        footprint = Footprint.of(state_shapes(problem, factory, first))
     if num_chains is None:
         num_chains = _default_chains(problem.x.size, devices[0].platform)
         while num_chains > 2 and num_chains * footprint.working(first) > budget // 4:
             num_chains //= 2
     placement = Placement(devices, num_chains)
     check_sweeps_fit(footprint.working(first), first, placement)
-    return Plan(problem, factory, seed, init, first, least, placement, footprint, budget)
+    return Plan(problem, factory, seed, init, first, least, placement, footprint, budget, compiling)
 
 
 def state_shapes(problem: Problem, factory: Factory, capacity: int) -> Any:

@@ -51,7 +51,7 @@ def sample(
         num_samples: draws to keep from each chain.
         thin: sweeps for each kept draw.
         sampler: "hybrid", "hybrid_slice", "hybrid_mh", "marginal", "conditional", or a function
-            `(model, capacity) -> Kernel` such as `functools.partial(pk.kernels.hybrid_mh, tilt=50)`.
+            `(model, capacity) -> Kernel`, like `functools.partial(pk.kernels.hybrid_mh, tilt=50)`.
         capacity: the slots to start with. They grow when needed, and the answer does not depend
             on them.
         init: a number of clusters, among which the rows are dealt at random, or labels of shape
@@ -128,7 +128,7 @@ def _identity(plan: Plan, schedule: Schedule) -> dict[str, Any]:
 
 
 def _describe(run: Run, sampler: str, seconds: float) -> RunInfo:
-    chains, counters = run.chains, run.counters
+    compiling, counters = run.chains.plan.compiling, run.counters
     notes = []
     if counters.exhausted_in_warmup:
         notes.append(
@@ -142,8 +142,9 @@ def _describe(run: Run, sampler: str, seconds: float) -> RunInfo:
         capacity=run.store.capacity,
         exhausted_sweeps=counters.exhausted,
         interrupted=not run.finished,
-        compile_seconds=chains.compile_seconds,
-        sampling_seconds=seconds - chains.compile_seconds,
+        compile_seconds=compiling.wall,
+        compile_cpu_seconds=compiling.cpu,
+        sampling_seconds=seconds - compiling.wall,
         notes=notes,
     )
 

@@ -1,0 +1,88 @@
+"""One timed run of `pk.sample`."""
+
+import time
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from pkjax.bench.hardware import MemoryWatch, peak_device_memory
+from pkjax.model import Mixture
+from pkjax.posterior.convergence import ess
+from pkjax.run.sample import sample
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What a run made and what it cost. Warm-up and storing the draws count; compiling is apart.
+
+    Attributes:
+        sweeps: of all chains together.
+        stored_draws: the draws of each chain whose labels were stored.
+        ess: effective samples of "num_clusters" and "largest_cluster"; `None` if it never varied.
+        peak_memory: resident bytes of the whole process.
+        peak_device_memory: bytes on the fullest accelerator, since the process began.
+    """
+
+    sampler: str
+    rows: int
+    chains: int
+    sweeps: int
+    stored_draws: int
+    capacity: int
+    mean_num_clusters: float
+    ess: dict[str, float | None]
+    cpu_seconds: float
+    wall_seconds: float
+    compile_seconds: float
+    peak_memory: int
+    peak_device_memory: int | None = None
+
+    @property
+    def per_cpu_second(self) -> dict[str, float | None]:
+        """Sweeps, and effective samples of each quantity."""
+        return self._per(self.cpu_seconds)
+
+    @property
+    def per_wall_second(self) -> dict[str, float | None]:
+        """Sweeps, and effective samples of each quantity."""
+        return self._per(self.wall_seconds)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every field and rate, as JSON data."""
+        rates = {"per_cpu_second": self.per_cpu_second, "per_wall_second": self.per_wall_second}
+        return asdict(self) | rates
+
+    def _per(self, seconds: float) -> dict[str, float | None]:
+        made = {"sweeps": self.sweeps, **self.ess}
+        return {name: None if count is None else count / seconds for name, count in made.items()}
+
+
+def measure(model: Mixture, data: Any, **options: Any) -> Measurement:
+    """Time `pk.sample(model, data, **options)`.
+
+    A run of one sweep goes first, to bear the costs that a process pays only once.
+    """
+    options = {"progress": False} | options
+    one_sweep = {"num_warmup": 0, "num_samples": 1, "thin": 1, "checkpoint": None}
+    first = sample(model, data, **options | one_sweep | {"progress": False}).run
+    with MemoryWatch() as memory:
+        wall, cpu = time.perf_counter(), time.process_time()
+        post = sample(model, data, **options)
+        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    run, (chains, draws) = post.run, post.num_clusters.shape
+    if run.interrupted:
+        raise KeyboardInterrupt
+    return Measurement(
+        sampler=run.sampler,
+        rows=len(post.data),
+        chains=chains,
+        sweeps=chains * (run.num_warmup + draws * run.thin),
+        stored_draws=post.labels.shape[1],
+        capacity=run.capacity,
+        mean_num_clusters=float(post.num_clusters.mean()),
+        ess={name: ess(getattr(post, name)) for name in ("num_clusters", "largest_cluster")},
+        cpu_seconds=cpu - run.compile_cpu_seconds,
+        wall_seconds=wall - run.compile_seconds,
+        compile_seconds=first.compile_seconds + run.compile_seconds,
+        peak_memory=memory.peak,
+        peak_device_memory=peak_device_memory(options.get("devices")),
+    )
