@@ -1,94 +1,64 @@
-"""Gibbs sweeps over the labels, one row at a time."""
+"""The moves that reseat every row."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from pkjax.components.base import Rows
+from pkjax.kernels.batching import chain_by_chain
+from pkjax.kernels.blocked import sweep_in_blocks
+from pkjax.kernels.choice import entry
+from pkjax.kernels.scan import Rule, scan_rows
 from pkjax.kernels.state import Report, State
 from pkjax.model import Mixture
+from pkjax.priors.base import Latent, Prior
 from pkjax.random.basic import uniform
 
-Counts = Int[Array, " slots"]
+# A CPU scans short data with its vector units across the chains, and takes longer data in
+# blocks that fit its cache. An accelerator pays for each step, so its blocks are long.
+CPU_SCAN_CELLS = 512
+CPU_BLOCK = 1024
+ACCELERATOR_BLOCK = 8192
 
 
-def _unchanged(carry: Any, slot: Int[Array, ""], happened: Bool[Array, ""]) -> Any:
-    return carry
+def seat(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
+    """Seat by the clusters' masses. A freed mass stays in its slot, ready for the next birth."""
+    rule = empty_rule(model.prior, state.latent, len(state.counts), len(x))
+    uniforms = uniform(key, (len(x),), x.dtype)
 
+    def in_blocks(block: int) -> tuple[State, Bool[Array, ""]]:
+        return sweep_in_blocks(rule, state, model.component, x, uniforms, block)[:2]
 
-class Rule(NamedTuple):
-    """How a sampler weighs the slots for a row, and what it carries through the sweep.
+    def on_cpu() -> tuple[State, Bool[Array, ""]]:
+        if x.size > CPU_SCAN_CELLS:
+            return chain_by_chain(lambda: in_blocks(CPU_BLOCK))
+        seated, _, full = scan_rows(rule, (), state, model.component, x, uniforms)
+        return seated, full
 
-    Attributes:
-        log_weights: `(carry, counts)` to each slot's log weight, the row being removed.
-        on_death: `(carry, slot, died)` to the carry after a row left `slot`.
-        on_birth: `(carry, slot, born)` to the carry after a row took `slot`.
-    """
-
-    log_weights: Callable[[Any, Counts], Float[Array, " slots"]]
-    on_death: Callable[[Any, Int[Array, ""], Bool[Array, ""]], Any] = _unchanged
-    on_birth: Callable[[Any, Int[Array, ""], Bool[Array, ""]], Any] = _unchanged
-
-
-def scan_rows(
-    rule: Rule,
-    carry: Any,
-    log_likelihood: Callable[[Any], Float[Array, "rows slots"]],
-    rows: Any,
-    labels: Int[Array, " rows"],
-    counts: Counts,
-    uniforms: Float[Array, " rows"],
-) -> tuple[Int[Array, " rows"], Counts, Any, Bool[Array, ""]]:
-    """Reseat each row in turn: the labels, the counts, the carry, and whether slots ran out."""
-    slots = jnp.arange(len(counts), dtype=jnp.int32)
-
-    def reseat(state: tuple, row: tuple) -> tuple[tuple, Array]:
-        counts, carry, full = state
-        log_like, old, u = row
-        counts = counts - (slots == old)
-        carry = rule.on_death(carry, old, counts[old] == 0)
-        log_p = rule.log_weights(carry, counts) + log_like
-        cumulative = jnp.cumsum(jnp.exp(log_p - log_p.max()))
-        new = jnp.argmax(cumulative >= u * cumulative[-1]).astype(jnp.int32)
-        carry = rule.on_birth(carry, new, counts[new] == 0)
-        counts = counts + (slots == new)
-        return (counts, carry, full | (counts > 0).all()), new
-
-    start = (counts, carry, (counts > 0).all())
-    (counts, carry, full), labels = lax.scan(reseat, start, (log_likelihood(rows), labels, uniforms))
-    return labels, counts, carry, full & (len(slots) < len(labels))
+    seated, full = lax.platform_dependent(cpu=on_cpu, default=lambda: in_blocks(ACCELERATOR_BLOCK))
+    return seated, _report(seated, full)
 
 
 def seat_rows(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows, rule: Rule, carry: Any = ()
 ) -> tuple[State, Any, Report]:
-    """A sweep of the state's labels under `rule`."""
-    labels, counts, carry, overflow = scan_rows(
-        rule,
-        carry,
-        lambda rows: model.component.log_likelihood(state.params, rows),
-        x,
-        state.labels,
-        state.counts,
-        uniform(key, (len(x),), x.dtype),
-    )
-    return state._replace(labels=labels, counts=counts), carry, {"overflow": overflow}
+    """Seat one row at a time under `rule`, for a sampler whose weights change as it goes."""
+    uniforms = uniform(key, (len(x),), x.dtype)
+    state, carry, full = scan_rows(rule, carry, state, model.component, x, uniforms)
+    return state, carry, _report(state, full)
 
 
-def log_empty_weights(state: State, model: Mixture, n: int) -> Float[Array, " slots+1"]:
-    """An empty slot's share of the weight of a new cluster, for each K from 0 to the capacity."""
-    capacity = len(state.counts)
+def empty_rule(prior: Prior, latent: Latent, capacity: int, n: int) -> Rule:
+    """The rule that shares the prior's weight of a new cluster among the empty slots."""
     others = jnp.arange(capacity + 1, dtype=jnp.int32)
-    log_open = model.prior.log_open(state.latent, jnp.minimum(others, n - 1), n)
-    return log_open - jnp.log(jnp.maximum(capacity - others, 1).astype(log_open.dtype))
+    log_open = prior.log_open(latent, jnp.minimum(others, n - 1), n)
+    table = log_open - jnp.log(jnp.maximum(capacity - others, 1).astype(log_open.dtype))
+    return Rule(lambda _, others: entry(table, others))
 
 
-def seat(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
-    """Seat by the clusters' masses. A freed mass stays in its slot, ready for the next birth."""
-    empty = log_empty_weights(state, model, len(x))
-    rule = Rule(lambda _, counts: jnp.where(counts > 0, state.log_masses, empty[(counts > 0).sum()]))
-    state, _, report = seat_rows(key, state, model, x, rule)
-    return state, report
+def _report(state: State, no_empty_slot: Bool[Array, ""]) -> Report:
+    # With a slot for every row, none can be missing.
+    short = len(state.counts) < len(state.labels)
+    return {"overflow": (no_empty_slot | state.occupied.all()) & short}

@@ -1,0 +1,74 @@
+"""The hybrid sampler's sweep, a block of rows at a time.
+
+Its weights depend on the other rows only through which slots are empty. In one block, a slot
+is empty over one gap: from the last row that began the sweep in it to the first that joins it.
+So guess the gaps, seat every row at once, read the gaps off the result, and repeat until they
+agree. Each pass gets at least the first wrong row right, and the fixed point is the labels of
+the one-at-a-time scan. A block with no birth or death takes one pass.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from pkjax.components.base import Component, Rows
+from pkjax.components.groups import count_labels
+from pkjax.kernels.choice import choose, slot_order
+from pkjax.kernels.scan import Rule
+from pkjax.kernels.state import State
+
+
+def sweep_in_blocks(
+    rule: Rule,
+    state: State,
+    component: Component,
+    x: Rows,
+    uniforms: Float[Array, " n"],
+    block: int,
+) -> tuple[State, Bool[Array, ""], Int[Array, ""]]:
+    """The state, whether a row found no empty slot, and the passes made. `rule` has no hooks."""
+    labels, log_masses = state.labels, state.log_masses
+    n, capacity = len(labels), len(log_masses)
+    order = slot_order(
+        jnp.where(state.occupied, log_masses, rule.log_empty((), state.num_clusters)), n
+    )
+    num_blocks = -(-n // block)
+    block = -(-n // num_blocks)
+
+    def in_blocks(a: Array) -> Array:
+        padding = [(0, num_blocks * block - n)] + [(0, 0)] * (a.ndim - 1)
+        return jnp.pad(a, padding, "edge").reshape(num_blocks, block, *a.shape[1:])
+
+    def seat_block(carry: tuple, some: tuple) -> tuple[tuple, Array]:
+        last, full, passes = carry
+        start, rows, old, u = some
+        at = start + jnp.arange(block, dtype=jnp.int32)
+        log_like = component.log_likelihood(state.params, rows).T
+
+        def gap_ends(first_join: Array) -> Array:
+            return jnp.where((first_join < last) | (last >= start + block), -1, first_join)
+
+        def one_pass(guess: tuple) -> tuple:
+            ends, passes = gap_ends(guess[0]), guess[-1]
+            empty = (last[:, None] <= at) & (at <= ends[:, None])
+            others = capacity - empty.sum(0, dtype=jnp.int32)
+            log_weights = jnp.where(empty, rule.log_empty((), others), log_masses[:, None])
+            new = choose(log_weights + log_like, old, u, order)
+            first_join = jnp.full(capacity, n, jnp.int32).at[new].min(jnp.minimum(at, n))
+            full = ((others == capacity) & (at < n)).any()
+            return first_join, (gap_ends(first_join) != ends).any(), new, full, passes + 1
+
+        no_change = jnp.where(last >= start, -1, n).astype(jnp.int32)
+        guess = (no_change, jnp.array(True), old, full, passes)
+        first_join, _, new, filled, passes = lax.while_loop(lambda s: s[1], one_pass, guess)
+        return (jnp.where(first_join < n, n, last), full | filled, passes), new
+
+    last = jnp.full(capacity, -1, jnp.int32).at[labels].max(jnp.arange(n, dtype=jnp.int32))
+    starts = block * jnp.arange(num_blocks, dtype=jnp.int32)
+    (_, full, passes), new = lax.scan(
+        seat_block,
+        (last, jnp.array(False), jnp.int32(0)),
+        (starts, in_blocks(x), in_blocks(labels), in_blocks(uniforms)),
+    )
+    labels = new.reshape(-1)[:n]
+    return state._replace(labels=labels, counts=count_labels(labels, capacity)), full, passes

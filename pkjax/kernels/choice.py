@@ -1,0 +1,74 @@
+"""Choosing a row's slot from its weights and one uniform."""
+
+from itertools import accumulate
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, Shaped
+
+# Up to here the sums over slots are written out, which fuses them into one vectorised loop.
+_UNROLLED_SLOTS = 96
+# Up to this many rows, a chance too small for float32 to resolve beside one does not matter.
+_HALF_TURN_ROWS = 2048
+# A row sits where it is with a chance under exp(-60) only far from equilibrium.
+_LARGEST_LOG_ODDS = 60.0
+
+
+def entry(table: Shaped[Array, "slots ..."], slot: Int[Array, "*rows"]) -> Shaped[Array, "*rows"]:
+    """Each row's entry of `table`, or of the row's own column if the table has columns."""
+    slot = slot.astype(jnp.uint32)  # spares the test for an index from the end
+    if table.ndim == 1:
+        return table.at[slot].get(mode="promise_in_bounds")
+    return jnp.take_along_axis(table, slot[None], 0, mode="promise_in_bounds")[0]
+
+
+def slot_order(log_weights: Float[Array, " slots"], n: int) -> Int[Array, " slots"] | None:
+    """The order in which `choose` should add up the slots: for long data, lightest first.
+
+    At a million rows a birth has a chance near 1e-7, which a float32 sum that has already
+    passed a large cluster would round away.
+    """
+    return None if n <= _HALF_TURN_ROWS else jnp.argsort(log_weights).astype(jnp.int32)
+
+
+def choose(
+    log_p: Float[Array, "slots *rows"],
+    old: Int[Array, "*rows"],
+    u: Float[Array, "*rows"],
+    order: Int[Array, "slots ..."] | None,
+) -> Int[Array, "*rows"]:
+    """Each row's next slot, by a move that keeps the law ∝ exp(log_p).
+
+    With an `order` this is an independent draw, by inversion. Without, the slots lie round a
+    circle, and the row goes half a turn from a uniform point of its own arc (Suwa 2024). It then
+    stays put as seldom as any exact move allows, which mixes about a third faster.
+    """
+    # Odds against the row's own slot cannot all underflow, and spare a pass for the maximum.
+    own = jnp.maximum(entry(log_p, old), jnp.finfo(log_p.dtype).min)
+    if order is not None:
+        log_p = log_p[order] if order.ndim == 1 else jnp.take_along_axis(log_p, order, 0)
+    odds = jnp.exp(jnp.minimum(log_p - own, _LARGEST_LOG_ODDS))
+    unrolled = len(odds) <= _UNROLLED_SLOTS
+    ends = list(accumulate(odds)) if unrolled else jnp.cumsum(odds, 0)
+    total = ends[-1]
+    if order is None:
+        point = _start_of(old, ends) + u + total / 2
+        point = jnp.where(point > total, point - total, point)
+        point = jnp.minimum(point, total)
+    else:
+        point = u * total
+    if isinstance(ends, list):
+        new = sum(((end < point).astype(jnp.int32) for end in ends[:-1]), jnp.zeros_like(old))
+    else:
+        # A parallel sum need not rise with its terms, so a weightless slot is ruled out by name.
+        new = jnp.argmax((ends >= point) & (odds > 0), 0).astype(jnp.int32)
+    return jnp.where(total > 0, new if order is None else entry(order, new), old)
+
+
+def _start_of(slot: Int[Array, "*rows"], ends: list[Array] | Array) -> Float[Array, "*rows"]:
+    """Where the slot's arc begins."""
+    if not isinstance(ends, list):
+        return jnp.where(slot > 0, entry(ends, jnp.maximum(slot - 1, 0)), 0)
+    start = jnp.zeros_like(ends[0])
+    for k, end in enumerate(ends[:-1]):
+        start = jnp.where(slot > k, end, start)
+    return start

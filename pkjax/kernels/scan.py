@@ -1,0 +1,124 @@
+"""The sweep that seats one row at a time, under any sampler's rule."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from pkjax.components.base import Component, Params, Rows
+from pkjax.kernels.batching import Lift, chains_last, open_closure
+from pkjax.kernels.choice import choose, entry, slot_order
+from pkjax.kernels.state import State
+
+Whole = Int[Array, ""]
+Scalar = Float[Array, ""]
+Hook = Callable[[Any, Whole, Whole, Scalar], tuple[Any, Scalar]]
+
+
+class Rule(NamedTuple):
+    """How a sampler weighs the slots. An occupied slot weighs its mass.
+
+    Attributes:
+        log_empty: `(carry, others)` to one empty slot's log weight beside `others` clusters.
+        on_leave: `(carry, slot, count, log_mass)` to `(carry, log_mass)`, after a row left
+            `slot` with `count` rows.
+        on_join: the same, after a row made it `count` rows.
+    """
+
+    log_empty: Callable[[Any, Whole], Scalar]
+    on_leave: Hook | None = None
+    on_join: Hook | None = None
+
+
+class _Room(NamedTuple):
+    counts: Int[Array, "slots *chains"]
+    log_masses: Float[Array, "slots *chains"]
+    num_clusters: Int[Array, "*chains"]
+    carry: Any
+
+
+def scan_rows(
+    rule: Rule,
+    carry: Any,
+    state: State,
+    component: Component,
+    x: Rows,
+    uniforms: Float[Array, " rows"],
+) -> tuple[State, Any, Bool[Array, ""]]:
+    """Reseat each row in turn: the state, the carry, and whether a row found no empty slot."""
+    room = _Room(state.counts, state.log_masses, state.num_clusters, carry)
+    log_weights = jnp.where(
+        state.occupied, state.log_masses, rule.log_empty(carry, room.num_clusters)
+    )
+
+    def log_likelihood(row: Whole, params: Params) -> Scalar:
+        one_slot = jax.tree.map(lambda a: a[None], params)
+        return component.log_likelihood(one_slot, lax.dynamic_slice_in_dim(x, row, 1))[0, 0]
+
+    whole, hook_examples = jnp.int32(0), (carry, jnp.int32(0), jnp.int32(0), log_weights[0])
+    opened = {
+        "likelihood": open_closure(
+            log_likelihood, whole, jax.tree.map(lambda a: a[0], state.params)
+        ),
+        "empty": open_closure(rule.log_empty, carry, whole),
+        **({"leave": open_closure(rule.on_leave, *hook_examples)} if rule.on_leave else {}),
+        **({"join": open_closure(rule.on_join, *hook_examples)} if rule.on_join else {}),
+    }
+
+    def sweep(lift: Lift, closed: dict, own: tuple) -> tuple:
+        def lifted(name: str) -> Callable[..., Any]:
+            call = opened[name][0]
+            # The row's number is one for all chains, so it passes round the lift.
+            return lambda *args, row=(): lift(
+                lambda closed, *args: call(closed[name], *row, *args), closed, *args
+            )
+
+        return _sweep({name: lifted(name) for name in opened}, *own)
+
+    labels, room, full = chains_last(
+        sweep,
+        {name: arrays for name, (_, arrays) in opened.items()},
+        (room, state.params, state.labels, uniforms, slot_order(log_weights, len(x))),
+    )
+    state = state._replace(labels=labels, counts=room.counts, log_masses=room.log_masses)
+    return state, room.carry, full
+
+
+def _sweep(
+    calls: dict[str, Callable[..., Any]],
+    room: _Room,
+    params: Params,
+    labels: Int[Array, "rows *chains"],
+    uniforms: Float[Array, "rows *chains"],
+    order: Int[Array, "slots *chains"] | None,
+) -> tuple[Int[Array, "rows *chains"], _Room, Bool[Array, "*chains"]]:
+    slots = lax.broadcasted_iota(jnp.int32, room.counts.shape, 0)
+
+    def shift(room: _Room, slot: Array, change: int) -> _Room:
+        count = entry(room.counts, slot) + change
+        log_masses, carry = room.log_masses, room.carry
+        if hook := calls.get("join" if change > 0 else "leave"):
+            carry, log_mass = hook(carry, slot, count, entry(log_masses, slot))
+            log_masses = jnp.where(slots == slot, log_mass, log_masses)
+        num_clusters = room.num_clusters + jnp.where(count == max(change, 0), change, 0)
+        return _Room(jnp.where(slots == slot, count, room.counts), log_masses, num_clusters, carry)
+
+    # A row joins its slot at the start of the next step, so that its choice has one reader and
+    # the compiler does not work it out again for each.
+    def reseat(seating: tuple, inputs: tuple) -> tuple[tuple, Array]:
+        room, previous, most = seating
+        row, old, u = inputs
+        joined = shift(room, previous, +1)
+        room = shift(jax.tree.map(lambda a, b: jnp.where(row > 0, a, b), joined, room), old, -1)
+        log_empty = calls["empty"](room.carry, room.num_clusters)
+        log_like = jax.vmap(lambda one: calls["likelihood"](one, row=(row,)))(params)
+        log_p = jnp.where(room.counts > 0, room.log_masses, log_empty) + log_like
+        return (room, choose(log_p, old, u, order), jnp.maximum(most, room.num_clusters)), previous
+
+    start = (room, labels[0], jnp.zeros_like(labels[0]))
+    rows = jnp.arange(len(labels), dtype=jnp.int32)
+    (room, last, most), earlier = lax.scan(reseat, start, (rows, labels, uniforms))
+    return jnp.concatenate([earlier[1:], last[None]]), shift(room, last, +1), most == len(slots)
