@@ -1,0 +1,48 @@
+"""The settings of JAX that a command may change and a library may not."""
+
+import os
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import jax
+
+_MOST_CPU_DEVICES = 32
+
+
+def start_backend(cache: bool = True) -> list[jax.Device]:
+    """The accelerators, or else one CPU device for each core that this process may use."""
+    if cache:
+        _keep_compiled_programs()
+    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
+    if not chosen:
+        with suppress(RuntimeError):  # a program that calls `main` may have started JAX already
+            jax.config.update("jax_num_cpu_devices", min(_usable_cores(), _MOST_CPU_DEVICES))
+    return jax.local_devices()
+
+
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _keep_compiled_programs() -> None:
+    """Turn on the persistent cache, or go without it where its folder cannot be written."""
+    try:
+        folder = Path(os.getenv("JAX_COMPILATION_CACHE_DIR") or _cache_folder())
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):  # the latter for a user with no home
+        jax.config.update("jax_enable_compilation_cache", False)
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _cache_folder() -> Path:
+    if given := os.getenv("XDG_CACHE_HOME") or os.getenv("LOCALAPPDATA"):
+        return Path(given, "pkjax")
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "pkjax"

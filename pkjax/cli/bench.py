@@ -1,0 +1,56 @@
+"""`pkjax bench`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pkjax.cli.flags import SAMPLERS, Name
+from pkjax.cli.folder import claim_folder
+from pkjax.cli.terminal import library_messages, print_json, tell
+
+
+class _List(click.ParamType):
+    """Values of one type, parted by commas."""
+
+    name = "a,b"
+
+    def __init__(self, item: click.ParamType) -> None:
+        self.item = item
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return tuple(self.item.convert(part.strip(), param, ctx) for part in value.split(","))
+
+
+@click.command()
+@click.option("--chains", type=_List(click.IntRange(1)), help="Numbers of chains to try.")
+@click.option("--rows", type=_List(click.IntRange(1)), help="Numbers of rows to try.")
+@click.option("--samplers", type=_List(Name(SAMPLERS)), help=f"Any of {', '.join(SAMPLERS)}.")
+@click.option("--draws", "num_samples", type=click.IntRange(1), metavar="N", help="Draws a chain.")
+@click.option("--warmup", "num_warmup", type=click.IntRange(0), metavar="N", help="Sweeps before.")
+@click.option("--seed", type=click.IntRange(0), metavar="N", help="Fixes the data and the draws.")
+@click.option(
+    "--out", type=click.Path(path_type=Path), metavar="DIR", help="Write the JSON and a plot here."
+)
+@click.option("--overwrite", is_flag=True, help="Replace earlier results in DIR.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, for a program.")
+def bench(out: Path | None, overwrite: bool, as_json: bool, **grid: Any) -> None:
+    """Measure sweeps and effective samples a second on this machine.
+
+    Whatever is not given is chosen to suit the device.
+    """
+    from pkjax.bench import FILE_NAMES, run_grid
+    from pkjax.cli.backend import start_backend
+
+    if out is not None:
+        claim_folder(out, FILE_NAMES, overwrite)
+    given = {name: value for name, value in grid.items() if value is not None}
+    with library_messages():
+        # With no cache, so that the times given for compilation are real.
+        report = run_grid(**given, devices=start_backend(cache=False))
+    if as_json:
+        print_json(report.to_dict())
+    else:
+        click.echo(report)
+    if out is not None:
+        tell(f"Wrote {' and '.join(map(str, report.write(out)))}.")

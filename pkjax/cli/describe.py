@@ -1,0 +1,134 @@
+"""What was read and chosen, as data for a program and as text for a person."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from pkjax.cli.plan import Family, Plan, Variable
+from pkjax.cli.table.cells import printable
+from pkjax.cli.table.wording import counted, listed, on_lines, quoted
+
+
+def describe(plan: Plan) -> dict[str, Any]:
+    """Strict JSON data. A column's figures are over all its cells that are not missing."""
+    return {
+        "source": plan.table.source,
+        "rows": len(plan.fitted),
+        "rows_fitted": int(plan.fitted.sum()),
+        "columns": [_describe_variable(variable) for variable in plan.variables],
+        "left_out": [{"name": name, "reason": why} for name, why in plan.left_out.items()],
+        "omitted_lines": plan.table.lines[~plan.fitted].tolist(),
+        "integrated_lines": plan.table.lines[plan.fitted & plan.incomplete].tolist(),
+        "notes": [*plan.table.notes, *_missing_notes(plan), *_doubts(plan)],
+    }
+
+
+def as_text(read: dict[str, Any]) -> str:
+    """The result of `describe`, to print."""
+    columns = read["columns"]
+    lines = [f"Read {counted(read['rows'], 'row')} from {read['source']}."]
+    name_width = min(max(len(column["name"]) for column in columns), 40)
+    family_width = max(len(column["family"]) for column in columns)
+    lines += [
+        f"  {column['name']:{name_width}}  {column['family']:{family_width}}  {contents(column)}"
+        for column in columns
+    ]
+    reasons: dict[str, list[str]] = {}
+    for column in read["left_out"]:
+        reasons.setdefault(column["reason"], []).append(column["name"])
+    lines += [f"Left out ({why}): {', '.join(names)}" for why, names in reasons.items()]
+    return "\n".join(lines + read["notes"])
+
+
+def contents(column: dict[str, Any]) -> str:
+    """One described column in a phrase."""
+    missing = f"; {column['missing']:,} missing" if column["missing"] else ""
+    if "categories" in column:
+        return listed([f"{name} ({n:,})" for name, n in column["categories"].items()], 6) + missing
+    unit = f" {column['unit']}" if column["unit"] else ""
+    return f"mean {column['mean']:.6g}, from {column['min']:g} to {column['max']:g}{unit}{missing}"
+
+
+def _describe_variable(variable: Variable) -> dict[str, Any]:
+    column, present = variable.column, variable.values[~variable.missing]
+    facts: dict[str, Any] = {
+        "name": column.name,
+        "family": variable.family.value,
+        "missing": int(variable.missing.sum()),
+        "mean": None,
+    }
+    if not column.numbers.stray.any():
+        facts["mean"] = _mean(column.values()[~variable.missing])
+    if variable.family == Family.CATEGORICAL:
+        return facts | {"categories": dict(Counter(present).most_common())}
+    return facts | {
+        "min": float(present.min()),
+        "max": float(present.max()),
+        "unit": column.numbers.unit,
+    }
+
+
+def _mean(values: np.ndarray) -> float:
+    scale = 2.0**64 if abs(values).max() > 1e290 else 1.0  # exact, and keeps the sum finite
+    return float((values / scale).mean() * scale)
+
+
+def _missing_notes(plan: Plan) -> list[str]:
+    notes = []
+    for rows, fate in (
+        (~plan.fitted, "Omitted {} with missing cells"),
+        (plan.fitted & plan.incomplete, "Integrated out the missing cells of {}"),
+    ):
+        if rows.any():
+            names = [quoted(v.column.name) for v in plan.variables if v.missing[rows].any()]
+            notes.append(
+                f"{fate.format(counted(int(rows.sum()), 'row'))}, in {listed(names)}: "
+                f"{on_lines(plan.table.lines[rows].tolist())}. See --missing."
+            )
+    return notes
+
+
+def _doubts(plan: Plan) -> list[str]:
+    """What was taken one way and might be meant another."""
+    notes = []
+    for variable in plan.variables:
+        column = variable.column
+        if variable.family == Family.CATEGORICAL and column.numbers.stray.any():
+            merged = [
+                f"{quoted(cell)} as {quoted(category)}"
+                for cell, category in column.categories.items()
+                if category not in (None, printable(cell))
+            ]
+            if merged:
+                notes.append(f"In column {quoted(column.name)}, counted {listed(merged)}.")
+        if variable.family != Family.CATEGORICAL and _may_be_days(
+            variable.values[~variable.missing]
+        ):
+            notes.append(
+                f"Column {quoted(column.name)} may hold a spreadsheet's dates. "
+                "If so, leave it out with --columns."
+            )
+    numeric = [v.values for v in plan.variables if v.family != Family.CATEGORICAL]
+    if any(map(_ends_in_its_sum, numeric)):
+        line = plan.table.lines[-1]
+        notes.append(
+            f"Line {line} holds the sum of the rows above it. "
+            f"If it is a total, give --skip-lines {line}."
+        )
+    return notes
+
+
+def _may_be_days(values: np.ndarray) -> bool:
+    """Whether these could be days from 2000 to 2035, as a spreadsheet numbers them."""
+    return values.min() >= 36_526 and values.max() < 49_675 and not (values % 1).any()
+
+
+def _ends_in_its_sum(values: np.ndarray) -> bool:
+    above = np.nan_to_num(values[:-1])
+    with np.errstate(over="ignore", invalid="ignore"):
+        return (
+            np.count_nonzero(above) >= 5
+            and 0 < values[-1]
+            and np.isclose(above.sum(), values[-1], 1e-6, 0)
+        )

@@ -1,0 +1,135 @@
+"""The flags of `pkjax fit`. Its help must print without JAX, so the names stand here."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pkjax.cli.plan import MISSING_POLICIES, Family
+from pkjax.cli.table.delimited import DELIMITERS, ONE_COLUMN
+from pkjax.cli.table.limits import LIMITS
+
+SAMPLERS = ("hybrid", "hybrid_slice", "hybrid_mh", "marginal", "conditional")
+PRIORS: dict[str, tuple[str, dict[str, float]]] = {  # the class, and its numbers by default
+    "pitman-yor": ("PitmanYor", {"sigma": 0.3, "theta": 1.0}),
+    "dirichlet": ("DirichletProcess", {"theta": 1.0}),
+    "stable": ("NormalizedStable", {"sigma": 0.3}),
+    "generalized-gamma": ("NormalizedGeneralizedGamma", {"sigma": 0.3, "tau": 1.0}),
+    "log-beta": ("LogBeta", {"a": 1.0, "b": 2.0}),
+}
+PRIOR_NUMBERS = tuple(dict.fromkeys(name for _, numbers in PRIORS.values() for name in numbers))
+
+
+class Name(click.Choice):
+    """One of several names, whatever its case, hyphens and underscores."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        names = {re.sub("[-_]", "", name): name for name in self.choices}
+        return super().convert(names.get(re.sub("[-_]", "", value.lower()), value), param, ctx)
+
+
+def _delimiter(_: click.Context, __: click.Parameter, value: str | None) -> str | None:
+    if value is None:
+        return None
+    mark = {**DELIMITERS, "none": ONE_COLUMN, "\\t": "\t"}.get(value.lower(), value)
+    if len(mark) != 1 or mark in '"\r\n':
+        raise click.BadParameter(f"give one character, none, or one of {', '.join(DELIMITERS)}.")
+    return mark
+
+
+def _decimal(_: click.Context, __: click.Parameter, value: str | None) -> str | None:
+    mark = value and {"point": ".", "comma": ","}.get(value.lower(), value)
+    if mark not in (None, ".", ","):
+        raise click.BadParameter("give point or comma.")
+    return mark
+
+
+def _lines(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> frozenset[int]:
+    lines: set[int] = set()
+    for part in ",".join(values).split(",") if values else ():
+        match = re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?", part.strip())
+        if not match or not 1 <= int(match[1]) <= int(match[2] or match[1]) <= LIMITS["rows"] + 1:
+            raise click.BadParameter("give the numbers of lines, as in 1-3,20.")
+        lines.update(range(int(match[1]), int(match[2] or match[1]) + 1))
+    return frozenset(lines)
+
+
+def _flag(*names: str, about: str, **settings: Any) -> click.Option:
+    return click.Option(names, help=about, show_default="default" in settings, **settings)
+
+
+def _count(*names: str, about: str, least: int = 1) -> click.Option:
+    return _flag(*names, about=about, type=click.IntRange(least), metavar="N")
+
+
+def _prior_number(name: str) -> click.Option:
+    uses = {prior: numbers[name] for prior, (_, numbers) in PRIORS.items() if name in numbers}
+    about = f"For {', '.join(uses)}.  [default: {next(iter(uses.values())):g}]"
+    return _flag(f"--{name}", about=about, type=float, metavar="X")
+
+
+_MODEL = [
+    _flag("--columns", about="Fit these, by name or position.", multiple=True, metavar="A,B"),
+    _flag(
+        "--family",
+        "families",
+        about=f"For all numbers, or for named columns: {', '.join(Family)}.",
+        multiple=True,
+        metavar="[A,B=]FAMILY",
+    ),
+    _flag(
+        "--missing",
+        about="For rows with missing cells; auto omits up to a tenth, else integrates.",
+        type=Name(MISSING_POLICIES),
+        default="auto",
+    ),
+    _flag("--prior", about="The law of the clusters.", type=Name(PRIORS), default="pitman-yor"),
+    *map(_prior_number, PRIOR_NUMBERS),
+]
+_RUN = [
+    _flag("--sampler", about="All are exact.", type=Name(SAMPLERS), default="hybrid"),
+    _count("--chains", "num_chains", about="Chains; by default, as suits the table's size."),
+    _count("--draws", "num_samples", about="Draws kept from each chain."),
+    _count("--warmup", "num_warmup", about="Sweeps before the first draw.", least=0),
+    _count("--thin", about="Sweeps for each draw."),
+    _flag("--seed", about="Fixes the draws.", type=click.IntRange(0), metavar="N", default=0),
+    _flag(
+        "--checkpoint", about="Save here, and resume from here.", type=click.Path(path_type=Path)
+    ),
+]
+_OUTPUT = [
+    _flag(
+        "--out",
+        about="Write clusters.csv, posterior.nc and report.html here.",
+        type=click.Path(path_type=Path),
+        metavar="DIR",
+    ),
+    _flag("--overwrite", about="Replace earlier results in DIR.", is_flag=True),
+    _flag("--json", "as_json", about="Print JSON, for a program.", is_flag=True),
+    _flag("--dry-run", about="Show what was read and chosen, and stop.", is_flag=True),
+]
+_READING = [
+    _flag(
+        "--delimiter",
+        about=f"{', '.join(DELIMITERS)}, none, or a character.",
+        callback=_delimiter,
+        metavar="MARK",
+    ),
+    _flag(
+        "--decimal", about="The decimal mark: point or comma.", callback=_decimal, metavar="MARK"
+    ),
+    _flag("--encoding", about="Such as cp1250 or shift_jis.", metavar="NAME"),
+    _flag("--sheet", about="A workbook's sheet, by name or position.", metavar="NAME"),
+    _count("--header", about="The line that names the columns."),
+    _flag("--no-header", about="The first line is data.", is_flag=True),
+    _flag(
+        "--skip-lines",
+        about="Lines to pass over.",
+        multiple=True,
+        callback=_lines,
+        metavar="1-3,20",
+    ),
+    _flag("--na", about="Count this cell as missing.", multiple=True, metavar="TEXT"),
+]
+FLAGS: list[click.Parameter] = [*_MODEL, *_RUN, *_OUTPUT, *_READING]

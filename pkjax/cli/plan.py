@@ -1,0 +1,204 @@
+"""What will be fitted: which columns, under which families, and which rows."""
+
+import csv
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from pkjax.cli.table import Column, Kind, Table, kind_of
+from pkjax.cli.table.cells import printable
+from pkjax.cli.table.kinds import MOST_CATEGORIES, holds_numbers
+from pkjax.cli.table.wording import listed, quoted
+
+MISSING_POLICIES = ("auto", "omit", "integrate", "refuse")
+
+_MOST_OMITTED = 0.1  # the share of rows that "auto" will omit
+_MOST_JOINT_COLUMNS = 20
+_ROWS_PER_JOINT_COLUMN = 10
+_MOST_CHOSEN_CATEGORIES = 1000
+
+
+class Family(StrEnum):
+    NORMAL = "normal"
+    MULTIVARIATE_NORMAL = "multivariate-normal"
+    POISSON = "poisson"
+    CATEGORICAL = "categorical"
+
+
+_FAMILY_OF = {
+    Kind.MEASUREMENT: Family.NORMAL,
+    Kind.COUNT: Family.POISSON,
+    Kind.CATEGORY: Family.CATEGORICAL,
+}
+
+
+@dataclass
+class Variable:
+    """A column that is fitted."""
+
+    column: Column
+    family: Family
+    values: np.ndarray  # floats with NaN, or labels with None
+    missing: np.ndarray
+
+
+@dataclass(frozen=True)
+class Plan:
+    table: Table
+    variables: list[Variable]
+    left_out: dict[str, str]  # the reason, by the column's name
+    incomplete: np.ndarray  # whether each row has a missing cell
+    fitted: np.ndarray  # whether each row is fitted
+
+
+def make_plan(table: Table, columns: Sequence[str], families: Sequence[str], missing: str) -> Plan:
+    """Settle all that the flags --columns, --family and --missing leave open."""
+    kinds = {column.name: kind_of(column) for column in table.columns}
+    general, particular = _parse_families(table, families)
+    chosen = _named_columns(table, columns) or _usable_columns(table, kinds, particular)
+    if stray := particular.keys() - {column.name for column in chosen}:
+        raise ValueError(f"--family names {quoted(min(stray))}, which --columns leaves out.")
+    variables, free = [], []
+    for column in chosen:
+        family = particular.get(column.name) or (general if holds_numbers(column) else None)
+        variables.append(_variable(column, family or _default_family(column, kinds[column.name])))
+        if family is None and variables[-1].family == Family.NORMAL:
+            free.append(variables[-1])
+    incomplete, fitted = _rows(variables, missing)
+    if not (incomplete & fitted).any() and _enough_for_covariances(len(free), int(fitted.sum())):
+        for variable in free:
+            variable.family = Family.MULTIVARIATE_NORMAL
+    left_out = {name: "not in --columns" if columns else kind.value for name, kind in kinds.items()}
+    for column in chosen:
+        del left_out[column.name]
+    return Plan(table, variables, left_out, incomplete, fitted)
+
+
+def find_column(table: Table, wanted: str) -> Column | None:
+    """A column by its name, whatever the case and spacing, or else by its position."""
+    for key in (str.strip, lambda name: name.strip().casefold(), _letters):
+        found = [column for column in table.columns if key(column.name) == key(wanted) != ""]
+        if len(found) > 1:
+            names = listed([quoted(column.name) for column in found])
+            raise ValueError(f"{quoted(wanted)} fits the columns {names}. Spell it as one of them.")
+        if found:
+            return found[0]
+    return {str(place): column for place, column in enumerate(table.columns, 1)}.get(wanted.strip())
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\s_.-]", "", printable(name).casefold())
+
+
+def _column(table: Table, wanted: str) -> Column:
+    if column := find_column(table, wanted):
+        return column
+    names = listed([quoted(column.name) for column in table.columns], 30)
+    raise ValueError(f"There is no column {quoted(wanted)}. The columns are {names}.")
+
+
+def _named_columns(table: Table, flags: Sequence[str]) -> list[Column]:
+    found = {}
+    for flag in flags:
+        # A name may itself hold a comma.
+        names = [flag] if "," not in flag or find_column(table, flag) else _split_names(flag)
+        found |= {column.name: column for column in (_column(table, name) for name in names)}
+    return list(found.values())
+
+
+def _split_names(flag: str) -> list[str]:
+    return next(csv.reader([printable(flag).rstrip(",")], skipinitialspace=True)) or [flag]
+
+
+def _usable_columns(
+    table: Table, kinds: dict[str, Kind], wanted: dict[str, Family]
+) -> list[Column]:
+    usable = [c for c in table.columns if kinds[c.name] in _FAMILY_OF or c.name in wanted]
+    if usable:
+        return usable
+    if len(table.columns) == 1 and holds_numbers(table.columns[0]):
+        return table.columns
+    found = listed([f"{quoted(name)} holds {kind}" for name, kind in kinds.items()], 5)
+    raise ValueError(
+        f"No column can be fitted: {found}. Name some with --columns, or give --delimiter."
+    )
+
+
+def _parse_families(table: Table, flags: Sequence[str]) -> tuple[Family | None, dict[str, Family]]:
+    """The family for all columns of numbers, and those given as COLUMN=FAMILY."""
+    general, particular = None, {}
+    known = {_letters(family): family for family in Family}
+    for flag in flags:
+        names, equals, word = flag.rpartition("=")
+        if (family := known.get(_letters(word))) is None:
+            raise ValueError(
+                f"--family {quoted(word)} is unknown. Choose from {listed([*Family])}."
+            )
+        if equals:
+            particular |= {column.name: family for column in _named_columns(table, [names])}
+        else:
+            general = family
+    return general, particular
+
+
+def _default_family(column: Column, kind: Kind) -> Family:
+    if kind in _FAMILY_OF:
+        return _FAMILY_OF[kind]
+    if holds_numbers(column):
+        return Family.NORMAL
+    if column.numbers.readable.any():  # perhaps meant as numbers: name the cell that is none
+        column.values()
+    if kind in (Kind.CONSTANT, Kind.EMPTY):
+        return Family.CATEGORICAL
+    raise ValueError(
+        f"Column {quoted(column.name)} holds {kind}, not numbers or up to {MOST_CATEGORIES} "
+        f"categories. To fit it anyway, give --family {quoted(column.name + '=categorical')}."
+    )
+
+
+def _variable(column: Column, family: Family) -> Variable:
+    if family == Family.CATEGORICAL:
+        values = column.labels()
+        missing = np.equal(values, np.array(None))
+        if len(set(values)) > _MOST_CHOSEN_CATEGORIES:
+            raise ValueError(
+                f"Column {quoted(column.name)} is past the limit of {_MOST_CHOSEN_CATEGORIES:,} "
+                "categories. Leave it out with --columns."
+            )
+    else:
+        values = column.values()
+        missing = np.isnan(values)
+    if missing.all():
+        raise ValueError(f"Column {quoted(column.name)} has no values.")
+    if family == Family.POISSON and (faulty := (values < 0) | (values % 1 > 0)).any():
+        raise column.fault(int(faulty.argmax()), "is not a count. Mend it, or change --family.")
+    return Variable(column, family, values, missing)
+
+
+def _rows(variables: list[Variable], policy: str) -> tuple[np.ndarray, np.ndarray]:
+    """The rows with a missing cell, and the rows to fit."""
+    missing = np.array([variable.missing for variable in variables])
+    incomplete = missing.any(axis=0)
+    joint = any(variable.family == Family.MULTIVARIATE_NORMAL for variable in variables)
+    if not incomplete.any():
+        return incomplete, ~incomplete
+    if policy == "refuse":
+        row = int(incomplete.argmax())
+        column = variables[missing[:, row].argmax()].column
+        raise column.fault(row, "is missing. Fill it in, or give --missing omit or integrate.")
+    if policy == "integrate" and joint:
+        raise ValueError("--missing integrate needs independent columns. Give --family normal.")
+    if policy == "integrate" or (
+        policy == "auto" and not joint and incomplete.mean() > _MOST_OMITTED
+    ):
+        return incomplete, ~missing.all(axis=0)
+    if incomplete.all():
+        raise ValueError("Every row has a missing cell. Give --missing integrate, or --columns.")
+    return incomplete, ~incomplete
+
+
+def _enough_for_covariances(columns: int, rows: int) -> bool:
+    return 2 <= columns <= min(_MOST_JOINT_COLUMNS, rows / _ROWS_PER_JOINT_COLUMN)

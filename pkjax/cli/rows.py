@@ -1,0 +1,43 @@
+"""The input's rows with their clusters, as a CSV file that is safe to open in a spreadsheet."""
+
+import csv
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from pkjax.cli.plan import Plan
+from pkjax.cli.table.reading import unique_names
+
+_FORMULA = re.compile(r"[\t\r]|\s*[-+=@＝＋－＠]")
+_HARMLESS = re.compile(r"\s*[-+]*[$€£]?[\d.,'\s]*([eE][-+]?\d+)?\s*[%€]?\s*")
+
+
+def write_rows(path: Path, plan: Plan, labels: np.ndarray, certainty: np.ndarray) -> None:
+    """Write every row read. One that was not fitted has no cluster and no certainty."""
+    table = plan.table
+    # Whoever saved a file with semicolons has a spreadsheet that expects them.
+    delimiter = ";" if table.delimiter == ";" else ","
+    commas = delimiter == ";" and any(column.decimal == "," for column in table.columns)
+    added = np.full((2, len(plan.fitted)), "", object)
+    added[0, plan.fitted] = labels.tolist()
+    added[1, plan.fitted] = [
+        f"{p:.4f}".replace(".", "," if commas else ".") for p in certainty.tolist()
+    ]
+    names = unique_names([*(column.name for column in table.columns), "cluster", "certainty"])
+    given = [as_text(column.cells) for column in table.columns]
+    # Excel takes a file for UTF-8 only if it has a byte-order mark.
+    plain = all("".join(cells).isascii() for cells in (names, *given))
+    with path.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
+        writer = csv.writer(file, delimiter=delimiter)
+        writer.writerow(as_text(names))
+        writer.writerows(zip(*given, *added, strict=True))
+
+
+def as_text(cells: Iterable[str]) -> list[str]:
+    """The cells, with an apostrophe before any that a spreadsheet would run as a formula."""
+    return [
+        f"'{cell}" if _FORMULA.match(cell) and not _HARMLESS.fullmatch(cell) else cell
+        for cell in cells
+    ]

@@ -1,0 +1,144 @@
+"""From text to cells: finding the delimiter, and splitting on it."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from pkjax.cli.table.grid import Grid, usual_width
+from pkjax.cli.table.limits import check_size
+from pkjax.cli.table.numbers import spelling_of
+from pkjax.cli.table.options import ReadOptions
+from pkjax.cli.table.wording import quoted
+
+SPACES = " "  # any run of spaces and tabs
+ONE_COLUMN = "\x1f"
+DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": SPACES}
+
+_SAMPLE_LINES = 200
+_SAMPLE_CELLS = 30
+_DECORATION = re.compile(r"\s*(```\w*|[-=+|:\s]*(---|===)[-=+|:\s]*)")
+
+
+def split_text(text: str, options: ReadOptions) -> Grid:
+    """The cells of delimited text."""
+    check_size("rows", text.count("\n") - 1)
+    lines = text.split("\n")
+    delimiter = options.delimiter
+    if declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE):
+        delimiter, lines[0] = delimiter or declared[1], ""
+    _clear_decoration(lines)
+    delimiter = delimiter or _find_delimiter(_sample(lines, options), options)
+    if delimiter != SPACES:
+        check_size("cells", text.count(delimiter) + len(lines))
+    else:
+        check_size("cells", sum(len(line.split()) for line in lines))
+    return Grid.collect(_rows(lines, delimiter), delimiter, options.skip_lines)
+
+
+def _clear_decoration(lines: list[str]) -> None:
+    """Blank the code fences and ruled lines that come with a pasted table."""
+    for index in {*range(len(lines))[:8], *range(len(lines))[-4:]}:
+        if len(lines[index]) < 2000 and _DECORATION.fullmatch(lines[index]):
+            lines[index] = ""
+
+
+def _reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Any:
+    if delimiter == SPACES:
+        lines = (line.replace("\t", " ").strip(" ") for line in lines)
+    ended = (line + "\n" for line in lines)
+    return csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _rows(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    reader, done = _reader(lines, delimiter), 0
+    try:
+        for row in reader:
+            # A stray quote swallows the rows below it, so a row of many lines must be flawless.
+            if reader.line_num > done + 1:
+                next(_reader(lines[done : reader.line_num], delimiter, strict=True))
+            yield done + 1, row
+            done = reader.line_num
+    except csv.Error:
+        raise ValueError(
+            f"Line {done + 1}, {quoted(lines[done])}, opens a quote that is not closed, or has a "
+            f"cell of over {csv.field_size_limit():,} characters. Mend that line."
+        ) from None
+
+
+def _sample(lines: list[str], options: ReadOptions) -> dict[int, str]:
+    """The first lines that can tell the delimiter, by their numbers."""
+    sample: dict[int, str] = {}
+    for number, line in enumerate(lines, 1):
+        if number < (options.header or 0) or number in options.skip_lines or not line.strip():
+            continue
+        if line.startswith("# "):  # of a run of comments, only the last may be the header
+            if sample.keys() - {number - 1}:
+                continue
+            sample.clear()
+        sample[number] = line[:100_000]
+        if len(sample) == _SAMPLE_LINES:
+            break
+    return sample
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    return next(_reader([line], delimiter), [])
+
+
+def _find_delimiter(sample: dict[int, str], options: ReadOptions) -> str:
+    whole = {n: "".join(_split(line, ONE_COLUMN)).strip(" \n") for n, line in sample.items()}
+    numbers = [number for number, cell in whole.items() if spelling_of(cell)]
+    if numbers and len(numbers) > sum(number >= numbers[0] for number in sample) / 2:
+        return _delimiter_of_numbers(sample, numbers, options)
+    scores = {mark: _score(sample.values(), mark) for mark in DELIMITERS.values()}
+    best = max(scores, key=scores.__getitem__)
+    return best if scores[best] else ONE_COLUMN
+
+
+def _score(lines: Iterable[str], delimiter: str) -> float:
+    """High where the rows come out equally wide, and their cells as numbers."""
+    rows = [_split(line, delimiter) for line in lines]
+    width = usual_width(rows)
+    if width < 2:
+        return 0
+    even = [row for row in rows if len(row) == width]
+    filled = [cell for row in even for cell in row[:_SAMPLE_CELLS] if cell.strip()]
+    numeric = sum(spelling_of(cell) is not None for cell in filled) / max(len(filled), 1)
+    # Spaces also part words, so they count only by the numbers that they bring out.
+    credit = 2 * numeric if delimiter == SPACES else 1 + numeric
+    return credit * len(even) / len(rows)
+
+
+def _without_common_unit(lines: list[str]) -> list[str]:
+    unit, *others = {how.unit if (how := spelling_of(line)) else "" for line in lines}
+    return lines if others else [line.replace(unit, "") for line in lines]
+
+
+def _delimiter_of_numbers(sample: dict[int, str], numbers: list[int], options: ReadOptions) -> str:
+    """Where whole lines read as numbers: is 1,5 or 1 500 one cell, or two?"""
+    body = [line for number, line in sample.items() if number >= numbers[0]]
+    above = [line for number, line in sample.items() if number < numbers[0]]
+    header = above[-1].removeprefix("# ") if above and options.header != 0 else None
+    lines = _without_common_unit([sample[number] for number in numbers])
+    mark = next((m for m in (SPACES, ",") if any(len(_split(x, m)) > 1 for x in lines)), None)
+    if mark is None:  # quotes around 1,234 show a file whose delimiter is the comma
+        return "," if any("," in line for line in lines) else ONE_COLUMN
+    if mark == "," and options.decimal == ",":
+        return ONE_COLUMN
+    rows = [_split(line, mark) for line in lines]
+    width = max(map(len, rows))
+    looks_whole = any(len(row) < width or re.match(r"0\d", row[-1]) for row in rows)
+    fits_split = any(len(_split(x, mark)) == width and not spelling_of(x) for x in body)
+    if header is not None and len(_split(header, mark)) < width:
+        return mark if fits_split and mark == SPACES else ONE_COLUMN
+    if header is not None and mark == "," and ", " not in header:
+        return mark
+    if fits_split or looks_whole:
+        return mark if fits_split else ONE_COLUMN
+    if mark == SPACES:
+        return mark
+    raise ValueError(
+        f"Line {numbers[0]}, {quoted(lines[0])}, may be one number or {width}. Give --delimiter "
+        f"comma for {width} columns, or for one, --decimal comma (--delimiter none if it marks thousands)."
+    )

@@ -1,0 +1,129 @@
+"""Which rows of a grid are data, and what its columns are called."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from pkjax.cli.table.cells import MISSING_NUMBER_MARKS, printable, tidy
+from pkjax.cli.table.delimited import SPACES
+from pkjax.cli.table.grid import Grid
+from pkjax.cli.table.header import Head, header_cells
+from pkjax.cli.table.limits import check_size
+from pkjax.cli.table.numbers import spelling_of
+from pkjax.cli.table.options import ReadOptions
+from pkjax.cli.table.wording import counted, on_lines, quoted
+
+_TOTAL = re.compile(
+    r"(?i)((grand |sub-?)?total[es]?|sum|summe|gesamt|somme|totaal|mean|average|合計|合计|итого):?"
+)
+_MOST_FOOTER_ROWS = 10
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: list[str]  # empty where the file gives none
+    columns: list[np.ndarray]  # the cells as given
+    lines: np.ndarray
+
+
+def find_layout(grid: Grid, options: ReadOptions, notes: list[str]) -> Layout:
+    """Part the data from what surrounds it. Every row passed over is named in `notes`."""
+    head = Head(grid, frozenset(options.missing_marks))
+    header, start = head.find() if options.header is None else _given_header(grid, options.header)
+    names = [""] * head.width if header is None else header_cells(grid, header)
+    skipped = {"above the table": np.arange(start if header is None else header)}
+    if header is not None and head.is_units(start):
+        skipped["as units"] = np.array([start])
+        start += 1
+    rows = np.arange(start, len(grid))
+    skipped["as comments or repeats of the header"] = asides = _asides(grid, rows, header)
+    rows = np.setdiff1d(rows, asides, assume_unique=True)
+    end = _end_of_data(grid, rows)
+    rows, skipped["below the table"] = rows[:end], rows[end:]
+    if not len(rows):
+        raise ValueError("The input has no rows of data. If it has no header, give --no-header.")
+    if _has_row_names(grid, rows, len(names)):
+        names = ["", *names]
+    _check_widths(grid, rows, len(names))
+    for why, indices in skipped.items():
+        if len(indices):
+            text = quoted(" ".join(grid.row(indices[0])).strip())
+            notes.append(f"Skipped {on_lines(grid.lines[indices].tolist())} {why}: {text}.")
+    if header is None and options.header is None:
+        notes.append(
+            f"Found no header. If line {grid.lines[start]} is one, give --header {grid.lines[start]}."
+        )
+    columns = [grid.column(place, rows) for place in range(len(names))]
+    return Layout([printable(name) for name in names], columns, grid.lines[rows])
+
+
+def _given_header(grid: Grid, line: int) -> tuple[int | None, int]:
+    if line == 0:
+        return None, 0
+    if line not in grid.lines:
+        raise ValueError(f"--header {line}: that line is blank, skipped or past the end.")
+    index = int(np.searchsorted(grid.lines, line))
+    return index, index + 1
+
+
+def _asides(grid: Grid, rows: np.ndarray, header: int | None) -> np.ndarray:
+    """Comments among the data, and the header again where files were joined."""
+    first = grid.column(0, rows)
+    comment = "#" if grid.delimiter == SPACES else "# "
+    aside = np.fromiter((cell[:2] == comment for cell in first), bool, len(rows))
+    if grid.delimiter != SPACES and grid.widths[rows].max(initial=0) > 1:
+        aside &= grid.column(1, rows) == ""  # '# 1' may begin a row of data
+    if header is not None and not any(map(spelling_of, names := grid.row(header))):
+        for place in np.flatnonzero(first == names[0]):
+            aside[place] |= grid.row(rows[place]) == names
+    return rows[aside]
+
+
+def _end_of_data(grid: Grid, rows: np.ndarray) -> int:
+    """How many of `rows` come before the totals and footnotes."""
+    end = len(rows)
+    while end > max(len(rows) - _MOST_FOOTER_ROWS, 2) and _is_footer(grid, rows, end - 1):
+        end -= 1
+    return end
+
+
+def _is_footer(grid: Grid, rows: np.ndarray, place: int) -> bool:
+    cells = tidy(grid.row(rows[place]))
+    filled = [cell for cell in cells if cell]
+    if not filled or spelling_of(filled[0]) or filled[0].casefold() in MISSING_NUMBER_MARKS:
+        return False
+    if _TOTAL.fullmatch(filled[0]):  # unless it is a category, which would have come before
+        return filled[0] not in tidy(grid.column(cells.index(filled[0]), rows[:place]))
+    # A footnote is a phrase on its own. One word might be a mistyped number, to be refused.
+    usual = sum(map(bool, tidy(grid.row(rows[place // 2]))))
+    if grid.delimiter == SPACES:
+        return len(filled) != usual and sum(not spelling_of(c) for c in filled) > len(filled) / 2
+    first_is_number = spelling_of(grid.row(rows[place // 2])[0]) is not None
+    is_note = re.match(r"[*†(]|[^\W\d][\w ]*: ", filled[0]) is not None
+    is_phrase = first_is_number and len(filled[0].split()) > 2
+    return len(filled) == 1 and (usual > 1 or first_is_number) and (is_note or is_phrase)
+
+
+def _has_row_names(grid: Grid, rows: np.ndarray, width: int) -> bool:
+    """Whether each row begins with a name that the header leaves out, as R writes tables."""
+    if grid.delimiter not in (SPACES, "\t") or (grid.widths[rows] != width + 1).any():
+        return False
+    return any(grid.column(width, rows)) and len(set(grid.column(0, rows))) == len(rows)
+
+
+def _check_widths(grid: Grid, rows: np.ndarray, width: int) -> None:
+    """Refuse a row whose cells cannot be told to their columns."""
+    check_size("cells", width * len(rows))
+    widths = grid.widths[rows]
+    faulty = widths < width if grid.delimiter == SPACES else np.zeros(len(rows), bool)
+    for place in range(width, widths.max()):
+        longer = np.flatnonzero(widths > place)
+        faulty[longer] |= np.array(tidy(grid.column(place, rows[longer])), object) != ""
+    if faulty.any():
+        index = rows[faulty.argmax()]
+        line, text = grid.lines[index], (grid.delimiter or " ").join(grid.row(index))
+        raise ValueError(
+            f"Line {line}, {quoted(text)}, has {counted(grid.widths[index], 'cell')} where the "
+            f"table has {width}. Mend it, or give --delimiter, --header or --skip-lines {line}."
+        )

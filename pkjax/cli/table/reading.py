@@ -1,0 +1,93 @@
+"""From a file to named columns."""
+
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pkjax.cli.table.cells import printable, tidy
+from pkjax.cli.table.columns import Column, choose_decimal
+from pkjax.cli.table.decoding import decode
+from pkjax.cli.table.delimited import split_text
+from pkjax.cli.table.layout import Layout, find_layout
+from pkjax.cli.table.limits import LIMITS, check_size
+from pkjax.cli.table.numbers import Numbers
+from pkjax.cli.table.options import ReadOptions
+from pkjax.cli.table.wording import listed, quoted
+from pkjax.cli.table.workbook import is_workbook, read_workbook
+
+
+@dataclass(frozen=True)
+class Table:
+    source: str
+    columns: list[Column]
+    lines: np.ndarray  # each row's line in the file
+    delimiter: str | None
+    notes: list[str]  # every guess made and every line passed over
+
+
+def read_table(file: str, options: ReadOptions) -> Table:
+    """Read a file, or standard input if `file` is '-'."""
+    if file == "-":
+        data, source = sys.stdin.buffer.read(LIMITS["bytes"] + 1), "standard input"
+    else:
+        check_size("bytes", Path(file).stat().st_size)
+        with open(file, "rb") as stream:  # it may be a pipe, which has no size
+            data = stream.read(LIMITS["bytes"] + 1)
+        source = printable(
+            Path(file).name.encode(errors="surrogateescape").decode(errors="replace")
+        )
+    check_size("bytes", len(data))
+    return parse_table(data, source, options)
+
+
+def parse_table(data: bytes, source: str, options: ReadOptions) -> Table:
+    notes: list[str] = []
+    if is_workbook(data):
+        grid = read_workbook(data, options, notes)
+    else:
+        grid = split_text(decode(data, options.encoding, notes), options)
+    layout = find_layout(grid, options, notes)
+    columns = _columns(layout, grid.delimiter, options, notes)
+    return Table(source, columns, layout.lines, grid.delimiter, notes)
+
+
+def unique_names(names: Iterable[str]) -> list[str]:
+    """The names, with (2), (3), ... after each repeat."""
+    unique: dict[str, None] = {}
+    for name in names:
+        candidate, count = name, 1
+        while candidate in unique:
+            count += 1
+            candidate = f"{name} ({count})"
+        unique[candidate] = None
+    return list(unique)
+
+
+def _columns(
+    layout: Layout, delimiter: str | None, options: ReadOptions, notes: list[str]
+) -> list[Column]:
+    # A column with neither name nor cells is a margin, or a delimiter that ends each line.
+    given = [
+        (name, cells)
+        for name, cells in zip(layout.names, layout.columns, strict=True)
+        if name or any(map(str.strip, cells))
+    ]
+    names = unique_names(name or f"column {place}" for place, (name, _) in enumerate(given, 1))
+    numbers = [Numbers(tidy(cells), options.missing_marks) for _, cells in given]
+    numeric = [each for each in numbers if each.readable.sum() > each.stray.sum()]
+    shown = {mark for each in numeric if (mark := each.shown_decimal())}
+    columns, assumed = [], []
+    for name, (_, cells), each in zip(names, given, numbers, strict=True):
+        decimal = options.decimal or choose_decimal(each, shown, delimiter)
+        columns.append(Column(name, cells, layout.lines, each, decimal))
+        doubt = each.first_doubt()
+        if doubt and doubt[1] == "," and decimal and not shown and not options.decimal:
+            assumed.append(
+                f"{quoted(each.cells[doubt[0]])} as {columns[-1].rough_values[doubt[0]]:g}"
+            )
+    if assumed:
+        notes.append(f"Read {listed(assumed, 3)}. If that is wrong, give --decimal.")
+    return columns
