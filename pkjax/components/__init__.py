@@ -1,6 +1,22 @@
 """Likelihoods with their base measures. A new one is one file, and no kernel asks which it is."""
 
 from pkjax.components.base import Component, Conjugate
+from pkjax.components.categorical import Categorical
+from pkjax.components.known_variance import NormalKnownVariance
+from pkjax.components.multivariate_normal import MultivariateNormal
 from pkjax.components.normal import Normal
+from pkjax.components.poisson import Poisson
+from pkjax.components.product import Product
+from pkjax.components.regression import LinearRegression
 
-__all__ = ["Component", "Conjugate", "Normal"]
+__all__ = [
+    "Categorical",
+    "Component",
+    "Conjugate",
+    "LinearRegression",
+    "MultivariateNormal",
+    "Normal",
+    "NormalKnownVariance",
+    "Poisson",
+    "Product",
+]

@@ -1,50 +1,138 @@
 """What a kernel, a run and a posterior may ask of a component."""
 
+import dataclasses
+import math
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from pkjax._checks import Range
 from pkjax.components.groups import Groups
+from pkjax.components.moments import Statistics
+from pkjax.components.table import Table, as_names, as_table
 from pkjax.components.units import Units
 
 Rows = Float[Array, "rows *event"]
 Params = dict[str, Array]  # each leads with the slots' axis
-Statistics = Any  # a pytree whose leaves lead with the slots' axis
+HostParams = dict[str, np.ndarray]  # under any leading axes
+
+_BASE_DRAWS = 4096
+_ROWS_AT_ONCE = 256
+
+
+class Column(NamedTuple):
+    """What one column of the encoded data holds. A category's code is its place in `levels`."""
+
+    name: str
+    kind: Literal["real", "count", "category", "covariate"] = "real"
+    levels: tuple = ()
 
 
 class Component(eqx.Module):
     """A likelihood F with its base measure H0.
 
-    Data are one real array that leads with the rows. The first five methods run on the host
-    in float64. The others are pure, and follow the dtype of the fields and of the data.
+    Data are one real array that leads with the rows. The methods down to `present` run on the
+    host in float64. The others are pure, and follow the dtype of the fields and of the data.
+
+    Attributes:
+        columns: the columns' names, if known. They are then picked from a table by name.
     """
+
+    columns: tuple[str, ...] | None = eqx.field(
+        static=True, default=None, kw_only=True, converter=as_names
+    )
+
+    ranges: ClassVar[dict[str, Range]] = {}
+
+    def __check_init__(self) -> None:
+        for name, allowed in self.ranges.items():
+            allowed.check(type(self).__name__, name, getattr(self, name))
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{field.name}={_show(value)}"
+            for field in sorted(dataclasses.fields(self), key=lambda field: bool(field.kw_only))
+            if (value := getattr(self, field.name)) is not None
+            and not (isinstance(value, str | int) and value == field.default)
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    @property
+    def is_conjugate(self) -> bool:
+        """Whether the methods of `Conjugate` may be called."""
+        return False
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        """The shape of a row as far as the fields tell: `()` if they suit any."""
+        return ()
 
     def encode(self, data: Any) -> np.ndarray:
         """Users' data as a float64 array, or a `ValueError` that names the row at fault."""
-        x = np.asarray(data, np.float64)
-        if x.ndim == 0 or x.size == 0 or not np.isfinite(x).all():
-            raise ValueError("The data must be finite, with at least one row.")
-        return x
+        table = as_table(data).select(self.columns)
+        if self.row_shape:
+            _check_width(self, table, self.row_shape[0])
+            table = dataclasses.replace(table, flat=False)
+        elif self.columns:
+            _check_width(self, table, len(self.columns))
+        return self.encode_table(table)
+
+    def encode_table(self, table: Table) -> np.ndarray:
+        """The last step of `encode`, for a table that has the right columns."""
+        return table.numbers()
+
+    def encode_like(self, data: Any, x: np.ndarray) -> np.ndarray:
+        """New points, or a single one, with the row shape of the encoded data `x`."""
+        width = math.prod(x.shape[1:])
+        new = self.encode(as_points(data, width))
+        _check_width(self, as_table(new[:1]), width)
+        return new.reshape(len(new), *x.shape[1:])
+
+    def name_columns(self, data: Any) -> Self:
+        """This component, with the data's column names if it had none."""
+        names = self.columns or as_table(data).names
+        return self if names == self.columns else self._named(names)
+
+    def _named(self, names: tuple[str, ...] | None) -> Self:
+        return dataclasses.replace(self, columns=names)
+
+    def describe_columns(self, x: np.ndarray) -> list[Column]:
+        """The name and kind of each column of the encoded data."""
+        numbered = ["x"] if x.ndim == 1 else [f"x{j}" for j in range(x.shape[1])]
+        return [Column(name) for name in self.columns or numbered]
+
+    def row_template(self, n: int) -> np.ndarray:
+        """Stand-in data of `n` rows, for `draw_base` and `draw_rows`."""
+        return np.zeros((n, *self.row_shape))
 
     def units(self, x: np.ndarray) -> Units:
         """Units in which the encoded data are safe in float32."""
         return Units(np.zeros(x.shape[1:]), np.ones(x.shape[1:]))
 
     def in_units(self, units: Units) -> Self:
-        """The same model, for the data `units.apply(x)`."""
-        return self
+        """The same model, for the data `units.apply(x)`.
 
-    def convert(self, params: dict[str, np.ndarray], units: Units) -> dict[str, np.ndarray]:
-        """Parameters, under any leading axes, as those of `self.in_units(units)`."""
+        It forgets the users' names, so that they are no reason to compile again.
+        """
+        return self if self.columns is None else self._named(None)
+
+    def convert(self, params: HostParams, units: Units) -> HostParams:
+        """Parameters as those of `self.in_units(units)`."""
         return params
 
     def log_jacobian(self, x: np.ndarray, units: Units) -> np.ndarray:
         """What each row's log density in `units` must gain to be the density of `x`."""
-        return np.full(len(x), -np.log(units.scale).sum())
+        return np.where(np.isnan(x), 0, -np.log(units.scale)).reshape(len(x), -1).sum(1)
+
+    def present(self, params: HostParams) -> HostParams:
+        """The parameters, with the more familiar forms of any that the sampler keeps otherwise."""
+        return params
 
     def init_params(self, key: PRNGKeyArray, num_slots: int, x: Rows) -> Params:
         """Parameters for `update_params` to start from."""
@@ -67,9 +155,31 @@ class Component(eqx.Module):
         The flag says that a bounded loop reached its bound.
         """
 
+    @abstractmethod
+    def draw_rows(
+        self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
+    ) -> Rows:
+        """A row from F(· | y_label) for each label. `x` gives shape, dtype and any covariates."""
+
+    def log_prior_predictive(self, x: Rows) -> Float[Array, " rows"]:
+        """log ∫ F(x_i | y) H0(dy). Without a closed form, a mean over fixed draws from H0."""
+        params = self.draw_base(jax.random.key(0), _BASE_DRAWS, x)
+
+        def one(row: Array) -> Array:
+            return jax.nn.logsumexp(self.log_likelihood(params, row[None])) - math.log(_BASE_DRAWS)
+
+        return lax.map(one, x, batch_size=_ROWS_AT_ONCE)
+
 
 class Conjugate(Component):
-    """A component whose posterior has a closed form, given a cluster's statistics."""
+    """A component whose posterior has a closed form, given a cluster's `Moments`.
+
+    Counts may be fractional. For a count of zero, the posterior is H0.
+    """
+
+    @property
+    def is_conjugate(self) -> bool:
+        return True
 
     @abstractmethod
     def statistics(self, groups: Groups) -> Statistics:
@@ -77,13 +187,78 @@ class Conjugate(Component):
 
     @abstractmethod
     def draw_posterior(self, key: PRNGKeyArray, statistics: Statistics) -> Params:
-        """Each slot's parameters from its posterior, which for an empty slot is H0."""
+        """Each slot's parameters from its posterior."""
+
+    @abstractmethod
+    def log_posterior(self, params: Params, statistics: Statistics) -> Float[Array, " slots"]:
+        """The log density of `draw_posterior`, in any one set of coordinates."""
+
+    @abstractmethod
+    def typical_params(self, statistics: Statistics) -> Params:
+        """Parameters near the centre of each slot's posterior."""
+
+    @abstractmethod
+    def expected_statistics(self, params: Params, like: Statistics) -> Statistics:
+        """The statistics that `params` would give on average, in place of the rows of `like`."""
+
+    def no_statistics(self, num_slots: int, x: Rows) -> Statistics:
+        """The statistics of empty slots."""
+        shapes = jax.eval_shape(
+            lambda row: self.statistics(Groups(row, jnp.zeros(1, jnp.int32), num_slots)), x[:1]
+        )
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def init_params(self, key: PRNGKeyArray, num_slots: int, x: Rows) -> Params:
+        # The first update ignores the values, and constants cost nothing to compile.
+        shapes = jax.eval_shape(self.typical_params, self.no_statistics(num_slots, x))
+        return jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
 
     def draw_base(self, key: PRNGKeyArray, num_slots: int, x: Rows) -> Params:
-        nothing = Groups(x[:1], jnp.zeros(1, jnp.int32), num_slots, jnp.zeros(1, x.dtype))
-        return self.draw_posterior(key, self.statistics(nothing))
+        return self.draw_posterior(key, self.no_statistics(num_slots, x))
 
     def update_params(
         self, key: PRNGKeyArray, params: Params, groups: Groups
     ) -> tuple[Params, Bool[Array, ""]]:
         return self.draw_posterior(key, self.statistics(groups)), jnp.array(False)
+
+    def log_prior_predictive(self, x: Rows) -> Float[Array, " rows"]:
+        nothing = self.no_statistics(1, x)
+
+        def one(row: Array) -> Array:
+            # Bayes' rule holds at any parameter, and rounds least at a likely one.
+            statistics = self.statistics(Groups(row[None], jnp.zeros(1, jnp.int32), 1))
+            params = self.typical_params(statistics)
+            gain = self.log_posterior(params, statistics) - self.log_posterior(params, nothing)
+            return self.log_likelihood(params, row[None])[0, 0] - gain[0]
+
+        return lax.map(one, x, batch_size=_ROWS_AT_ONCE)
+
+
+def as_points(data: Any, width: int) -> Table:
+    """New points as a table. A number, or a flat list of `width` > 1 cells, is one point."""
+    table = as_table([data] if np.isscalar(data) or getattr(data, "ndim", 1) == 0 else data)
+    if not table.flat or width == 1 or len(table.cells[0]) != width:
+        return table
+    named = table.index is not None and all(isinstance(name, str) for name in table.index)
+    row = table.cells[0][None]
+    return as_table(dict(zip(table.index, row.T, strict=True)) if named else row)
+
+
+def _check_width(component: Component, table: Table, width: int) -> None:
+    if table.width != width:
+        raise ValueError(
+            f"This {type(component).__name__} takes data of shape (rows, {width}), but the data "
+            f"have {table.width} column{'s' * (table.width != 1)}."
+        )
+
+
+def _show(value: Any) -> str:
+    if isinstance(value, tuple):
+        items = [*map(_show, value[:8]), *["..."] * (len(value) > 8)]
+        return f"[{', '.join(items)}]"
+    if isinstance(value, float | np.ndarray):
+        text = np.array2string(
+            np.asarray(value), separator=", ", threshold=16, formatter={"all": "{:.6g}".format}
+        )
+        return " ".join(text.split())
+    return repr(value)

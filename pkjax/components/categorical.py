@@ -1,0 +1,186 @@
+"""Latent classes: clusters of categories."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from pkjax._checks import POSITIVE, as_count, as_real
+from pkjax.components.base import Column, HostParams, Params, Rows
+from pkjax.components.columnwise import Columnwise, sum_columns
+from pkjax.components.densities import log_dirichlet_density
+from pkjax.components.groups import Groups
+from pkjax.components.moments import Moments, divide
+from pkjax.components.table import Table, read_for_defaults
+from pkjax.components.units import Units
+from pkjax.random.basic import log_gamma, uniform
+
+MOST_LEVELS = 1000
+_LOG_ZERO = -1e30  # the padding of a column with fewer levels than the others
+
+
+def _as_levels(levels: Any) -> tuple:
+    """One column's levels as a tuple, or several columns' as a tuple of tuples."""
+    if np.isscalar(levels):
+        return tuple(range(min(as_count("levels", levels), MOST_LEVELS + 1)))
+    return tuple(
+        _as_levels(level) if isinstance(level, list | tuple | range | np.ndarray) else _plain(level)
+        for level in levels
+    )
+
+
+def _plain(level: Any) -> Any:
+    """A level as a string, a number or a truth value, which any file can hold."""
+    level = level.item() if isinstance(level, np.generic) else level
+    return level if isinstance(level, str | int | float) else str(level)
+
+
+class Categorical(Columnwise):
+    """p ~ Dirichlet(concentration, ..., concentration), x ~ Categorical(p), in each column.
+
+    A cluster's parameter is `probs`, in the order of the levels and padded with zeros to the
+    longest column's. The sampler keeps it as `log_probs`.
+
+    Attributes:
+        levels: the categories of one column, or a list of them for each column. A number
+            L stands for the codes 0 to L - 1.
+        concentration: the weight of each level.
+
+    >>> import pkjax as pk
+    >>> pk.Categorical.from_data(["no", "yes", "no"])
+    Categorical(levels=['no', 'yes'], concentration=1)
+    """
+
+    levels: tuple = eqx.field(static=True, converter=_as_levels)
+    concentration: Array = eqx.field(converter=as_real, default=1.0)
+
+    ranges: ClassVar = {"concentration": POSITIVE}
+
+    def __check_init__(self) -> None:
+        nested = {isinstance(level, tuple) for level in self.levels}
+        if len(nested) != 1 or any(
+            not 0 < len(set(levels)) == len(levels) <= MOST_LEVELS for levels in self._each_levels
+        ):
+            raise ValueError(
+                f"Categorical: levels must list 1 to {MOST_LEVELS} different categories, or hold "
+                "one such list for each column."
+            )
+        if self._per_column and np.shape(self.concentration) not in ((), self.row_shape):
+            raise ValueError("Categorical: concentration must be one number, or one per column.")
+        if not self._per_column and np.ndim(self.concentration):
+            raise ValueError("Categorical: for one list of levels, concentration is one number.")
+
+    @classmethod
+    def from_data(cls, data: Any, **options: Any) -> Self:
+        """A uniform base over the levels that the data hold, or that their pandas type declares.
+
+        Any argument of the class may be given, in place of its default.
+        """
+        table = read_for_defaults(data, options)
+        allow_missing = options.get("missing") == "integrate"
+        found = [_find_levels(table, j, allow_missing) for j in range(table.width)]
+        return cls(
+            **{"columns": table.names, "levels": found[0] if table.flat else found, **options}
+        )
+
+    @property
+    def _per_column(self) -> bool:
+        return isinstance(self.levels[0], tuple)
+
+    @property
+    def _each_levels(self) -> tuple[tuple, ...]:
+        return self.levels if self._per_column else (self.levels,)
+
+    def _levels_of(self, column: int) -> tuple:
+        return self.levels[column] if self._per_column else self.levels
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        return (len(self.levels),) if self._per_column else ()
+
+    def encode_table(self, table: Table) -> np.ndarray:
+        return table.stack([self._codes(table, j) for j in range(table.width)])
+
+    def _codes(self, table: Table, column: int) -> np.ndarray:
+        levels = self._levels_of(column)
+        code_of = {level: code for code, level in enumerate(levels)}
+        seen = ~table.absent(column, self.allows_missing)
+        codes = np.full(len(seen), np.nan)
+        codes[seen] = [code_of.get(_plain(cell), -1) for cell in table.cells[column][seen].tolist()]
+        if (bad := codes < 0).any():
+            known = ", ".join(map(repr, levels[:10])) + ", ..." * (len(levels) > 10)
+            table.refuse(column, bad, f"is an unknown category. The levels are {known}.")
+        return codes
+
+    def describe_columns(self, x: np.ndarray) -> list[Column]:
+        return [
+            Column(column.name, "category", self._levels_of(j))
+            for j, column in enumerate(super().describe_columns(x))
+        ]
+
+    def in_units(self, units: Units) -> Self:
+        codes = [range(len(levels)) for levels in self._each_levels]
+        return replace(self, levels=codes if self._per_column else codes[0], columns=None)
+
+    def present(self, params: HostParams) -> HostParams:
+        return {"probs": np.exp(params["log_probs"]), **params}
+
+    @property
+    def _is_level(self) -> np.ndarray:
+        """Which entries along the padded axis are levels."""
+        sizes = np.reshape([len(levels) for levels in self._each_levels], (*self.row_shape, 1))
+        return np.arange(sizes.max()) < sizes
+
+    def log_cell_likelihood(self, params: Params, x: Array) -> Array:
+        codes = x.astype(jnp.int32)[..., None]
+        return jnp.take_along_axis(params["log_probs"][None], codes, axis=-1, mode="clip")[..., 0]
+
+    def draw_rows(
+        self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
+    ) -> Rows:
+        below = jnp.cumsum(jnp.exp(params["log_probs"]), axis=-1)[labels]
+        point = uniform(key, x.shape, x.dtype)[..., None] * below[..., -1:]
+        return (below < point).sum(-1).astype(x.dtype)
+
+    def statistics(self, groups: Groups) -> Moments:
+        codes = np.arange(self._is_level.shape[-1], dtype=groups.x.dtype)
+        tallies = groups.sum(lambda x, _: (x[..., None] == codes).astype(x.dtype))
+        count = tallies.sum(-1, keepdims=True)
+        return Moments(count, divide(tallies, count))
+
+    def _weights(self, statistics: Moments) -> Array:
+        weights = jnp.asarray(self.concentration)[..., None] + statistics.count * statistics.mean
+        return jnp.where(self._is_level, weights, 0)
+
+    def _normalised(self, log_weights: Array) -> Params:
+        return {"log_probs": jax.nn.log_softmax(jnp.where(self._is_level, log_weights, _LOG_ZERO))}
+
+    def draw_posterior(self, key: PRNGKeyArray, statistics: Moments) -> Params:
+        shapes = jnp.where(self._is_level, self._weights(statistics), 1)
+        return self._normalised(log_gamma(key, shapes))
+
+    def log_posterior(self, params: Params, statistics: Moments) -> Float[Array, " slots"]:
+        return sum_columns(log_dirichlet_density(params["log_probs"], self._weights(statistics)))
+
+    def typical_params(self, statistics: Moments) -> Params:
+        return self._normalised(jnp.log(self._weights(statistics)))
+
+    def expected_statistics(self, params: Params, like: Moments) -> Moments:
+        return Moments(like.count, jnp.exp(params["log_probs"]))
+
+
+def _find_levels(table: Table, column: int, allow_missing: bool) -> tuple:
+    cells = table.cells[column][~table.absent(column, allow_missing)]
+    levels = table.categories[column] or sorted(
+        set(map(_plain, cells.tolist())), key=lambda level: (isinstance(level, str), level)
+    )
+    if not 0 < len(levels) <= MOST_LEVELS:
+        raise ValueError(
+            f"Categorical takes 1 to {MOST_LEVELS} levels, but {table.title(column)} has "
+            f"{len(levels)}. Leave the column out, or group its values."
+        )
+    return tuple(levels)

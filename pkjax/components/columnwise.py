@@ -1,0 +1,82 @@
+"""What the families with independent columns share, missing cells above all."""
+
+from abc import abstractmethod
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from pkjax.components.base import Conjugate, Params, Rows
+from pkjax.components.groups import Groups
+from pkjax.components.moments import Moments, divide
+from pkjax.components.table import Table
+
+
+class Columnwise(Conjugate):
+    """A family whose columns are independent within a cluster.
+
+    Each number of the base is shared by the columns, or is an array with one entry for each.
+
+    Attributes:
+        missing: "refuse" makes a missing cell an error; "integrate" leaves it out of the
+            likelihood, which is right if it is missing at random.
+    """
+
+    missing: str = eqx.field(static=True, default="refuse", kw_only=True)
+
+    def __check_init__(self) -> None:
+        owner = type(self).__name__
+        if self.missing not in ("refuse", "integrate"):
+            raise ValueError(
+                f"{owner}: missing must be 'refuse' or 'integrate', but is {self.missing!r}."
+            )
+        shapes = {name: np.shape(getattr(self, name)) for name in self.ranges}
+        arrays = set(shapes.values()) - {()}
+        if len(arrays) > 1 or any(len(shape) > 1 or 0 in shape for shape in arrays):
+            raise ValueError(
+                f"{owner}: each argument must be one number, or one number for each column, "
+                f"but their shapes are {shapes}."
+            )
+
+    @property
+    def allows_missing(self) -> bool:
+        return self.missing == "integrate"
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        return max(np.shape(getattr(self, name)) for name in self.ranges)
+
+    def encode_table(self, table: Table) -> np.ndarray:
+        return table.numbers(self.allows_missing)
+
+    @abstractmethod
+    def log_cell_likelihood(
+        self, params: Params, x: Float[Array, "rows 1 *event"]
+    ) -> Float[Array, "rows slots *event"]:
+        """The log density of each cell under each slot."""
+
+    def log_likelihood(self, params: Params, x: Rows) -> Float[Array, "rows slots"]:
+        cells = x[:, None]
+        terms = self.log_cell_likelihood(params, self._if_seen(cells, cells))
+        return sum_columns(self._if_seen(cells, terms), leading=2)
+
+    def means(self, groups: Groups) -> Moments:
+        """Each slot's count and mean of the cells that are not missing."""
+        totals = groups.sum(
+            lambda x, _: self._if_seen(x[:, None], jnp.stack([jnp.ones_like(x), x], axis=1))
+        )
+        return Moments(totals[:, 0], divide(totals[:, 1], totals[:, 0]))
+
+    def means_and_scatters(self, groups: Groups) -> Moments:
+        """`means`, with each column's sum of squared deviations."""
+        count, mean, _ = self.means(groups)
+        scatter = groups.sum(lambda x, slot: self._if_seen(x, (x - mean[slot]) ** 2))
+        return Moments(count, mean, scatter)
+
+    def _if_seen(self, cells: Array, values: Array) -> Array:
+        return jnp.where(jnp.isnan(cells), 0, values) if self.allows_missing else values
+
+
+def sum_columns(terms: Array, leading: int = 1) -> Array:
+    return terms.sum(tuple(range(leading, terms.ndim)))

@@ -1,0 +1,75 @@
+"""Log densities and factorisations that keep their digits in float32 at a million rows."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pkjax.random.basic import log_gamma
+
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+def log_normal_density(z: Array) -> Array:
+    return -z * z / 2 - LOG_ROOT_TWO_PI
+
+
+def log_gamma_peak(shape: Array) -> Array:
+    """a log a - a - log Γ(a), by Stirling's series where those terms would cancel."""
+    small, large = jnp.minimum(shape, 16), jnp.maximum(shape, 16)
+    r = 1 / (large * large)
+    series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / large
+    direct = small * jnp.log(small) - small - gammaln(small)
+    return jnp.where(shape < 16, direct, jnp.log(large) / 2 - LOG_ROOT_TWO_PI - series)
+
+
+def log_gamma_density(log_ratio: Array, shape: Array) -> Array:
+    """The log density of log G, for a gamma variate G that is exp(log_ratio) times its mean."""
+    return shape * (log_ratio - jnp.expm1(log_ratio)) + log_gamma_peak(shape)
+
+
+def log_dirichlet_density(log_shares: Array, weights: Array) -> Array:
+    """The log density of the shares' log ratios, along the last axis.
+
+    An entry of weight zero is no part of the distribution.
+    """
+    total = weights.sum(-1, keepdims=True)
+    present = weights > 0
+    weights = jnp.where(present, weights, 1)
+    terms = log_gamma_density(log_shares - jnp.log(weights / total), weights)
+    return jnp.where(present, terms, 0).sum(-1) - log_gamma_peak(total[..., 0])
+
+
+def draw_root_gamma(key: PRNGKeyArray, shape: Array) -> Array:
+    """The square root of a gamma variate: a precision's, in standard units.
+
+    Shapes near zero give draws that underflow. They are held at 3e-12 in float32, a cluster so
+    wide that no row takes it either way.
+    """
+    floor = -0.3 * math.log(jnp.finfo(shape.dtype).max)
+    return jnp.exp(jnp.maximum(log_gamma(key, shape) / 2, floor))
+
+
+def cholesky(matrices: Float[Array, "slots d d"]) -> Float[Array, "slots d d"]:
+    """Lower factors of scatter matrices; NaN for one that is far from positive definite.
+
+    Rounding can leave the scatter of collinear columns, or of a cluster with a wild outlier, just
+    short of definite. Only then is its diagonal raised, by about that rounding error.
+    """
+    eps = jnp.finfo(matrices.dtype).eps
+    nudges = jnp.array([0, 64 * eps, 8192 * eps], matrices.dtype)
+    identity = jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        tries, factors = carry
+        raised = matrices * (1 + nudges[tries] * identity)
+        fresh = lax.linalg.cholesky(raised, symmetrize_input=False)
+        failed = jnp.isnan(factors).any((-2, -1), keepdims=True)
+        return tries + 1, jnp.where(failed, fresh, factors)
+
+    def unfinished(carry: tuple[Array, Array]) -> Array:
+        return (carry[0] < len(nudges)) & jnp.isnan(carry[1]).any()
+
+    return lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.full_like(matrices, jnp.nan)))[1]

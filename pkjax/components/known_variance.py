@@ -1,0 +1,92 @@
+"""Normal clusters of one known width."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from pkjax._checks import POSITIVE, REAL, as_real
+from pkjax.components.base import HostParams, Params, Rows
+from pkjax.components.columnwise import Columnwise, sum_columns
+from pkjax.components.densities import LOG_ROOT_TWO_PI, log_normal_density
+from pkjax.components.groups import Groups
+from pkjax.components.moments import Moments
+from pkjax.components.table import read_for_defaults
+from pkjax.components.units import Units, centred_units, location_and_spread
+from pkjax.random.basic import normal
+
+
+class NormalKnownVariance(Columnwise):
+    """μ ~ N(loc, loc_scale²), x ~ N(μ, scale²), in each column.
+
+    The model of Lomelí, Favaro and Teh (2015). A cluster's parameter is `loc` (μ).
+
+    >>> import pkjax as pk
+    >>> pk.NormalKnownVariance.from_data([1.0, 3.0], scale=0.1)
+    NormalKnownVariance(loc=2, loc_scale=1.5, scale=0.1)
+    """
+
+    loc: Array = eqx.field(converter=as_real)
+    loc_scale: Array = eqx.field(converter=as_real)
+    scale: Array = eqx.field(converter=as_real)
+
+    ranges: ClassVar = {"loc": REAL, "loc_scale": POSITIVE, "scale": POSITIVE}
+
+    @classmethod
+    def from_data(cls, data: Any, **options: Any) -> Self:
+        """A weak base: clusters lie anywhere among the data, and are a quarter as wide.
+
+        Any argument of the class may be given, in place of its default: `scale` above all.
+        """
+        table = read_for_defaults(data, options)
+        loc, spread = location_and_spread(table.numbers(options.get("missing") == "integrate"))
+        defaults = {"loc": loc, "loc_scale": 1.5 * spread, "scale": spread / 4}
+        return cls(**{"columns": table.names, **defaults, **options})
+
+    def units(self, x: np.ndarray) -> Units:
+        return centred_units(x, self.loc, self.scale)
+
+    def in_units(self, units: Units) -> Self:
+        loc_scale, scale = self.loc_scale / units.scale, self.scale / units.scale
+        loc = units.apply(self.loc)
+        return replace(self, loc=loc, loc_scale=loc_scale, scale=scale, columns=None)
+
+    def convert(self, params: HostParams, units: Units) -> HostParams:
+        return {"loc": units.apply(params["loc"])}
+
+    def log_cell_likelihood(self, params: Params, x: Array) -> Array:
+        z = (x - params["loc"]) * (1 / self.scale)
+        return -z * z / 2 - (jnp.log(self.scale) + LOG_ROOT_TWO_PI)
+
+    def draw_rows(
+        self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
+    ) -> Rows:
+        return params["loc"][labels] + self.scale * normal(key, x.shape, x.dtype)
+
+    def statistics(self, groups: Groups) -> Moments:
+        means = self.means(groups)
+        # The posterior never reads the scatter, but a mean without one may not be negative.
+        return means._replace(scatter=jnp.zeros_like(means.mean))
+
+    def _posterior(self, statistics: Moments) -> tuple[Array, Array]:
+        count, mean, _ = statistics
+        width = jnp.hypot(self.scale, jnp.sqrt(count) * self.loc_scale)
+        shrinkage = self.scale / width
+        return mean - shrinkage**2 * (mean - self.loc), shrinkage * self.loc_scale
+
+    def draw_posterior(self, key: PRNGKeyArray, statistics: Moments) -> Params:
+        loc, scale = self._posterior(statistics)
+        return {"loc": loc + scale * normal(key, loc.shape, loc.dtype)}
+
+    def log_posterior(self, params: Params, statistics: Moments) -> Float[Array, " slots"]:
+        loc, scale = self._posterior(statistics)
+        return sum_columns(log_normal_density((params["loc"] - loc) / scale) - jnp.log(scale))
+
+    def typical_params(self, statistics: Moments) -> Params:
+        return {"loc": self._posterior(statistics)[0]}
+
+    def expected_statistics(self, params: Params, like: Moments) -> Moments:
+        return like._replace(mean=params["loc"])

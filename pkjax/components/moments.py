@@ -1,0 +1,86 @@
+"""Counts, means and scatters: the sufficient statistics of every conjugate family."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from pkjax.components.groups import Groups
+
+Statistics = Any  # `Moments`, or a pytree of them
+
+
+class Moments(NamedTuple):
+    """Each slot's weighted moments. They are centred, so that float32 keeps their digits.
+
+    Attributes:
+        count: broadcasts against `mean`.
+        mean: zero where the count is.
+        scatter: the sum of squared deviations. It has the mean's shape, or one more axis for
+            products of columns, or is `None` for data that are never negative and need none.
+    """
+
+    count: Float[Array, "slots ..."]
+    mean: Float[Array, "slots ..."]
+    scatter: Float[Array, "slots ..."] | None = None
+
+    @property
+    def joint(self) -> bool:
+        return self.scatter is not None and self.scatter.ndim > self.mean.ndim
+
+
+def divide(total: Array, count: Array) -> Array:
+    """A mean, which is zero for an empty slot."""
+    return total / jnp.where(count > 0, count, 1)
+
+
+def outer(a: Float[Array, "*lead d"]) -> Float[Array, "*lead d d"]:
+    return a[..., :, None] * a[..., None, :]
+
+
+def joint_moments(groups: Groups) -> Moments:
+    """The moments of whole rows, with the products of their columns."""
+    totals = groups.sum(lambda x, _: jnp.concatenate([jnp.ones_like(x[:, :1]), x], axis=1))
+    count = totals[:, :1]
+    mean = divide(totals[:, 1:], count)
+    return Moments(count, mean, groups.sum(lambda x, slot: outer(x - mean[slot])))
+
+
+def temper(statistics: Statistics, factor: Float[Array, " slots"]) -> Statistics:
+    """The statistics of the same rows, each counted `factor` times."""
+
+    def times(a: Array) -> Array:
+        return a * factor.reshape(-1, *[1] * (a.ndim - 1))
+
+    def one(m: Moments) -> Moments:
+        count = times(m.count)
+        mean = jnp.broadcast_to(m.mean, (len(count), *m.mean.shape[1:]))
+        return Moments(count, mean, None if m.scatter is None else times(m.scatter))
+
+    return _each(one, statistics)
+
+
+def pool(first: Statistics, second: Statistics) -> Statistics:
+    """The statistics of both sets of rows. Negative counts in `second` take rows away.
+
+    Taking away what was never there can leave a joint scatter that is not positive definite.
+    """
+
+    def one(a: Moments, b: Moments) -> Moments:
+        count = a.count + b.count
+        gap, share = b.mean - a.mean, divide(b.count, count)
+        mean = a.mean + share * gap
+        if a.scatter is None or b.scatter is None:
+            return Moments(count, jnp.maximum(mean, 0))
+        weight = a.count * share
+        if a.joint:
+            return Moments(count, mean, a.scatter + b.scatter + weight[..., None] * outer(gap))
+        return Moments(count, mean, jnp.maximum(a.scatter + b.scatter + weight * gap**2, 0))
+
+    return _each(one, first, second)
+
+
+def _each(function: Callable[..., Moments], *statistics: Statistics) -> Statistics:
+    return jax.tree.map(function, *statistics, is_leaf=lambda node: isinstance(node, Moments))

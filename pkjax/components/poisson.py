@@ -1,0 +1,108 @@
+"""Clusters of counts."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from pkjax._checks import POSITIVE, as_real
+from pkjax.components.base import Column, HostParams, Params, Rows
+from pkjax.components.columnwise import Columnwise, sum_columns
+from pkjax.components.densities import log_gamma_density
+from pkjax.components.groups import Groups
+from pkjax.components.moments import Moments
+from pkjax.components.table import Table, read_for_defaults
+from pkjax.components.units import FARTHEST, location_and_spread
+from pkjax.random.basic import log_gamma, normal, split
+
+# JAX draws Poisson variates in float32, where its rejection test loses its digits above this.
+_LARGE_RATE = 1e4
+
+
+class Poisson(Columnwise):
+    """λ ~ Gamma(shape, rate), x ~ Poisson(λ), in each column.
+
+    A cluster's parameter is `rate` (λ), which the sampler keeps as `log_rate`.
+
+    >>> import pkjax as pk
+    >>> pk.Poisson.from_data([0, 1, 3, 12])
+    Poisson(shape=1, rate=0.25)
+    """
+
+    shape: Array = eqx.field(converter=as_real)
+    rate: Array = eqx.field(converter=as_real)
+
+    ranges: ClassVar = {"shape": POSITIVE, "rate": POSITIVE}
+
+    @classmethod
+    def from_data(cls, data: Any, **options: Any) -> Self:
+        """A weak base: rates are exponential, with the data's mean.
+
+        Any argument of the class may be given, in place of its default.
+        """
+        table = read_for_defaults(data, options)
+        mean, _ = location_and_spread(_counts(table, options.get("missing") == "integrate"))
+        defaults = {"shape": 1.0, "rate": 1 / np.where(mean > 0, mean, 1)}
+        return cls(**{"columns": table.names, **defaults, **options})
+
+    def encode_table(self, table: Table) -> np.ndarray:
+        return _counts(table, self.allows_missing)
+
+    def describe_columns(self, x: np.ndarray) -> list[Column]:
+        return [column._replace(kind="count") for column in super().describe_columns(x)]
+
+    def present(self, params: HostParams) -> HostParams:
+        return {"rate": np.exp(params["log_rate"]), **params}
+
+    def log_cell_likelihood(self, params: Params, x: Array) -> Array:
+        # As a gamma density, so that x log λ and log x! never meet.
+        positive = jnp.maximum(x, 1)
+        log_x = jnp.log(positive)
+        terms = log_gamma_density(params["log_rate"] - log_x, positive) - log_x
+        return jnp.where(x > 0, terms, -jnp.exp(params["log_rate"]))
+
+    def draw_rows(
+        self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
+    ) -> Rows:
+        rate = jnp.exp(params["log_rate"][labels])
+        small_key, large_key = split(key)
+        small = jax.random.poisson(small_key, jnp.minimum(rate, _LARGE_RATE), dtype=jnp.int32)
+        z = normal(large_key, x.shape, x.dtype)
+        large = jnp.round(rate + jnp.sqrt(rate) * z + (z * z - 1) / 6)  # Cornish-Fisher
+        return jnp.where(rate < _LARGE_RATE, small.astype(x.dtype), large)
+
+    def statistics(self, groups: Groups) -> Moments:
+        return self.means(groups)
+
+    def _posterior(self, statistics: Moments) -> tuple[Array, Array]:
+        return self.shape + statistics.count * statistics.mean, self.rate + statistics.count
+
+    def draw_posterior(self, key: PRNGKeyArray, statistics: Moments) -> Params:
+        shape, rate = self._posterior(statistics)
+        return {"log_rate": log_gamma(key, shape) - jnp.log(rate)}
+
+    def log_posterior(self, params: Params, statistics: Moments) -> Float[Array, " slots"]:
+        shape, rate = self._posterior(statistics)
+        return sum_columns(log_gamma_density(params["log_rate"] - jnp.log(shape / rate), shape))
+
+    def typical_params(self, statistics: Moments) -> Params:
+        shape, rate = self._posterior(statistics)
+        return {"log_rate": jnp.log(shape / rate)}
+
+    def expected_statistics(self, params: Params, like: Moments) -> Moments:
+        return Moments(like.count, jnp.exp(params["log_rate"]))
+
+
+def _counts(table: Table, allow_missing: bool) -> np.ndarray:
+    x = table.numbers(allow_missing)
+    for j, values in enumerate(x.reshape(len(x), -1).T):
+        if (bad := values < 0).any():
+            table.refuse(j, bad, "is negative, and Poisson takes counts. Normal takes any number.")
+        if (bad := values % 1 > 0).any():
+            table.refuse(j, bad, "is fractional, and Poisson takes whole counts.")
+        if (bad := values > FARTHEST).any():
+            table.refuse(j, bad, f"is above {FARTHEST:g}, the largest count. Use Normal.")
+    return x

@@ -1,0 +1,257 @@
+"""Tables of mixed columns."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from pkjax.components.base import Column, Component, Conjugate, HostParams, Params, Rows
+from pkjax.components.categorical import Categorical
+from pkjax.components.groups import Groups
+from pkjax.components.moments import Statistics
+from pkjax.components.normal import Normal
+from pkjax.components.poisson import Poisson
+from pkjax.components.table import Table, as_names, as_table
+from pkjax.components.units import Units
+from pkjax.random.basic import split
+
+# Whole numbers that run higher than this are more often measurements than Poisson counts.
+_LARGEST_GUESSED_COUNT = 30
+
+
+class Product(Conjugate):
+    """One family for each column, or group of columns, independent within a cluster.
+
+    A cluster's parameters are its parts', named as in "0.loc" after the part's position.
+
+    Args:
+        parts: a list of components, which take the columns in turn; or a dict from a column's
+            name, or a tuple of names, to its component.
+        places: for a list of parts, the positions of each one's columns, if not in turn.
+        columns: the names of all the columns.
+
+    >>> import pkjax as pk
+    >>> pk.Product({"visits": pk.Poisson(1, 0.5), "smokes": pk.Categorical(["no", "yes"])}).columns
+    ('visits', 'smokes')
+    """
+
+    parts: tuple[Any, ...]
+    places: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        parts: Sequence[Component] | Mapping[Any, Component],
+        places: Sequence[Sequence[int]] | None = None,
+        *,
+        columns: Sequence[str] | None = None,
+    ) -> None:
+        listed = list(parts.values()) if isinstance(parts, Mapping) else parts
+        if not isinstance(listed, Sequence) or not listed:
+            raise ValueError("Product: parts must be a list or a dict of components.")
+        if not all(isinstance(part, Component) for part in listed):
+            raise ValueError("Product: every part must be a component, such as Poisson(1, 1).")
+        if isinstance(parts, Mapping):
+            names = [as_names(key) for key in parts]
+        else:
+            names = [part.columns for part in listed]
+        widths = [
+            len(own) if own else math.prod(part.row_shape)
+            for own, part in zip(names, listed, strict=True)
+        ]
+        if places is None:
+            places = [
+                range(end - w, end) for w, end in zip(widths, accumulate(widths), strict=True)
+            ]
+            if columns is None and all(names):
+                columns = [name for own in names for name in own or ()]
+        self.parts = tuple(listed)
+        self.places = tuple(tuple(map(int, place)) for place in places)
+        self.columns = as_names(columns)
+
+    def __check_init__(self) -> None:
+        taken = sorted(j for place in self.places for j in place)
+        if len(self.places) != len(self.parts) or taken != list(range(len(taken))):
+            raise ValueError("Product: places must give each column to exactly one part.")
+        if self.columns and not len(set(self.columns)) == len(self.columns) == len(taken):
+            raise ValueError(f"Product: columns must be {len(taken)} different names.")
+
+    @classmethod
+    def from_data(
+        cls, data: Any, families: Mapping[str | int, Any] | None = None, missing: str = "refuse"
+    ) -> Self:
+        """A family for each column, with its weak base. Columns of one family form one part.
+
+        Text, truth values and columns of 0 and 1 are `Categorical`; whole numbers from 0 to
+        30 are `Poisson`; other numbers are `Normal`.
+
+        Args:
+            data: the table.
+            families: the class to use instead, by a column's name or position.
+            missing: "integrate" to allow missing cells.
+        """
+        table = as_table(data)
+        chosen = {table.find(column): family for column, family in (families or {}).items()}
+        places: dict[Any, list[int]] = {}
+        for j in range(table.width):
+            places.setdefault(chosen.get(j) or _guess_family(table, j), []).append(j)
+
+        def part(family: Any, place: list[int]) -> Component:
+            options = {"missing": missing} if hasattr(family, "allows_missing") else {}
+            return family.from_data(table.take(place), **options)
+
+        parts = [part(family, place) for family, place in places.items()]
+        return cls(parts, list(places.values()), columns=table.names)
+
+    @property
+    def is_conjugate(self) -> bool:
+        return all(part.is_conjugate for part in self.parts)
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        return (sum(map(len, self.places)),)
+
+    def _is_flat(self, i: int) -> bool:
+        return len(self.places[i]) == 1 and not self.parts[i].row_shape
+
+    def _columns(self, values: Any) -> list[Any]:
+        """Each part's entries along the last axis."""
+        return [
+            values[..., place[0] if self._is_flat(i) else np.array(place)]
+            for i, place in enumerate(self.places)
+        ]
+
+    def _assemble(self, pieces: list[Any], lead: tuple[int, ...], xp: Any = np) -> Any:
+        """The inverse of `_columns`."""
+        joined = xp.concatenate([xp.reshape(piece, (*lead, -1)) for piece in pieces], axis=-1)
+        return joined[..., np.argsort(np.concatenate(self.places))]
+
+    def _units(self, units: Units) -> list[Units]:
+        return list(map(Units, self._columns(units.shift), self._columns(units.scale)))
+
+    def _groups(self, groups: Groups) -> list[Groups]:
+        return [groups._replace(x=x) for x in self._columns(groups.x)]
+
+    def _params(self, params: dict[str, Any]) -> list[dict[str, Any]]:
+        pieces: list[dict[str, Any]] = [{} for _ in self.parts]
+        for key, value in params.items():
+            position, name = key.split(".", 1)
+            pieces[int(position)][name] = value
+        return pieces
+
+    def _keys(self, key: PRNGKeyArray) -> Array:
+        return split(key, len(self.parts))
+
+    def _with(self, *each: Any) -> Iterator[tuple]:
+        return zip(self.parts, *each, strict=True)
+
+    def encode_table(self, table: Table) -> np.ndarray:
+        pieces = [
+            part.encode(table.take(place, self._is_flat(i)))
+            for i, (part, place) in enumerate(self._with(self.places))
+        ]
+        return self._assemble(pieces, (len(pieces[0]),))
+
+    def describe_columns(self, x: np.ndarray) -> list[Column]:
+        columns = super().describe_columns(x)
+        for part, place, own in self._with(self.places, self._columns(x)):
+            for j, column in zip(place, part.describe_columns(own), strict=True):
+                columns[j] = column._replace(name=columns[j].name)
+        return columns
+
+    def row_template(self, n: int) -> np.ndarray:
+        pieces = [
+            np.broadcast_to(part.row_template(n).reshape(n, -1), (n, len(place)))
+            for part, place in self._with(self.places)
+        ]
+        return self._assemble(pieces, (n,))
+
+    def units(self, x: np.ndarray) -> Units:
+        each = [part.units(own) for part, own in self._with(self._columns(x))]
+        return Units(*(self._assemble(list(pieces), ()) for pieces in zip(*each, strict=True)))
+
+    def in_units(self, units: Units) -> Self:
+        return type(self)([p.in_units(u) for p, u in self._with(self._units(units))], self.places)
+
+    def convert(self, params: HostParams, units: Units) -> HostParams:
+        each = self._with(self._params(params), self._units(units))
+        return _merge([part.convert(own, u) for part, own, u in each])
+
+    def log_jacobian(self, x: np.ndarray, units: Units) -> np.ndarray:
+        each = self._with(self._columns(x), self._units(units))
+        return np.sum([part.log_jacobian(own, u) for part, own, u in each], axis=0)
+
+    def present(self, params: HostParams) -> HostParams:
+        return _merge([part.present(own) for part, own in self._with(self._params(params))])
+
+    def init_params(self, key: PRNGKeyArray, num_slots: int, x: Rows) -> Params:
+        each = self._with(self._keys(key), self._columns(x))
+        return _merge([part.init_params(k, num_slots, own) for part, k, own in each])
+
+    def draw_base(self, key: PRNGKeyArray, num_slots: int, x: Rows) -> Params:
+        each = self._with(self._keys(key), self._columns(x))
+        return _merge([part.draw_base(k, num_slots, own) for part, k, own in each])
+
+    def log_likelihood(self, params: Params, x: Rows) -> Float[Array, "rows slots"]:
+        each = self._with(self._params(params), self._columns(x))
+        return _add([part.log_likelihood(y, own) for part, y, own in each])
+
+    def update_params(
+        self, key: PRNGKeyArray, params: Params, groups: Groups
+    ) -> tuple[Params, Bool[Array, ""]]:
+        each = self._with(self._keys(key), self._params(params), self._groups(groups))
+        moved, flags = zip(*(part.update_params(*own) for part, *own in each), strict=True)
+        return _merge(moved), jnp.stack(flags).any()
+
+    def draw_rows(
+        self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
+    ) -> Rows:
+        each = self._with(self._keys(key), self._params(params), self._columns(x))
+        pieces = [part.draw_rows(k, y, labels, own) for part, k, y, own in each]
+        return self._assemble(pieces, (len(x),), jnp)
+
+    def log_prior_predictive(self, x: Rows) -> Float[Array, " rows"]:
+        return _add([part.log_prior_predictive(own) for part, own in self._with(self._columns(x))])
+
+    def statistics(self, groups: Groups) -> Statistics:
+        return [part.statistics(own) for part, own in self._with(self._groups(groups))]
+
+    def draw_posterior(self, key: PRNGKeyArray, statistics: Statistics) -> Params:
+        each = self._with(self._keys(key), statistics)
+        return _merge([part.draw_posterior(*own) for part, *own in each])
+
+    def log_posterior(self, params: Params, statistics: Statistics) -> Float[Array, " slots"]:
+        each = self._with(self._params(params), statistics)
+        return _add([part.log_posterior(*own) for part, *own in each])
+
+    def typical_params(self, statistics: Statistics) -> Params:
+        return _merge([part.typical_params(own) for part, own in self._with(statistics)])
+
+    def expected_statistics(self, params: Params, like: Statistics) -> Statistics:
+        each = self._with(self._params(params), like)
+        return [part.expected_statistics(*own) for part, *own in each]
+
+
+def _merge(pieces: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    return {f"{i}.{name}": value for i, own in enumerate(pieces) for name, value in own.items()}
+
+
+def _add(terms: list[Array]) -> Array:
+    return sum(terms[1:], terms[0])
+
+
+def _guess_family(table: Table, column: int) -> type:
+    cells = table.cells[column][~table.absent(column, allowed=True)]
+    if table.categories[column] or any(isinstance(cell, str) for cell in cells[:1000]):
+        return Categorical
+    values = table.take([column], flat=True).numbers(allow_missing=True)
+    values = np.unique(values[~np.isnan(values)])
+    if not len(values) or (values % 1).any():
+        return Normal
+    if np.isin(values, (0, 1)).all():
+        return Categorical
+    return Poisson if 0 <= values[0] <= values[-1] <= _LARGEST_GUESSED_COUNT else Normal

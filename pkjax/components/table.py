@@ -1,0 +1,199 @@
+"""Users' data as named columns, so that a bad cell can be named."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of equal length, each of any type.
+
+    Attributes:
+        cells: one array for each column.
+        names: the columns' names, where the data had any.
+        places: where each column stood in the user's data.
+        flat: the data were one column, with no second axis.
+        index: the row labels of a pandas object.
+        categories: for each column, the levels that its pandas type declares, or `None`.
+    """
+
+    cells: tuple[np.ndarray, ...]
+    names: tuple[str, ...] | None
+    places: tuple[int, ...]
+    flat: bool
+    index: Any
+    categories: tuple[tuple | None, ...]
+
+    @property
+    def width(self) -> int:
+        return len(self.cells)
+
+    def take(self, columns: Sequence[int], flat: bool = False) -> Self:
+        def some(values: tuple) -> tuple:
+            return tuple(values[j] for j in columns)
+
+        return replace(
+            self,
+            cells=some(self.cells),
+            names=self.names and some(self.names),
+            places=some(self.places),
+            flat=flat,
+            categories=some(self.categories),
+        )
+
+    def find(self, column: str | int) -> int:
+        """The position of a column that is given by name or by position."""
+        return find_column(column, self.names, self.width)
+
+    def select(self, names: tuple[str, ...] | None) -> Self:
+        """The columns called `names`. Data without names are taken in the order given."""
+        if names is None or self.names in (None, names) or self.flat:
+            return self
+        return self.take([self.find(name) for name in names])
+
+    def title(self, column: int) -> str:
+        return f"column {repr(self.names[column]) if self.names else self.places[column]}"
+
+    def refuse(self, column: int, bad: np.ndarray, fault: str) -> NoReturn:
+        """Raise an error that names the first of a column's `bad` cells."""
+        row, others = int(bad.argmax()), int(bad.sum()) - 1
+        place = f"row {row} (counting from 0)"
+        if self.index is not None and str(self.index[row]) != str(row):
+            place = f"row {row} (counting from 0; its index is {self.index[row]})"
+        if self.names or not self.flat:
+            place += f", {self.title(column)},"
+        value = self.cells[column][row]
+        shown = repr(value.item() if isinstance(value, np.generic) else value)[:60]
+        tally = f" The column has {others} more like it." if others else ""
+        raise ValueError(f"The value {shown} in {place} {fault}{tally}")
+
+    def absent(self, column: int, allowed: bool) -> np.ndarray:
+        """Which of a column's cells are missing. Any is an error unless `allowed`."""
+        cells = self.cells[column]
+        if cells.dtype.kind == "O":
+            absent = np.fromiter(map(_is_missing, cells), bool, len(cells))
+        else:
+            absent = cells != cells
+        if absent.any() and not allowed:
+            self.refuse(
+                column,
+                absent,
+                "is missing (NaN). Drop or fill the row, or pass missing='integrate' to a "
+                "family with independent columns, such as Normal.",
+            )
+        return absent
+
+    def numbers(self, allow_missing: bool = False) -> np.ndarray:
+        """The table in float64, with NaN for a missing cell."""
+        return self.stack([self._column_numbers(j, allow_missing) for j in range(self.width)])
+
+    def stack(self, columns: Sequence[np.ndarray]) -> np.ndarray:
+        """One array of the table's shape, from one array for each column."""
+        return columns[0] if self.flat else np.stack(columns, axis=1)
+
+    def _column_numbers(self, column: int, allow_missing: bool) -> np.ndarray:
+        cells = self.cells[column]
+        absent = self.absent(column, allow_missing)
+        if cells.dtype.kind in "biuf":
+            values = cells.astype(np.float64)
+        else:
+            values = np.fromiter(map(_number_or_nan, cells), np.float64, len(cells))
+        if (bad := np.isnan(values) & ~absent).any():
+            self.refuse(
+                column, bad, "is not a real number. Categories need Categorical or Product."
+            )
+        if (bad := np.isinf(values)).any():
+            self.refuse(column, bad, "is infinite. Drop the row, or correct it.")
+        return values
+
+
+def as_table(data: Any) -> Table:
+    """A list, an array, a Series, a DataFrame or a dict of columns, as a `Table`."""
+    if isinstance(data, Table):
+        return data
+    flat, names = False, None
+    if isinstance(data, Mapping) or hasattr(data, "columns"):
+        pairs = list(data.items())
+        sources, names = [column for _, column in pairs], as_names([name for name, _ in pairs])
+        cells = [_as_cells(column) for column in sources]
+    else:
+        array = _as_cells(data)
+        if array.ndim not in (1, 2):
+            raise ValueError(
+                f"The data must have shape (rows,) or (rows, columns), but have shape {array.shape}."
+            )
+        flat = array.ndim == 1
+        cells = [array] if flat else list(array.T)
+        sources = [data] * len(cells)
+        names = as_names(getattr(data, "name", None)) if flat else None
+    if any(column.ndim != 1 or column.shape != cells[0].shape for column in cells):
+        raise ValueError("Every column must have the same shape, (rows,).")
+    if not cells or not len(cells[0]):
+        raise ValueError("The data are empty: they need at least one row and one column.")
+    index = data.index if hasattr(data, "iloc") else None
+    categories = tuple(_declared_levels(source) for source in sources)
+    return Table(tuple(cells), names, tuple(range(len(cells))), flat, index, categories)
+
+
+def read_for_defaults(data: Any, options: dict[str, Any]) -> Table:
+    """The table that `from_data` looks at: all of the data, or the `columns` that are asked for."""
+    return as_table(data).select(as_names(options.get("columns")))
+
+
+def as_names(names: Any) -> tuple[str, ...] | None:
+    """Column names as a tuple of strings, which a static field can hold."""
+    if names is None:
+        return None
+    return tuple(map(str, [names] if np.isscalar(names) else names))
+
+
+def find_column(column: str | int, names: tuple[str, ...] | None, width: int) -> int:
+    """The position of a column that is given by name or by position."""
+    if isinstance(column, int | np.integer):
+        if not -width <= column < width:
+            raise ValueError(f"There is no column {column} among {width} columns.")
+        return int(column) % width
+    if names is None or column not in names:
+        known = f"the columns are {list(names)}" if names else "the columns have no names"
+        raise ValueError(f"There is no column {column!r}: {known}.")
+    if names.count(column) > 1:
+        raise ValueError(f"Several columns are called {column!r}. Rename them.")
+    return names.index(column)
+
+
+def _as_cells(data: Any) -> np.ndarray:
+    if hasattr(data, "isna") and not (isinstance(data.dtype, np.dtype) and data.dtype != object):
+        # Only pandas knows all of its marks for a missing cell.
+        return np.where(np.asarray(data.isna()), np.array(None), np.asarray(data.astype(object)))
+    if np.ma.isMaskedArray(data):
+        return np.where(np.ma.getmaskarray(data), np.array(None), data.data.astype(object))
+    try:
+        array = np.asarray(data)
+    except ValueError:
+        raise ValueError("The data have no one shape: their rows differ in length.") from None
+    # NumPy turns the numbers of a mixed list into text.
+    return np.asarray(data, object) if array.dtype.kind in "UST" else array
+
+
+def _declared_levels(source: Any) -> tuple | None:
+    levels = getattr(getattr(source, "dtype", None), "categories", None)
+    return None if levels is None else tuple(levels)
+
+
+def _is_missing(cell: Any) -> bool:
+    try:
+        return cell is None or bool(cell != cell)
+    except TypeError:  # pandas' NA has no truth value
+        return True
+
+
+def _number_or_nan(cell: Any) -> float:
+    if isinstance(cell, np.datetime64 | np.timedelta64 | np.complexfloating):
+        return np.nan
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
