@@ -1,0 +1,44 @@
+"""Arithmetic that the variates share."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Real = Float[Array, "..."]
+
+
+def as_reals(*values: Any) -> list[Real]:
+    """The values in one real dtype: that of the arrays among them, else JAX's default."""
+    dtype = jnp.result_type(float, *values)
+    return [jnp.asarray(value, dtype) for value in values]
+
+
+def log1mexp(x: Real) -> Real:
+    """log(1 - e^-x) for x > 0."""
+    return jnp.where(x < math.log(2), jnp.log(-jnp.expm1(-x)), jnp.log1p(-jnp.exp(-x)))
+
+
+def log1mexp_of_log(log_x: Real) -> Real:
+    """log(1 - e^-x) from log x, where x itself may underflow."""
+    return jnp.where(log_x < -40, log_x, log1mexp(jnp.exp(jnp.maximum(log_x, -40))))
+
+
+def log_softplus(x: Real) -> Real:
+    """log log(1 + e^x), where e^x may underflow."""
+    return jnp.where(x < -40, x, jnp.log(jnp.logaddexp(0, jnp.maximum(x, -40))))
+
+
+def exp_remainder(x: Real) -> Real:
+    """e^x - 1 - x, with no cancellation near zero."""
+    series = [1 / math.factorial(k) for k in range(10, 1, -1)]
+    return jnp.where(jnp.abs(x) < 0.1, x * x * horner(series, x), jnp.expm1(x) - x)
+
+
+def horner(coefficients: Any, x: Real) -> Real:
+    """A polynomial in x, the highest power's coefficient first."""
+    total = jnp.zeros_like(x)
+    for coefficient in coefficients:
+        total = total * x + coefficient
+    return total
