@@ -1,6 +1,20 @@
 """Laws of the partition. A new one is one file, and no kernel asks which it is."""
 
-from pkjax.priors.base import Prior
-from pkjax.priors.pitman_yor import PitmanYor
+from pkjax.priors.base import Prior, hyperparameter
+from pkjax.priors.generalized_gamma import NormalizedGeneralizedGamma
+from pkjax.priors.levy import LevyPrior
+from pkjax.priors.log_beta import LogBeta
+from pkjax.priors.pitman_yor import DirichletProcess, NormalizedStable, PitmanYor
+from pkjax.priors.stable_pk import StablePK
 
-__all__ = ["PitmanYor", "Prior"]
+__all__ = [
+    "DirichletProcess",
+    "LevyPrior",
+    "LogBeta",
+    "NormalizedGeneralizedGamma",
+    "NormalizedStable",
+    "PitmanYor",
+    "Prior",
+    "StablePK",
+    "hyperparameter",
+]

@@ -1,18 +1,36 @@
 """What a kernel may ask of a prior."""
 
+import copy
+import dataclasses
 from abc import abstractmethod
-from typing import Any, ClassVar, Self
+from functools import partial
+from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from pkjax._arrays import cast
 from pkjax._checks import Range
+from pkjax.priors import hyperpriors as unknowns
+from pkjax.priors.measures import Measure
+from pkjax.priors.special import log_rising
+from pkjax.random.basic import fold_in
 
 Latent = Any  # a pytree of real scalars, perhaps empty
 Scalar = Float[Array, ""]
 Counts = Int[Array, " slots"]  # rows in each slot; zero where it is empty
+Masses = Float[Array, " slots"]
 Exhausted = Bool[Array, ""]  # a bounded loop reached its bound
+
+
+def hyperparameter(low: float = 0.0, high: float = np.inf, *, closed_low: bool = False) -> Any:
+    """A prior's field that holds a number between `low` and `high`, or a distribution there."""
+    metadata = {"range": Range(low, high, closed_low)}
+    return eqx.field(converter=unknowns.as_hyperparameter, metadata=metadata)
 
 
 class Prior(eqx.Module):
@@ -23,29 +41,107 @@ class Prior(eqx.Module):
         p(partition, latent) = G(K, latent) ∏ κ(n_k),    κ(m) = ∫ s^m ν(s) ds,
 
     so that the masses are independent, s_k ∝ s^(n_k) ν(s). The prior chooses the scale of
-    these masses, and keeps to it in every method. Methods follow the dtype of the fields.
+    these masses, and keeps to it in every method but `to_raw` and `from_raw`. Methods follow
+    the dtype of the fields.
     """
 
-    ranges: ClassVar[dict[str, Range]]
+    _bound: dict[str, unknowns.Distribution] = eqx.field(init=False, default_factory=dict)
 
     def __check_init__(self) -> None:
         for name, allowed in self.ranges.items():
-            value = getattr(self, name)
-            if jnp.ndim(value):
-                raise ValueError(f"{type(self).__name__}: {name} must be one number.")
-            allowed.check(type(self).__name__, name, value)
+            unknowns.check_hyperparameter(type(self).__name__, name, getattr(self, name), allowed)
+        self.check_jointly()
+
+    def check_jointly(self) -> None:
+        """Refuse fields that are each in range, and yet make no prior together."""
+
+    def __repr__(self) -> str:
+        names = [field.name for field in dataclasses.fields(self) if field.init]
+        fields = ", ".join(f"{name}={unknowns.describe(getattr(self, name))}" for name in names)
+        return f"{type(self).__name__}({fields})"
+
+    # Hyperparameters.
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        """Each hyperparameter's range, by name."""
+        fields = dataclasses.fields(self)
+        return {f.name: f.metadata["range"] for f in fields if "range" in f.metadata}
+
+    @property
+    def hyperpriors(self) -> dict[str, unknowns.Distribution]:
+        """The distribution of each unknown hyperparameter, whether or not it is bound."""
+        fields = {name: getattr(self, name) for name in self.ranges}
+        return self._bound | {name: law for name, law in fields.items() if unknowns.is_unknown(law)}
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.result_type(float, *jax.tree.leaves([getattr(self, n) for n in self.ranges]))
 
     def init_hyperparameters(self, key: PRNGKeyArray) -> dict[str, Scalar]:
         """A starting value for each unknown hyperparameter."""
-        return {}
+        return {
+            name: unknowns.starting_value(fold_in(key, index), law, self.dtype)
+            for index, (name, law) in enumerate(sorted(self.hyperpriors.items()))
+        }
 
     def bind(self, values: dict[str, Scalar]) -> Self:
-        """This prior with `values` in place of its unknown hyperparameters."""
+        """This prior with `values`, unchecked, in place of the hyperparameters so named."""
+        bound = copy.copy(self)
+        for name, value in {"_bound": self.hyperpriors, **values}.items():
+            object.__setattr__(bound, name, value)
+        return bound
+
+    def floor(self, name: str) -> Any:
+        """The lower end of a hyperparameter's range, given the others."""
+        return self.ranges[name].low
+
+    def with_arrays(self) -> Self:
+        """This prior with arrays of one dtype for its fields, as its methods expect."""
+        for name in self.ranges:
+            if unknowns.is_unknown(getattr(self, name)):
+                raise ValueError(f"{self!r} needs a number for {name} here, not a distribution.")
+        return jax.tree.map(jnp.asarray, cast(self, self.dtype))
+
+    def simplified(self) -> "Prior":
+        """The same law, in the class whose `measure` fits these values. Runs on the host."""
         return self
+
+    # The law of the partition.
+
+    def log_eppf(self, counts: Counts, n: int) -> Scalar:
+        """The log probability of one partition of n rows into blocks of the given sizes.
+
+        Zeros in `counts` are ignored. It is differentiable in the hyperparameters.
+
+        >>> import pkjax as pk
+        >>> round(float(pk.DirichletProcess(1.0).log_eppf([2, 1], 3)), 4)  # log 1/6
+        -1.7918
+        """
+        return _log_eppf(self.with_arrays(), jnp.asarray(counts), n)
+
+    def log_joint(self, latent: Latent, counts: Counts, n: int) -> Scalar:
+        """log p(partition, latent), which integrates over the latent to `log_eppf`."""
+        prior = self.with_arrays()
+        return _log_sizes(counts, n, prior.dtype) + prior.log_relative_joint(latent, counts, n)
+
+    @abstractmethod
+    def log_relative_eppf(self, counts: Counts, n: int) -> Scalar:
+        """`log_eppf` less log ∏ Γ(n_k) / Γ(n), a constant so large that it drowns the rest."""
+
+    @abstractmethod
+    def log_relative_joint(self, latent: Latent, counts: Counts, n: int) -> Scalar:
+        """`log_joint` less the same constant."""
+
+    # The latent, and the masses given it.
 
     @abstractmethod
     def init_latent(self, counts: Counts, n: int) -> Latent:
         """A latent near the centre of its conditional law."""
+
+    @abstractmethod
+    def draw_latent(self, key: PRNGKeyArray, counts: Counts, n: int) -> tuple[Latent, Exhausted]:
+        """A fresh draw from p(latent | partition), as exact as `log_eppf` and about as dear."""
 
     @abstractmethod
     def update_latent(
@@ -73,7 +169,7 @@ class Prior(eqx.Module):
     @abstractmethod
     def draw_log_masses(
         self, key: PRNGKeyArray, latent: Latent, sizes: Int[Array, " slots"]
-    ) -> tuple[Float[Array, " slots"], Exhausted]:
+    ) -> tuple[Masses, Exhausted]:
         """Independent masses for clusters of the given sizes, each at least 1."""
 
     @abstractmethod
@@ -81,3 +177,57 @@ class Prior(eqx.Module):
         self, key: PRNGKeyArray, latent: Latent, log_occupied: Scalar, counts: Counts
     ) -> tuple[Scalar, Exhausted]:
         """The mass of all other atoms, beside occupied masses that sum to exp(log_occupied)."""
+
+    def empty_atoms(
+        self, key: PRNGKeyArray, latent: Latent, counts: Counts
+    ) -> tuple[Scalar, Scalar] | None:
+        """(σ, log c), if the other atoms are Poisson with intensity c s^(-1-σ) e^-s / Γ(1-σ)."""
+        return None
+
+    # The paper's terms: raw masses, from a Lévy measure ρ whose total mass is tilted by h.
+
+    @abstractmethod
+    def measure(self) -> Measure:
+        """ρ, with the law of its total mass."""
+
+    def log_tilt(self, log_t: Float[Array, "*t"]) -> Float[Array, "*t"]:
+        """log h(t), up to a constant."""
+        return jnp.zeros_like(log_t)
+
+    @abstractmethod
+    def to_raw(
+        self, key: PRNGKeyArray, latent: Latent, log_masses: Masses, counts: Counts, n: int
+    ) -> tuple[Masses, Scalar, Exhausted]:
+        """The masses on the scale of ρ, and a surplus drawn to go with them."""
+
+    @abstractmethod
+    def from_raw(
+        self, key: PRNGKeyArray, log_masses: Masses, log_surplus: Scalar, counts: Counts, n: int
+    ) -> tuple[Latent, Masses, Exhausted]:
+        """A latent drawn to go with raw masses and their surplus, and the masses on its scale."""
+
+    @abstractmethod
+    def draw_logit_sticks(
+        self, key: PRNGKeyArray, num: int
+    ) -> tuple[Float[Array, " num"], Exhausted]:
+        """The logits of the first size-biased weights, each as a share of the stick then left."""
+
+
+def count_clusters(counts: Counts) -> Int[Array, ""]:
+    return (counts > 0).sum(dtype=jnp.int32)
+
+
+def log_occupied_mass(log_masses: Masses, counts: Counts) -> Scalar:
+    return jax.nn.logsumexp(log_masses, where=counts > 0)
+
+
+@partial(jax.jit, static_argnames="n")
+def _log_eppf(prior: Prior, counts: Counts, n: int) -> Scalar:
+    return _log_sizes(counts, n, prior.dtype) + prior.log_relative_eppf(counts, n)
+
+
+def _log_sizes(counts: Counts, n: int, dtype: np.dtype) -> Scalar:
+    """log ∏ Γ(n_k) / Γ(n), with the largest block set against n first, as they may cancel."""
+    sizes = jnp.maximum(counts, 1).astype(dtype)
+    others = jnp.where(jnp.arange(len(sizes)) == sizes.argmax(), 0, gammaln(sizes))
+    return others.sum() - log_rising(sizes.max(), n - sizes.max())

@@ -1,0 +1,57 @@
+"""What the priors built on the stable Lévy measure share."""
+
+from abc import abstractmethod
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from pkjax.priors import measures
+from pkjax.priors.base import Counts, Exhausted, Latent, Masses, Prior, Scalar, count_clusters
+from pkjax.priors.special import log_rising
+from pkjax.random.basic import log_gamma
+
+
+class GibbsPrior(Prior):
+    """A prior of Gibbs type (Gnedin and Pitman 2006), whose partitions have probability
+
+        V(n, K) ∏ Γ(n_k - σ) / Γ(1 - σ).
+
+    The masses are scaled to be Gamma(n_k - σ). Its members differ only in V.
+    """
+
+    sigma: eqx.AbstractVar[Scalar]
+
+    @abstractmethod
+    def log_level(self, num_clusters: Int[Array, ""], n: int) -> Scalar:
+        """log Γ(n) V(n, K)."""
+
+    @abstractmethod
+    def log_joint_level(self, latent: Latent, num_clusters: Int[Array, ""], n: int) -> Scalar:
+        """`log_level` plus the log density of the latent given K."""
+
+    def log_relative_eppf(self, counts: Counts, n: int) -> Scalar:
+        return self.log_level(count_clusters(counts), n) + self._log_blocks(counts)
+
+    def log_relative_joint(self, latent: Latent, counts: Counts, n: int) -> Scalar:
+        return self.log_joint_level(latent, count_clusters(counts), n) + self._log_blocks(counts)
+
+    def _log_blocks(self, counts: Counts) -> Scalar:
+        sizes = jnp.maximum(counts, 1).astype(self.dtype)
+        terms = log_rising(sizes - self.sigma, self.sigma) + gammaln(1 - self.sigma)
+        return -jnp.where(counts > 0, terms, 0).sum()
+
+    def log_join(self, latent: Latent, sizes: Int[Array, "*m"]) -> Float[Array, "*m"]:
+        return jnp.log(sizes.astype(self.dtype) - self.sigma)
+
+    def log_first_mass(self, latent: Latent, log_s: Float[Array, "*s"]) -> Float[Array, "*s"]:
+        return -self.sigma * log_s - jnp.exp(log_s) - gammaln(1 - self.sigma)
+
+    def draw_log_masses(
+        self, key: PRNGKeyArray, latent: Latent, sizes: Int[Array, " slots"]
+    ) -> tuple[Masses, Exhausted]:
+        return log_gamma(key, sizes.astype(self.dtype) - self.sigma), jnp.array(False)
+
+    def measure(self) -> measures.Measure:
+        return measures.Stable(self.sigma)

@@ -1,0 +1,149 @@
+"""The prior that normalises a completely random measure, for any Lévy measure."""
+
+from abc import abstractmethod
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from pkjax.priors.base import Counts, Exhausted, Latent, Masses, Prior, Scalar, log_occupied_mass
+from pkjax.priors.measures import Measure
+from pkjax.priors.quadrature import LogCurve, find_window
+from pkjax.priors.special import logit_sticks
+from pkjax.random.basic import log_gamma, split, uniform
+from pkjax.random.slice import slice_step
+
+_FARTHEST = 20.0  # asinh of the largest log u that a bisection considers
+
+
+class LevyPrior(Prior):
+    """A normalised random measure (James, Lijoi and Prünster 2009). Subclass it to add one.
+
+    Declare the fields with `hyperparameter`, and write the five abstract methods, which describe
+    the Lévy measure ρ under an exponential tilt e^(-us). Each takes log u, since u may overflow.
+    `examples/levy_measure.py` does so. The latent is the log of U = Gamma(n) / T, and the masses
+    are scaled by U.
+    """
+
+    @abstractmethod
+    def log_intensity(self, log_s: Float[Array, "*s"]) -> Float[Array, "*s"]:
+        """log s ρ(s)."""
+
+    @abstractmethod
+    def laplace_exponent(self, log_u: Scalar) -> Scalar:
+        """∫ (1 - e^(-us)) ρ(s) ds, which must grow without bound."""
+
+    @abstractmethod
+    def log_moment(self, log_u: Scalar, sizes: Float[Array, "*m"]) -> Float[Array, "*m"]:
+        """log ∫ (us)^m e^(-us) ρ(s) ds / Γ(m), for each m in `sizes`."""
+
+    @abstractmethod
+    def draw_tilted_masses(
+        self, key: PRNGKeyArray, log_u: Scalar, sizes: Float[Array, " slots"]
+    ) -> tuple[Masses, Exhausted]:
+        """The log of an s ∝ s^m e^(-us) ρ(s) for each m in `sizes`."""
+
+    @abstractmethod
+    def draw_tilted_total(self, key: PRNGKeyArray, log_u: Scalar) -> tuple[Scalar, Exhausted]:
+        """The log of the total mass of a random measure with intensity e^(-us) ρ(s)."""
+
+    def measure(self) -> Measure:
+        raise ValueError(
+            f"{type(self).__name__} gives no density for its total mass, which the paper's "
+            'samplers need. Use sampler="hybrid" or "marginal", or define `measure`.'
+        )
+
+    def log_u(self, latent: Latent) -> Scalar:
+        """log U. A subclass may add a constant, to free U from a hyperparameter that scales it."""
+        return latent
+
+    def log_relative_joint(self, latent: Latent, counts: Counts, n: int) -> Scalar:
+        log_u = self.log_u(latent)
+        moments = self.log_moment(log_u, jnp.maximum(counts, 1).astype(self.dtype))
+        return jnp.where(counts > 0, moments, 0).sum() - self.laplace_exponent(log_u)
+
+    def latent_curve(self, counts: Counts, n: int) -> LogCurve:
+        return jax.vmap(partial(self.log_relative_joint, counts=counts, n=n))
+
+    def log_relative_eppf(self, counts: Counts, n: int) -> Scalar:
+        curve = self.latent_curve(counts, n)
+        return find_window(curve, self.dtype).log_integral(curve)
+
+    def init_latent(self, counts: Counts, n: int) -> Latent:
+        return find_window(self.latent_curve(counts, n), self.dtype).mode
+
+    def draw_latent(self, key: PRNGKeyArray, counts: Counts, n: int) -> tuple[Latent, Exhausted]:
+        curve = self.latent_curve(counts, n)
+        return find_window(curve, self.dtype).draw(key, curve), jnp.array(False)
+
+    def update_latent(
+        self, key: PRNGKeyArray, latent: Latent, counts: Counts, n: int
+    ) -> tuple[Latent, Exhausted]:
+        # The exponent's slope in log u, where it is small, is the rate of the latent's long tail.
+        slope = self.log_moment(jnp.log(jnp.asarray(n, self.dtype)), jnp.ones((), self.dtype))
+        width = 3 + 2 * jnp.exp(-slope)
+        return slice_step(key, partial(self.log_relative_joint, counts=counts, n=n), latent, width)
+
+    def log_open(
+        self, latent: Latent, num_clusters: Int[Array, "*k"], n: int
+    ) -> Float[Array, "*k"]:
+        log_open = self.log_moment(self.log_u(latent), jnp.ones((), self.dtype))
+        return jnp.full(jnp.shape(num_clusters), log_open)
+
+    def log_join(self, latent: Latent, sizes: Int[Array, "*m"]) -> Float[Array, "*m"]:
+        m = sizes.astype(self.dtype)
+        before, after = self.log_moment(self.log_u(latent), jnp.stack([m, m + 1]))
+        return jnp.log(m) + (after - before)
+
+    def log_first_mass(self, latent: Latent, log_s: Float[Array, "*s"]) -> Float[Array, "*s"]:
+        log_intensity = self.log_intensity(log_s - self.log_u(latent))
+        return log_intensity - jnp.exp(log_s) - self.log_open(latent, jnp.int32(0), 1)
+
+    def draw_log_masses(
+        self, key: PRNGKeyArray, latent: Latent, sizes: Int[Array, " slots"]
+    ) -> tuple[Masses, Exhausted]:
+        log_u = self.log_u(latent)
+        log_masses, exhausted = self.draw_tilted_masses(key, log_u, sizes.astype(self.dtype))
+        return log_masses + log_u, exhausted
+
+    def draw_log_surplus(
+        self, key: PRNGKeyArray, latent: Latent, log_occupied: Scalar, counts: Counts
+    ) -> tuple[Scalar, Exhausted]:
+        log_surplus, exhausted = self.draw_tilted_total(key, self.log_u(latent))
+        return log_surplus + self.log_u(latent), exhausted
+
+    def to_raw(
+        self, key: PRNGKeyArray, latent: Latent, log_masses: Masses, counts: Counts, n: int
+    ) -> tuple[Masses, Scalar, Exhausted]:
+        return log_masses - self.log_u(latent), *self.draw_tilted_total(key, self.log_u(latent))
+
+    def from_raw(
+        self, key: PRNGKeyArray, log_masses: Masses, log_surplus: Scalar, counts: Counts, n: int
+    ) -> tuple[Latent, Masses, Exhausted]:
+        log_total = jnp.logaddexp(log_occupied_mass(log_masses, counts), log_surplus)
+        log_u = log_gamma(key, jnp.asarray(n, self.dtype)) - log_total
+        return log_u - self.log_u(jnp.zeros_like(log_u)), log_masses + log_u, jnp.array(False)
+
+    def draw_logit_sticks(
+        self, key: PRNGKeyArray, num: int
+    ) -> tuple[Float[Array, " num"], Exhausted]:
+        # Give each atom an exponential clock whose rate is its mass. They ring in size-biased
+        # order, at unit rate in the Laplace exponent, and those still silent at u are tilted by u.
+        time_key, mass_key, rest_key = split(key, 3)
+        exponents = jnp.cumsum(-jnp.log(uniform(time_key, (num,), self.dtype)))
+        log_u = jax.vmap(self._invert_exponent)(exponents)
+        draw = partial(self.draw_tilted_masses, sizes=jnp.ones(1, self.dtype))
+        log_masses, exhausted = jax.vmap(draw)(split(mass_key, num), log_u)
+        log_rest, rest_exhausted = self.draw_tilted_total(rest_key, log_u[-1])
+        return logit_sticks(log_masses[:, 0], log_rest), exhausted.any() | rest_exhausted
+
+    def _invert_exponent(self, exponent: Scalar) -> Scalar:
+        def halve(_: int, search: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+            point, step = search
+            below = self.laplace_exponent(jnp.sinh(point)) < exponent
+            return point + jnp.where(below, step, -step), step / 2
+
+        start = jnp.zeros_like(exponent), jnp.full_like(exponent, _FARTHEST / 2)
+        return jnp.sinh(lax.fori_loop(0, jnp.finfo(self.dtype).nmant + 3, halve, start)[0])
