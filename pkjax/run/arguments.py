@@ -36,6 +36,7 @@ def as_problem(model: Mixture, data: Any) -> Problem:
         )
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
         raise ValueError("A run cannot be traced. Under jit, vmap or grad, use pk.kernels.")
+    model = Mixture(model.prior, model.component.name_columns(data))
     encoded = model.component.encode(data)
     units = model.component.units(encoded)
     dtype = working_dtype(data)

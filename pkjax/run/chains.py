@@ -1,5 +1,6 @@
 """Chains on their devices, advanced in compiled chunks and given more slots when they need them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -72,18 +73,24 @@ class Chains:
         while self.sweeps < last:
             self.advance(last - self.sweeps)
 
-    def advance(self, count: int, thin: int | None = None) -> Outcome:
+    def advance(
+        self, count: int, thin: int | None = None, meanwhile: Callable[[], None] = lambda: None
+    ) -> Outcome:
         """One chunk of `count` draws of `thin` sweeps, or with no `thin` of unrecorded sweeps.
 
         It makes fewer if its records are full, or if the next would overflow; the slots then grow.
+        The host does `meanwhile` while the devices work.
         """
         if thin is not None:
             count = min(count, self.plan.chunk_length(self.capacity))
-        state, tally, records = self._run(count, thin)
+        state, tally, records = self._launch(count, thin)
+        meanwhile()
+        tally = self._placement.gather(tally)
         overflow = tally.stopped.any()
         while tally.stopped.any():
             count = (self._first_overflow(tally) - 1) // (thin or 1)
-            state, tally, records = self._run(count, thin)
+            state, tally, records = self._launch(count, thin)
+            tally = self._placement.gather(tally)
         self._state = state
         self.sweeps += count * (thin or 1)
         kept = None
@@ -107,16 +114,15 @@ class Chains:
         arguments = (self._kernel, *self._fixed, self._placement.spread(labels))
         return self._compile(start_chains, arguments)(*arguments)
 
-    def _run(self, count: int, thin: int | None) -> tuple[State, Tally, Record]:
+    def _launch(self, count: int, thin: int | None) -> tuple[State, Tally, Record]:
         draws, sweeps_each = (1, count) if thin is None else (count, thin)
         numbers = map(np.int32, (self.sweeps, draws, sweeps_each))
         span = Span(*numbers, np.bool_(thin is not None))  # type: ignore[call-arg]
-        arguments = (self._kernel, *self._fixed, self._state, span)
+        arguments = (self._kernel, *self._fixed, self._state, self._placement.replicate(span))
         if self._program is None:
             length = self.plan.chunk_length(self.capacity)
             self._program = self._compile(run_chunk, arguments, length=length)
-        state, tally, records = self._program(*arguments)
-        return state, self._placement.gather(tally), records
+        return self._program(*arguments)
 
     def _compile(self, function: Any, arguments: tuple, **static: int) -> Any:
         """The program, from JAX's cache if it is there, once it is known to fit in memory."""

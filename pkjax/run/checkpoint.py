@@ -84,6 +84,7 @@ class Checkpoint:
         self.wait()
         if run.chains.sweeps == self._sweeps_saved:
             return
+        run.settle()
         archives = [*self._new_draws(run.store), self._chains(run)]
         self._sweeps_saved = run.chains.sweeps
         self._next_save = time.monotonic() + SECONDS_BETWEEN_SAVES

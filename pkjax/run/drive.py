@@ -38,6 +38,7 @@ def drive(run: Run, checkpoint: Checkpoint | None, progress: bool) -> None:
             most_sweeps = max(1, min(int(sweeps * pace), run.schedule.sweeps))
             bar.set_postfix_str(f"{chains.capacity} slots", refresh=False)
             bar.update(sweeps)
+        run.settle()
         if checkpoint is not None:
             checkpoint.save(run)
             checkpoint.wait()

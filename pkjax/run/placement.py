@@ -62,7 +62,7 @@ class Placement:
         if self.many_hosts:
             tree = self._from_all_hosts(tree)
         real = (slice(None),) * axis + (slice(self.num_chains),)
-        return jax.tree.map(lambda a: np.asarray(a)[real], tree)
+        return jax.tree.map(lambda a: a[real], jax.device_get(tree))
 
     def share(self, *numbers: int) -> np.ndarray:
         """Every host's `numbers`, each below 2**31, as rows of an array."""

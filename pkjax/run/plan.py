@@ -20,7 +20,9 @@ from pkjax.run.starts import Init, as_init, most_clusters
 from pkjax.run.stopwatch import Stopwatch
 
 LONGEST_CHUNK = 256
-LARGEST_CHUNK_BYTES = 2**23  # on each device; a CPU's cache then holds much of it
+# Of records on each device. A CPU gains from its cache, an accelerator from fewer transfers.
+CHUNK_BYTES_ON_A_CPU = 2**23
+CHUNK_BYTES_ON_AN_ACCELERATOR = 2**26
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,11 @@ class Plan:
     def chunk_length(self, capacity: int) -> int:
         """The most draws that one chunk records."""
         draw = self.footprint.draw(capacity)
+        on_cpu = self.placement.devices[0].platform == "cpu"
+        most = CHUNK_BYTES_ON_A_CPU if on_cpu else CHUNK_BYTES_ON_AN_ACCELERATOR
         room = min(
             self.budget // 16 // (draw * self.num_chains),
-            LARGEST_CHUNK_BYTES // (draw * self.placement.chains_per_device),
+            most // (draw * self.placement.chains_per_device),
         )
         return max(1, min(room, LONGEST_CHUNK))
 

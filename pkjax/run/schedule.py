@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 from pkjax._checks import as_count
 from pkjax.run.chains import Chains
+from pkjax.run.chunk import Record
 from pkjax.run.slots import capacity_with_room, with_room
 from pkjax.run.store import Store
 
@@ -58,6 +59,7 @@ class Run:
     chains: Chains
     counters: Counters
     store: Store
+    _unstored: Record | None = None  # the last chunk's draws, stored while the next chunk runs
 
     @property
     def finished(self) -> bool:
@@ -67,6 +69,12 @@ class Run:
         """Run one chunk, of about `most_sweeps` or fewer, and return its number of sweeps."""
         warming_up = self.chains.sweeps < self.schedule.num_warmup
         return self._warm_up(most_sweeps) if warming_up else self._draw(most_sweeps)
+
+    def settle(self) -> None:
+        """Bring the store level with the chains."""
+        if self._unstored is not None:
+            self.store.add(self._unstored)
+            self._unstored = None
 
     def _warm_up(self, most_sweeps: int) -> int:
         chains, counters = self.chains, self.counters
@@ -82,10 +90,9 @@ class Run:
     def _draw(self, most_sweeps: int) -> int:
         chains, thin = self.chains, self.schedule.thin
         left = (self.schedule.sweeps - chains.sweeps) // thin
-        outcome = chains.advance(min(left, max(1, most_sweeps // thin)), thin)
+        outcome = chains.advance(min(left, max(1, most_sweeps // thin)), thin, self.settle)
         self.counters.exhausted += outcome.exhausted
-        if outcome.records is not None:
-            self.store.add(outcome.records)
+        self._unstored = outcome.records
         return outcome.sweeps
 
     def _review_slots(self, peak: int) -> None:
