@@ -1,16 +1,30 @@
 """`pkjax fit`. JAX and the heavy libraries load only once the table and the flags are sound."""
 
-import json
+import time
 from typing import Any
 
 import click
 
 from pkjax.cli.describe import as_text, describe
 from pkjax.cli.flags import FLAGS, PRIOR_NUMBERS, PRIORS
-from pkjax.cli.plan import make_plan
+from pkjax.cli.folder import claim_folder
+from pkjax.cli.plan import Plan, make_plan
 from pkjax.cli.table import ReadOptions, Table, parse_table, read_table
 from pkjax.cli.table.cells import tidy
+from pkjax.cli.terminal import library_messages, print_json, tell
 from pkjax.datasets import galaxy
+
+_GALAXY_RUN = {"num_chains": 256, "num_warmup": 200, "num_samples": 200}
+FILE_NAMES = ("clusters.csv", "posterior.nc", "report.html")
+_SAMPLE_OPTIONS = (
+    "sampler",
+    "num_chains",
+    "num_samples",
+    "num_warmup",
+    "thin",
+    "seed",
+    "checkpoint",
+)
 
 
 @click.command(params=[click.Argument(["file"], required=False), *FLAGS])
@@ -21,11 +35,53 @@ def fit(file: str | None, **flags: Any) -> None:
     """
     prior = _prior(flags)
     table = _galaxy() if file is None else read_table(file, _read_options(flags))
+    if file is None:
+        flags |= {name: value for name, value in _GALAXY_RUN.items() if flags[name] is None}
     plan = make_plan(table, flags["columns"], flags["families"], flags["missing"])
     read = describe(plan)
+    if flags["out"] is not None and not flags["dry_run"]:
+        claim_folder(flags["out"], FILE_NAMES, flags["overwrite"], file)
+    if not flags["as_json"]:
+        click.echo(as_text(read))
+    elif flags["dry_run"]:
+        print_json(read)
     if flags["dry_run"]:
-        click.echo(json.dumps(read, indent=2) if flags["as_json"] else as_text(read))
         return
+    if file is None:
+        tell("No file was named. Try `pkjax fit FILE`, or `pkjax fit -` for standard input.")
+    with library_messages():
+        _answer(file, plan, read, prior, flags)
+
+
+def _answer(
+    file: str | None,
+    plan: Plan,
+    read: dict[str, Any],
+    prior: tuple[str, dict[str, float]],
+    flags: dict[str, Any],
+) -> None:
+    from pkjax.cli.results import Results
+    from pkjax.cli.sampling import draw_posterior
+
+    options = {name: flags[name] for name in _SAMPLE_OPTIONS if flags[name] is not None}
+    posterior = draw_posterior(plan, *prior, **options)
+    run, began = posterior.run, time.perf_counter()
+    results = Results.of(plan, read, posterior, flags["seed"])
+    tell(
+        f"Compiled in {run.compile_seconds:.1f} s, sampled in {run.sampling_seconds:.1f} s, "
+        f"summarised in {time.perf_counter() - began:.1f} s."
+    )
+    if flags["as_json"]:
+        print_json(results.to_dict())
+    else:
+        click.echo(f"\n{results}")
+    if flags["out"] is not None:
+        # Again, since another run may have written there meanwhile.
+        paths = claim_folder(flags["out"], FILE_NAMES, flags["overwrite"], file)
+        results.write(*paths)
+        tell(f"Wrote {', '.join(map(str, paths))}.")
+    if run.interrupted:
+        raise click.exceptions.Exit(130)
 
 
 def _galaxy() -> Table:

@@ -80,7 +80,7 @@ _MODEL = [
     ),
     _flag(
         "--missing",
-        about="For rows with missing cells; auto omits up to a tenth, else integrates.",
+        about="For rows with missing cells; auto integrates them out where the family can.",
         type=Name(MISSING_POLICIES),
         default="auto",
     ),

@@ -15,7 +15,7 @@ from pkjax.cli.table.wording import listed, quoted
 
 MISSING_POLICIES = ("auto", "omit", "integrate", "refuse")
 
-_MOST_OMITTED = 0.1  # the share of rows that "auto" will omit
+_MOST_OMITTED = 0.1  # the share of rows that "auto" gives up for the sake of covariances
 _MOST_JOINT_COLUMNS = 20
 _ROWS_PER_JOINT_COLUMN = 10
 _MOST_CHOSEN_CATEGORIES = 1000
@@ -67,10 +67,10 @@ def make_plan(table: Table, columns: Sequence[str], families: Sequence[str], mis
         variables.append(_variable(column, family or _default_family(column, kinds[column.name])))
         if family is None and variables[-1].family == Family.NORMAL:
             free.append(variables[-1])
-    incomplete, fitted = _rows(variables, missing)
-    if not (incomplete & fitted).any() and _enough_for_covariances(len(free), int(fitted.sum())):
+    if _can_be_joint(free, missing):
         for variable in free:
             variable.family = Family.MULTIVARIATE_NORMAL
+    incomplete, fitted = _rows(variables, missing)
     left_out = {name: "not in --columns" if columns else kind.value for name, kind in kinds.items()}
     for column in chosen:
         del left_out[column.name]
@@ -178,27 +178,32 @@ def _variable(column: Column, family: Family) -> Variable:
     return Variable(column, family, values, missing)
 
 
+def _gaps(variables: list[Variable]) -> np.ndarray:
+    return np.array([variable.missing for variable in variables])
+
+
+def _can_be_joint(measurements: list[Variable], policy: str) -> bool:
+    """Whether to learn covariances, which takes many rows and loses those with a gap."""
+    if not 2 <= len(measurements) <= _MOST_JOINT_COLUMNS:
+        return False
+    lost = _gaps(measurements).any(axis=0)
+    bearable = {"auto": _MOST_OMITTED, "integrate": 0}.get(policy, 1)
+    return lost.mean() <= bearable and (~lost).sum() >= _ROWS_PER_JOINT_COLUMN * len(measurements)
+
+
 def _rows(variables: list[Variable], policy: str) -> tuple[np.ndarray, np.ndarray]:
     """The rows with a missing cell, and the rows to fit."""
-    missing = np.array([variable.missing for variable in variables])
-    incomplete = missing.any(axis=0)
-    joint = any(variable.family == Family.MULTIVARIATE_NORMAL for variable in variables)
-    if not incomplete.any():
-        return incomplete, ~incomplete
-    if policy == "refuse":
+    gaps = _gaps(variables)
+    incomplete = gaps.any(axis=0)
+    if policy == "refuse" and incomplete.any():
         row = int(incomplete.argmax())
-        column = variables[missing[:, row].argmax()].column
+        column = variables[gaps[:, row].argmax()].column
         raise column.fault(row, "is missing. Fill it in, or give --missing omit or integrate.")
-    if policy == "integrate" and joint:
+    joint = np.array([variable.family == Family.MULTIVARIATE_NORMAL for variable in variables])
+    lost = gaps[joint].any(axis=0)
+    if policy == "integrate" and lost.any():
         raise ValueError("--missing integrate needs independent columns. Give --family normal.")
-    if policy == "integrate" or (
-        policy == "auto" and not joint and incomplete.mean() > _MOST_OMITTED
-    ):
-        return incomplete, ~missing.all(axis=0)
-    if incomplete.all():
+    omitted = incomplete if policy == "omit" else lost | gaps.all(axis=0)
+    if omitted.all():
         raise ValueError("Every row has a missing cell. Give --missing integrate, or --columns.")
-    return incomplete, ~incomplete
-
-
-def _enough_for_covariances(columns: int, rows: int) -> bool:
-    return 2 <= columns <= min(_MOST_JOINT_COLUMNS, rows / _ROWS_PER_JOINT_COLUMN)
+    return incomplete, ~omitted

@@ -82,7 +82,9 @@ def test_the_penguins():
     }
     means = {column["name"]: column["mean"] for column in read["columns"]}
     assert [means[name] for name in measures] == pytest.approx(measures.mean().tolist())
-    assert read["omitted_lines"] == (np.flatnonzero(frame.isna().any(axis=1)) + 2).tolist()
+    unmeasured = measures.isna().any(axis=1)
+    assert read["omitted_lines"] == (np.flatnonzero(unmeasured) + 2).tolist()
+    assert read["integrated_lines"] == (np.flatnonzero(frame.sex.isna() & ~unmeasured) + 2).tolist()
 
 
 @pytest.mark.parametrize(

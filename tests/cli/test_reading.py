@@ -86,6 +86,7 @@ SAME = {
     + BODY.replace(",", " ").replace("\n3", "\n# again\n3"),
     "joined files": CLEAN.replace("\n3,", "\ngröße,mass\n3,"),
     "total and footnote": CLEAN + "Total,20600.5\n\nSource: our survey\n",
+    "workbook of text": workbook(data=[line.split(";") for line in GERMAN.split()]),
     "workbook": workbook(data=[["Survey"], [], list(TRUTH), *zip(*TRUTH.values(), strict=True)]),
 }
 
@@ -220,6 +221,15 @@ def test_a_table_of_words_has_a_header_unless_its_first_row_recurs():
     assert len(read(body).lines) == 4
 
 
+def test_an_empty_last_column_is_still_a_column():
+    assert [column.name for column in read("a\tb\n1.5\t\n2.5\t\n").columns] == ["a", "b"]
+
+
+def test_commas_read_by_custom_are_noted():
+    assert "'1,125' as 1.125" in read("x;y\n1,125;2\n").notes[0]
+    assert "'1,125' as 1125" in read('x,y\n"1,125",2\n').notes[0]
+
+
 def test_lines_are_counted_past_cells_that_span_them():
     table = read('note,x\n"two\nlines",1.5\n\nplain,2.5\n')
     assert table.lines.tolist() == [2, 5]
@@ -229,10 +239,11 @@ def test_lines_are_counted_past_cells_that_span_them():
 def test_a_workbook_keeps_its_numbers_and_names_its_other_sheets():
     day = datetime.date(2024, 1, 31)
     data = workbook(
-        About=[["Read me"]], Data=[["x", "on"], [1.234, day], [850, day]], More=[[7], [9]]
+        About=[["Read me"], ["Made today"]], Data=[["x", "on"], [1.234, day], [850, day]], More=[[7], [9]]
     )
     table = read(data)
     assert table.columns[0].values().tolist() == [1.234, 850]
+    assert read(data, decimal=",").columns[0].values().tolist() == [1.234, 850]
     assert table.columns[1].cells[0] == "2024-01-31"
     assert re.search("'Data'.*'About', 'More'.*--sheet", table.notes[0])
     assert values(data, sheet="more") == values(data, sheet="3") == {"column 1": [7, 9]}

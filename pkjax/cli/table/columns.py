@@ -93,8 +93,6 @@ def choose_decimal(numbers: Numbers, elsewhere: set[str], delimiter: str | None)
     if (shown := numbers.shown_decimal()) or doubt is None:
         return shown or "."
     mark = doubt[1]
-    if delimiter is None and mark == ".":  # a workbook's numbers, as Python writes them
-        return "."
     if len(elsewhere) == 1:
         return next(iter(elsewhere))
     if delimiter == ",":

@@ -88,7 +88,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _find_delimiter(sample: dict[int, str], options: ReadOptions) -> str:
     whole = {n: "".join(_split(line, ONE_COLUMN)).strip(" \n") for n, line in sample.items()}
-    numbers = [number for number, cell in whole.items() if spelling_of(cell)]
+    numbers = [number for number, cell in whole.items() if "\t" not in cell and spelling_of(cell)]
     if numbers and len(numbers) > sum(number >= numbers[0] for number in sample) / 2:
         return _delimiter_of_numbers(sample, numbers, options)
     scores = {mark: _score(sample.values(), mark) for mark in DELIMITERS.values()}

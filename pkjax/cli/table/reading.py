@@ -15,8 +15,8 @@ from pkjax.cli.table.layout import Layout, find_layout
 from pkjax.cli.table.limits import LIMITS, check_size
 from pkjax.cli.table.numbers import Numbers
 from pkjax.cli.table.options import ReadOptions
-from pkjax.cli.table.wording import listed, quoted
-from pkjax.cli.table.workbook import is_workbook, read_workbook
+from pkjax.cli.table.wording import quoted
+from pkjax.cli.table.workbook import StoredNumber, is_workbook, read_workbook
 
 
 @dataclass(frozen=True)
@@ -77,17 +77,32 @@ def _columns(
     ]
     names = unique_names(name or f"column {place}" for place, (name, _) in enumerate(given, 1))
     numbers = [Numbers(tidy(cells), options.missing_marks) for _, cells in given]
-    numeric = [each for each in numbers if each.readable.sum() > each.stray.sum()]
-    shown = {mark for each in numeric if (mark := each.shown_decimal())}
-    columns, assumed = [], []
-    for name, (_, cells), each in zip(names, given, numbers, strict=True):
-        decimal = options.decimal or choose_decimal(each, shown, delimiter)
+    stored = [delimiter is None and _has_stored_fractions(cells) for _, cells in given]
+    shown = {
+        mark
+        for each, exact in zip(numbers, stored, strict=True)
+        if not exact and each.readable.sum() > each.stray.sum() and (mark := each.shown_decimal())
+    }
+    columns = []
+    for name, (_, cells), each, exact in zip(names, given, numbers, stored, strict=True):
+        decimal = "." if exact else options.decimal or choose_decimal(each, shown, delimiter)
         columns.append(Column(name, cells, layout.lines, each, decimal))
-        doubt = each.first_doubt()
-        if doubt and doubt[1] == "," and decimal and not shown and not options.decimal:
-            assumed.append(
-                f"{quoted(each.cells[doubt[0]])} as {columns[-1].rough_values[doubt[0]]:g}"
-            )
-    if assumed:
-        notes.append(f"Read {listed(assumed, 3)}. If that is wrong, give --decimal.")
+    if not shown and not options.decimal:
+        notes += _commas_by_custom(columns)
     return columns
+
+
+def _has_stored_fractions(cells: np.ndarray) -> bool:
+    return any(isinstance(cell, StoredNumber) and "." in cell for cell in cells)
+
+
+def _commas_by_custom(columns: list[Column]) -> list[str]:
+    """A note on how 1,234 was read, where only the kind of file could tell."""
+    for column in columns:
+        row, mark = column.numbers.first_doubt() or (0, "")
+        if mark == "," and column.decimal:
+            cell, value = column.numbers.cells[row], column.rough_values[row]
+            return [
+                f"Read {quoted(cell)} as {value:g}, and so on. If that is wrong, give --decimal."
+            ]
+    return []

@@ -11,7 +11,14 @@ from pkjax.cli.table.limits import check_size
 from pkjax.cli.table.options import ReadOptions
 from pkjax.cli.table.wording import listed, quoted
 
+_COVER_ROWS = 20  # a sheet this short, with hardly a number, is taken for a cover page
 _FILLED_CELL = re.compile(rb""" r=["']([A-Z]{1,3})(\d{1,9})["'][^<>/]*>""")
+
+
+class StoredNumber(str):
+    """A number that a workbook holds as one, so that its point is beyond doubt."""
+
+    __slots__ = ()
 
 
 def is_workbook(data: bytes) -> bool:
@@ -25,8 +32,8 @@ def read_workbook(data: bytes, options: ReadOptions, notes: list[str]) -> Grid:
     try:
         _check_archive(data)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        name = _choose_sheet(book, options.sheet)
-        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        sheet = _first_table(book) if options.sheet is None else _named_sheet(book, options.sheet)
+        name, rows = sheet.name, sheet.to_python(skip_empty_area=False)
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
         raise ValueError(f"The workbook is damaged ({error}). Save it again.") from None
     if options.sheet is None and len(book.sheet_names) > 1:
@@ -64,25 +71,31 @@ def _column_number(letters: bytes) -> int:
     return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
 
 
-def _choose_sheet(book: Any, wanted: str | None) -> str:
-    """The sheet asked for by name or position, or else the first with more than one row."""
-    names = book.sheet_names
-    if wanted is None:
-        from python_calamine import SheetVisibleEnum
+def _first_table(book: Any) -> Any:
+    """The first visible sheet that is no cover page, or else the first of all."""
+    from python_calamine import SheetVisibleEnum
 
-        shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-        if len(shown) == 1:
-            return shown[0]
-        return next((name for name in shown if book.get_sheet_by_name(name).height > 1), names[0])
+    for about in book.sheets_metadata:
+        if about.visible == SheetVisibleEnum.Visible:
+            sheet = book.get_sheet_by_name(about.name)
+            rows = sheet.to_python(nrows=_COVER_ROWS + 1)
+            numeric = sum(any(isinstance(cell, int | float) for cell in row) for row in rows)
+            if numeric > 1 or len(rows) > _COVER_ROWS:
+                return sheet
+    return book.get_sheet_by_index(0)
+
+
+def _named_sheet(book: Any, wanted: str) -> Any:
+    names = book.sheet_names
     choices = {str(place): name for place, name in enumerate(names, 1)}
     choices |= {name.casefold(): name for name in names}
     if wanted.casefold() not in choices:
         known = listed([quoted(name) for name in names])
         raise ValueError(f"--sheet {quoted(wanted)} is not in the workbook, which has {known}.")
-    return choices[wanted.casefold()]
+    return book.get_sheet_by_name(choices[wanted.casefold()])
 
 
 def _as_text(cell: object) -> str:
     if isinstance(cell, float):
-        return repr(cell).removesuffix(".0")
+        return StoredNumber(repr(cell).removesuffix(".0"))
     return str(cell).replace("\0", "")

@@ -1,0 +1,54 @@
+"""What a fit found, to print and to write."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+from pkjax._files import atomic_write
+from pkjax.cli.plan import Plan
+from pkjax.cli.rows import write_rows
+from pkjax.cli.terminal import in_flags
+from pkjax.posterior import Posterior
+from pkjax.posterior.clustering import Clustering
+from pkjax.posterior.summary import Summary
+
+
+@dataclass(frozen=True)
+class Results:
+    plan: Plan
+    read: dict[str, Any]  # the plan, described
+    posterior: Posterior
+    summary: Summary
+    clustering: Clustering
+    seed: int
+
+    @classmethod
+    def of(cls, plan: Plan, read: dict[str, Any], posterior: Posterior, seed: int) -> Self:
+        summary = posterior.summary()
+        summary = replace(summary, warnings=[in_flags(text) for text in summary.warnings])
+        return cls(plan, read, posterior, summary, posterior.partition(), seed)
+
+    def __str__(self) -> str:
+        return f"{self.summary}\n\nBest single clustering: {in_flags(str(self.clustering))}"
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.read | {
+            "seed": self.seed,
+            "interrupted": self.posterior.run.interrupted,
+            "summary": self.summary.to_dict(),
+            "clustering": self.clustering.to_dict(),
+        }
+
+    def write(self, rows: Path, posterior: Path, report: Path) -> None:
+        """Write all three files or none, so that a folder never mixes two runs."""
+        from pkjax.cli.report import render_report
+
+        with ExitStack() as stack:
+            rows, posterior, report = map(
+                stack.enter_context, map(atomic_write, (rows, posterior, report))
+            )
+            write_rows(rows, self.plan, self.clustering.labels, self.clustering.certainty)
+            self.posterior.save(posterior)
+            page = render_report(self.to_dict(), self.plan, self.posterior, self.clustering)
+            report.write_text(page, encoding="utf-8")
