@@ -2,6 +2,7 @@
 
 from pkjax.components.base import Component, Conjugate
 from pkjax.components.categorical import Categorical
+from pkjax.components.custom import Custom
 from pkjax.components.known_variance import NormalKnownVariance
 from pkjax.components.multivariate_normal import MultivariateNormal
 from pkjax.components.normal import Normal
@@ -13,6 +14,7 @@ __all__ = [
     "Categorical",
     "Component",
     "Conjugate",
+    "Custom",
     "LinearRegression",
     "MultivariateNormal",
     "Normal",

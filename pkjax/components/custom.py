@@ -1,0 +1,241 @@
+"""A component from any NumPyro base and likelihood."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from pkjax._arrays import select, sum_over_rows
+from pkjax.components.base import Column, Component, Params, Rows
+from pkjax.components.custom_checks import check_rows_possible, check_rows_resolved
+from pkjax.components.custom_parameter import Parameter, as_base, is_distribution
+from pkjax.components.groups import Groups, count_labels, slot_sums
+from pkjax.components.slicing import Free, slice_slots
+from pkjax.components.table import Table, as_table
+from pkjax.components.units import Units
+from pkjax.random.basic import split
+
+_BLOCK = 4096
+
+
+class Custom(Component):
+    """Clusters with any likelihood, whose parameters have independent NumPyro distributions.
+
+    Parameters may be constrained, discrete or vectors. They are slice sampled, one unconstrained
+    coordinate at a time, in steps that follow the base's spread: there is nothing to tune. The
+    prior predictive density is a mean over 4096 fixed draws from the base. The data are not
+    centred or scaled, so data that float32 cannot resolve are refused.
+
+    Attributes:
+        base: each parameter's distribution, by name.
+        likelihood: from one cluster's parameters, by name, to the distribution of one row. Any
+            other argument without a default is a covariate, such as a censoring flag. It gets
+            the data's column of that name; an array holds these columns last, in their order.
+
+    >>> import numpyro.distributions as dist, pkjax as pk
+    >>> robust = pk.Custom({"loc": dist.Normal(0, 3)}, lambda loc: dist.StudentT(4, loc, 1))
+    >>> counts = pk.Custom({"rate": dist.Gamma(2, 1)}, lambda rate, days: dist.Poisson(rate * days))
+    >>> counts.encode({"days": [7, 30], "visits": [1, 5]}).tolist()
+    [[1.0, 7.0], [5.0, 30.0]]
+    """
+
+    base: dict[str, Any] = eqx.field(converter=as_base)
+    likelihood: Callable[..., Any] = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if not callable(self.likelihood) or is_distribution(self.likelihood):
+            raise ValueError(
+                "Custom: likelihood must be a function of the parameters, as in "
+                "lambda loc: dist.StudentT(4, loc, 1)."
+            )
+        try:
+            inspect.signature(self.likelihood).bind_partial(**self.base)
+        except TypeError as error:
+            raise ValueError(
+                f"Custom: likelihood must take each of {list(self.base)} by name, but it {error}."
+            ) from None
+
+    def __repr__(self) -> str:
+        base = ", ".join(f"{name} ~ {type(law).__name__}" for name, law in self._sorted_base())
+        return f"Custom({base}; {getattr(self.likelihood, '__name__', 'likelihood')})"
+
+    @property
+    def _covariates(self) -> tuple[str, ...]:
+        return tuple(
+            name
+            for name, argument in inspect.signature(self.likelihood).parameters.items()
+            if name not in self.base
+            and argument.default is argument.empty
+            and argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
+        )
+
+    def _sorted_base(self) -> list[tuple[str, Any]]:
+        return sorted(self.base.items())
+
+    def _parameters(self) -> dict[str, Parameter]:
+        return {name: Parameter(law) for name, law in self._sorted_base()}
+
+    # On the host.
+
+    def _covariates_last(self, table: Table) -> Table:
+        if not self._covariates:
+            return table
+        if table.width <= len(self._covariates):
+            raise ValueError(
+                f"Custom: the likelihood takes {list(self._covariates)}, which the base does not "
+                "hold. Add them to the base, or give the data a column for each, after the response."
+            )
+        if table.names is None:
+            return table
+        last = [table.find(name) for name in self._covariates]
+        return table.take([*(j for j in range(table.width) if j not in last), *last])
+
+    def name_columns(self, data: Any) -> Self:
+        return super().name_columns(self._covariates_last(as_table(data).select(self.columns)))
+
+    def encode_table(self, table: Table) -> np.ndarray:
+        return self._covariates_last(table).numbers()
+
+    def describe_columns(self, x: np.ndarray) -> list[Column]:
+        columns, count = super().describe_columns(x), len(self._covariates)
+        kind = "count" if _is_discrete(self._outline(x.shape[1:])) else "real"
+        kinds = [kind] * (len(columns) - count) + ["covariate"] * count
+        return [column._replace(kind=kind) for column, kind in zip(columns, kinds, strict=True)]  # type: ignore[arg-type]
+
+    def row_template(self, n: int) -> np.ndarray:
+        if self._covariates:
+            raise ValueError("Custom does not model its covariates: give data to hold them.")
+        return np.zeros((n, *self._outline(()).shape()))
+
+    def units(self, x: np.ndarray) -> Units:
+        """The data's own, since nothing tells how the parameters would change with them."""
+        self._check_shape(x.shape[1:])
+        if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            check_rows_resolved(x)
+        check_rows_possible(self.in_units(super().units(x)), x)
+        return super().units(x)
+
+    def _outline(self, row_shape: tuple[int, ...]) -> Any:
+        """A row's distribution, good only for its shapes and its kind of support."""
+        found = []
+
+        def look(row: Array) -> None:
+            params = {name: jnp.zeros(law.shape()) for name, law in self.base.items()}
+            found.append(self._law(params, row))
+
+        jax.eval_shape(look, jax.ShapeDtypeStruct(row_shape, jnp.result_type(float)))
+        return found[0]
+
+    def _check_shape(self, row_shape: tuple[int, ...]) -> None:
+        shape = self._outline(row_shape).shape()
+        response = self._response(np.zeros(row_shape)).shape
+        if shape not in ((), response) and not math.prod(shape) == math.prod(response) == 1:
+            raise ValueError(
+                f"Custom: the likelihood describes rows of shape {shape}, but the data's have "
+                f"shape {response}."
+            )
+
+    # One row under one cluster's parameters.
+
+    def _response(self, row: Any) -> Any:
+        if not self._covariates:
+            return row
+        response = row[: -len(self._covariates)]
+        return response[0] if len(response) == 1 else response
+
+    def _law(self, params: Params, row: Array) -> Any:
+        given = {name: row[j - len(self._covariates)] for j, name in enumerate(self._covariates)}
+        typed = {name: Parameter(self.base[name]).typed(value) for name, value in params.items()}
+        law = self.likelihood(**typed, **given)
+        if not is_distribution(law):
+            raise ValueError(
+                f"Custom: likelihood must return a NumPyro distribution, not a {type(law).__name__}."
+            )
+        return law
+
+    def _log_density(self, params: Params, row: Array) -> Float[Array, ""]:
+        law, value = self._law(params, row), self._response(row)
+        if _is_discrete(law):  # some index by the value, and none has weight between integers
+            whole = value.astype(jnp.int32)
+            terms = jnp.where((whole == value).all(), law.log_prob(whole), -jnp.inf)
+        else:
+            terms = law.log_prob(value)
+        total = jnp.sum(terms).astype(row.dtype)
+        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+    def _own_log_likelihood(
+        self, params: Params, x: Rows, labels: Int[Array, " rows"]
+    ) -> Float[Array, " rows"]:
+        return jax.vmap(self._log_density)(jax.tree.map(lambda a: a[labels], params), x)
+
+    # On the device.
+
+    def draw_base(self, key: PRNGKeyArray, num_slots: int, x: Rows) -> Params:
+        return {
+            name: law.sample(own_key, (num_slots,)).astype(x.dtype)
+            for (name, law), own_key in zip(
+                self._sorted_base(), split(key, len(self.base)), strict=True
+            )
+        }
+
+    def log_likelihood(self, params: Params, x: Rows) -> Float[Array, "rows slots"]:
+        return jax.vmap(jax.vmap(self._log_density, (0, None)), (None, 0))(params, x)
+
+    def draw_rows(
+        self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
+    ) -> Rows:
+        def draw(key: PRNGKeyArray, own: Params, row: Array) -> Array:
+            law, shape = self._law(own, row), self._response(row).shape
+            drawn = law.sample(key, () if law.shape() else shape).astype(row.dtype).ravel()
+            return row.ravel().at[: len(drawn)].set(drawn).reshape(row.shape)
+
+        own = jax.tree.map(lambda a: jnp.asarray(a)[labels], params)
+        return jax.vmap(draw)(split(key, len(x)), own, x)
+
+    def update_params(
+        self, key: PRNGKeyArray, params: Params, groups: Groups
+    ) -> tuple[Params, Bool[Array, ""]]:
+        x, labels, num_slots, weights = groups
+        parameters = self._parameters()
+        base_key, slice_key, free_key = split(key, 3)
+        # Sums of changes keep the digits that sums over many rows would lose.
+        baseline = jnp.nan_to_num(self._own_log_likelihood(params, x, labels), neginf=0)
+        rows = (x, labels, baseline, jnp.ones_like(baseline) if weights is None else weights)
+
+        def constrained(free: Free) -> Params:
+            return {name: own.constrained(free[name]) for name, own in parameters.items()}
+
+        def log_density(free: Free) -> Array:
+            values = constrained(free)
+
+            def block_sum(rows: tuple, fresh: Array) -> Array:
+                x, labels, baseline, weights = rows
+                change = self._own_log_likelihood(values, x, labels) - baseline
+                change = jnp.where(fresh & (weights > 0), weights * change, 0)
+                return slot_sums(change[:, None], labels, num_slots)[:, 0]
+
+            log_base = sum(own.log_density(free[name]) for name, own in parameters.items())
+            return sum_over_rows(block_sum, rows, _BLOCK) + log_base
+
+        fresh = self.draw_base(base_key, num_slots, x)
+        keys = split(free_key, 2 * len(parameters)).reshape(2, -1)
+        current, spread = (
+            {
+                name: own.free(k, values[name])
+                for (name, own), k in zip(parameters.items(), ks, strict=True)
+            }
+            for values, ks in zip((params, fresh), keys, strict=True)
+        )
+        occupied = count_labels(labels, num_slots) > 0
+        free, kept, exhausted = slice_slots(slice_key, log_density, current, spread, occupied)
+        return select(kept, constrained(free), fresh), exhausted
+
+
+def _is_discrete(law: Any) -> bool:
+    return bool(getattr(law.support, "is_discrete", False))

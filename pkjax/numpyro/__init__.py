@@ -1,0 +1,7 @@
+"""Poisson-Kingman priors inside NumPyro models, and the samplers as NumPyro kernels."""
+
+from pkjax.numpyro.gibbs import PartitionGibbs
+from pkjax.numpyro.mixture import MixtureKernel
+from pkjax.numpyro.partition import Partition
+
+__all__ = ["MixtureKernel", "Partition", "PartitionGibbs"]

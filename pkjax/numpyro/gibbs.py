@@ -1,0 +1,163 @@
+"""The block of NumPyro's `Gibbs` that updates a Partition's labels."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from numpyro.infer.gibbs import GIBBS_SITES_KWARG
+from numpyro.infer.mcmc import MCMCKernel
+
+from pkjax._checks import as_key
+from pkjax.components.groups import count_labels
+from pkjax.numpyro.alarms import EXHAUSTED, Alarms, overflow_message
+from pkjax.numpyro.checking import find_layout
+from pkjax.numpyro.reading import Call, Layout, Values
+from pkjax.numpyro.reseating import reseat
+from pkjax.numpyro.slots import move_slot_sites
+from pkjax.random.basic import split
+
+Flag = Bool[Array, ""]
+
+_DEPENDENT = (
+    "The model's rows are not independent given the labels, so PartitionGibbs's draws are wrong. "
+    "Let each observation use only its own row's label. After a change of data, start a new run."
+)
+
+
+class BlockState(NamedTuple):
+    """One chain of the block. Any field can be collected, as in "block_states.0.overflow"."""
+
+    z: Values
+    num_clusters: Int[Array, ""]
+    overflow: Flag  # in the last sweep
+    exhausted: Flag
+    layout: Layout
+    alarms: Alarms
+    rng_key: PRNGKeyArray
+
+
+class PartitionGibbs(MCMCKernel):
+    """A block of `numpyro.infer.Gibbs` that updates the labels of a `Partition` site.
+
+    Each sweep runs the model once for each slot, to read every row's likelihood there. The rows
+    must be independent given the labels, and a model whose rows are not is refused. A chain that
+    fills its slots after warm-up raises a `RuntimeWarning`.
+
+    A block can change only the sites that it is given. Given the labels alone, it leaves every
+    slot's parameters to the other blocks, and NUTS moves the empty ones under their prior. Given
+    the per-slot sites too, it redraws the empty slots from their prior in every sweep and slice
+    samples the rest, which is usually much faster.
+
+    >>> import jax, numpy as np, numpyro, numpyro.distributions as dist, pkjax as pk
+    >>> from numpyro.infer import MCMC, NUTS, Gibbs
+    >>> def model(y):
+    ...     sigma = numpyro.sample("sigma", dist.Beta(2, 2))
+    ...     partition = pk.numpyro.Partition(pk.PitmanYor(sigma, 1.0), len(y), capacity=4)
+    ...     labels = numpyro.sample("labels", partition)
+    ...     with numpyro.plate("slots", 4):
+    ...         loc = numpyro.sample("loc", dist.Normal(0, 3))
+    ...     numpyro.sample("y", dist.Normal(loc[labels], 1), obs=y)
+    >>> kernel = Gibbs([(pk.numpyro.PartitionGibbs(model), ["labels", "loc"]), (NUTS(model), None)])
+    >>> mcmc = MCMC(kernel, num_warmup=50, num_samples=20, progress_bar=False)
+    >>> mcmc.run(jax.random.key(0), np.array([-2.0, -1.8, 3.0, 3.1]))
+    >>> mcmc.get_samples()["labels"].shape
+    (20, 4)
+    """
+
+    sample_field = "z"
+
+    def __init__(self, model: Callable) -> None:
+        if not callable(model):
+            raise ValueError(f"PartitionGibbs takes a NumPyro model, not a {type(model).__name__}.")
+        self.model = model
+
+    def wrap_model(self, wrapper: Callable) -> "PartitionGibbs":
+        return type(self)(wrapper(self.model))
+
+    def refresh(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
+        """Nothing is carried that depends on the other blocks."""
+        return state
+
+    def get_diagnostics_str(self, state: BlockState) -> str:
+        return f"{state.num_clusters} clusters in {state.layout.capacity} slots"
+
+    def init(
+        self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> BlockState:
+        kwargs = dict(model_kwargs or {})
+        others = kwargs.pop(GIBBS_SITES_KWARG, None)
+        if others is None or not init_params:
+            raise ValueError(
+                "PartitionGibbs runs as a block of numpyro.infer.Gibbs, as in "
+                "Gibbs([(PartitionGibbs(model), ['labels']), (NUTS(model), None)])."
+            )
+        z = {name: jnp.asarray(value) for name, value in init_params.items()}
+        layout = find_layout(Call(self.model, model_args, kwargs), others | z, list(z))
+        z[layout.labels] = _checked_labels(z[layout.labels], layout)
+        no = jnp.array(False)
+        alarms = Alarms.quiet(num_warmup, _messages(layout))
+        return BlockState(z, _num_clusters(z, layout), no, no, layout, alarms, rng_key)
+
+    def sample(self, state: BlockState, model_args: Any, model_kwargs: Any) -> BlockState:
+        call, layout, z = Call(self.model, model_args, model_kwargs), state.layout, state.z
+        rng_key, key = jax.random.split(state.rng_key)
+        slot_key, seat_key = split(as_key(key))
+        stuck = jnp.array(False)
+        if layout.slot_axes:
+            z, stuck = move_slot_sites(slot_key, call, layout, z)
+        table, dependent = _log_likelihoods(call, layout, z)
+        prior = call.sites(z)[layout.labels]["fn"].prior
+        labels, overflow, exhausted = reseat(seat_key, prior, table, z[layout.labels])
+        z = z | {layout.labels: labels}
+        flags = {"overflow": overflow, "exhausted": exhausted | stuck, "dependent": dependent}
+        return state._replace(
+            z=z,
+            num_clusters=_num_clusters(z, layout),
+            overflow=overflow,
+            exhausted=flags["exhausted"],
+            alarms=state.alarms.after_sweep(flags, _messages(layout)),
+            rng_key=rng_key,
+        )
+
+
+def _messages(layout: Layout) -> dict[str, str]:
+    overflow = overflow_message(layout.capacity, "Partition and the size of its slots' plate")
+    return {"overflow": overflow, "exhausted": EXHAUSTED, "dependent": _DEPENDENT}
+
+
+def _checked_labels(labels: Array, layout: Layout) -> Int[Array, " rows"]:
+    valid = labels.shape == (layout.size,)
+    if valid and not isinstance(labels, jax.core.Tracer):
+        valid = set(labels.tolist()) <= set(range(layout.capacity))
+    if not valid:
+        raise ValueError(
+            f"init_params[{layout.labels!r}] must hold {layout.size} whole numbers from 0 to "
+            f"{layout.capacity - 1} for each chain."
+        )
+    return labels.astype(jnp.int32)
+
+
+def _num_clusters(z: Values, layout: Layout) -> Int[Array, ""]:
+    return (count_labels(z[layout.labels], layout.capacity) > 0).sum(dtype=jnp.int32)
+
+
+def _log_likelihoods(
+    call: Call, layout: Layout, z: Values
+) -> tuple[Float[Array, "rows slots"], Flag]:
+    """Each row's log likelihood in each slot, and whether the model contradicts that table.
+
+    Column k comes from putting every row in slot k. That is right only for independent rows,
+    which were checked at a few values; the present labels check them at the chain's own.
+    """
+    labels = z[layout.labels]
+    slots = jnp.arange(layout.capacity, dtype=jnp.int32)
+    trials = jnp.concatenate(
+        [jnp.broadcast_to(slots[:, None], (len(slots), len(labels))), labels[None]]
+    )
+    read = jax.vmap(lambda trial: layout.log_likelihood(call.sites(z | {layout.labels: trial})))
+    terms = read(trials)
+    table, actual = terms[:-1], terms[-1]
+    expected = jnp.take_along_axis(table, jnp.pad(labels, (0, 1))[None], 0)[0]
+    return table[:, :-1].T, ~jnp.isclose(expected, actual, rtol=1e-3, atol=1e-3).all()

@@ -1,0 +1,242 @@
+"""Any of the library's samplers as a NumPyro kernel."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
+
+from pkjax._checks import as_count, as_key
+from pkjax.components.units import Units
+from pkjax.kernels.kernel import Kernel
+from pkjax.kernels.state import Info, State
+from pkjax.model import Mixture
+from pkjax.numpyro.alarms import EXHAUSTED, Alarms, overflow_message
+from pkjax.posterior.draws import NUM_STARTS
+from pkjax.random.basic import split, uniform
+from pkjax.run.arguments import as_factory, as_problem, build_kernel
+from pkjax.run.starts import starting_labels
+
+_DEFAULT_CAPACITY = 48
+# `print_summary` lists the keys that a draw shares with the state's `z`. What depends on the slots'
+# numbers waits under this key, and so is drawn but not listed.
+_BY_SLOT = "_by_slot"
+
+_OVER_WORK_LIMIT = (
+    "The conditional sampler needed more atoms than it may stream, so the draws are biased. "
+    "Use sampler='hybrid', or raise its work limit."
+)
+
+
+class MixtureState(NamedTuple):
+    """One chain. `extra_fields` can name any part, as in "overflow" or "info.acceptance_rate"."""
+
+    z: dict[str, Any]  # in the user's units
+    chain: State  # in the working units
+    info: Info
+    alarms: Alarms
+    rng_key: PRNGKeyArray
+
+    @property
+    def num_clusters(self) -> Int[Array, ""]:
+        return self.info.num_clusters
+
+    @property
+    def overflow(self) -> Bool[Array, ""]:
+        return self.info.overflow
+
+    @property
+    def exhausted(self) -> Bool[Array, ""]:
+        return self.info.exhausted
+
+
+class _Setting(NamedTuple):
+    """What all chains share. The units are None for data that are traced, and taken as they are."""
+
+    kernel: Kernel
+    x: Any
+    units: Units | None
+
+
+class MixtureKernel(MCMCKernel):
+    """A whole sampler for `mixture`, to be run by `numpyro.infer.MCMC` on the data.
+
+    Each draw holds `num_clusters`, `largest_cluster`, `surplus` and the unknown hyperparameters,
+    which `print_summary` lists, and also `labels`, `weights` and the component's parameters,
+    slot by slot in the data's units. An empty slot has weight zero.
+
+    Args:
+        mixture: the model.
+        sampler: a name or a factory, as for `pk.sample`.
+        capacity: the number of slots; by default 48, or one for each row if that is fewer. It
+            cannot grow, so a chain that fills its slots after warm-up raises a `RuntimeWarning`.
+
+    >>> import jax, pkjax as pk
+    >>> from numpyro.infer import MCMC
+    >>> x = pk.datasets.galaxy()
+    >>> mixture = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal.from_data(x))
+    >>> kernel = pk.numpyro.MixtureKernel(mixture)
+    >>> mcmc = MCMC(kernel, num_warmup=100, num_samples=50, progress_bar=False)
+    >>> mcmc.run(jax.random.key(0), x)
+    >>> mcmc.get_samples()["labels"].shape
+    (50, 82)
+    """
+
+    sample_field = "z"
+    default_fields = ("z", "overflow")
+    model = None  # ArviZ asks for a NumPyro model, and takes None as it does from NUTS
+
+    def __init__(
+        self, mixture: Mixture, sampler: Any = "hybrid", capacity: int | None = None
+    ) -> None:
+        if not isinstance(mixture, Mixture):
+            raise ValueError(f"MixtureKernel takes a Mixture, not a {type(mixture).__name__}.")
+        self.mixture = mixture
+        self._factory = as_factory(sampler)
+        self._capacity = None if capacity is None else as_count("capacity", capacity)
+        self._needs_host: str | None = None
+
+    def init(
+        self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> MixtureState:
+        data = _the_data(model_args, model_kwargs)
+        self._needs_host = None if _is_traced(data) else _why_host(self.mixture, data)
+        setting = self._setting(data)
+        kernel, x = setting.kernel, setting.x
+        if init_params is not None:
+            starts = _given_labels(init_params, len(x), kernel.capacity)[..., None, :]
+            start = _for_each_chain(lambda key, own: _start(setting, num_warmup, key, own), rng_key)
+            return start(rng_key, starts)
+        if setting.units is None:
+            starts = None
+        else:
+            starts = starting_labels(None, x, np.zeros(2, np.uint32), NUM_STARTS, kernel.capacity)
+        return _for_each_chain(lambda key: _start(setting, num_warmup, key, starts), rng_key)(
+            rng_key
+        )
+
+    def sample(self, state: MixtureState, model_args: Any, model_kwargs: Any) -> MixtureState:
+        setting = self._setting(_the_data(model_args, model_kwargs))
+        return _for_each_chain(lambda own: _step(setting, own), state.rng_key)(state)
+
+    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable:
+        return lambda z: {name: z[name] for name in z if name != _BY_SLOT} | z[_BY_SLOT]
+
+    def get_diagnostics_str(self, state: MixtureState) -> str:
+        return f"{state.num_clusters} clusters in {state.chain.counts.shape[-1]} slots"
+
+    def _setting(self, data: Any) -> _Setting:
+        if not _is_traced(data):
+            _, _, units, model, x = as_problem(self.mixture, data)
+        elif self._needs_host or not isinstance(data, jax.Array):
+            reason = self._needs_host or "are not one array"
+            raise ValueError(
+                f"These data {reason}, so MixtureKernel must prepare them on the host. Leave "
+                "jit_model_args=False, and call MCMC.run outside jit and vmap."
+            )
+        else:
+            units, model, x = None, self.mixture, data.astype(jnp.result_type(data, float))
+        capacity = self._capacity or min(_DEFAULT_CAPACITY, len(x))
+        return _Setting(build_kernel(self._factory, model, capacity), x, units)
+
+
+def _the_data(args: tuple, kwargs: dict[str, Any] | None) -> Any:
+    given = [*args, *(kwargs or {}).values()]
+    if len(given) != 1:
+        raise ValueError("MixtureKernel takes the data and nothing else: mcmc.run(key, x).")
+    return given[0]
+
+
+def _is_traced(data: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data))
+
+
+def _why_host(mixture: Mixture, data: Any) -> str | None:
+    """Why the data could not be used as they are, should NumPyro trace them later."""
+    _, encoded, units, _, x = as_problem(mixture, data)
+    if not hasattr(data, "dtype") or not np.array_equal(encoded, data):
+        return "need encoding"
+    far = np.any(np.abs(units.shift) * np.finfo(x.dtype).eps > 1e-3 * units.scale)
+    extreme = np.any(np.abs(np.log(units.scale)) > np.log(np.finfo(x.dtype).max) / 4)
+    return f"need centring and scaling to suit {x.dtype}" if far or extreme else None
+
+
+def _given_labels(init_params: Any, n: int, capacity: int) -> Int[Array, "*chains rows"]:
+    is_labels = isinstance(init_params, dict) and set(init_params) == {"labels"}
+    labels = jnp.asarray(init_params["labels"] if is_labels else [])
+    valid = labels.shape[-1:] == (n,)
+    if valid and not _is_traced(labels):
+        valid = bool(np.isin(labels, range(capacity)).all())
+    if not valid:
+        raise ValueError(
+            f"init_params must be {{'labels': labels}}, with {n} whole numbers from 0 to "
+            f"{capacity - 1} for each chain."
+        )
+    return labels
+
+
+def _for_each_chain(function: Callable, rng_key: Any) -> Callable:
+    """Vectorized chains come as a batch of keys; all other kinds come one at a time."""
+    return function if is_prng_key(rng_key) else jax.vmap(function)
+
+
+def _messages(capacity: int, info: Info) -> dict[str, str]:
+    messages = {"overflow": overflow_message(capacity, "MixtureKernel"), "exhausted": EXHAUSTED}
+    return messages | (
+        {} if info.over_work_limit is None else {"over_work_limit": _OVER_WORK_LIMIT}
+    )
+
+
+@jax.jit
+def _start(setting: _Setting, num_warmup: Any, rng_key: Any, starts: Any) -> MixtureState:
+    kernel, x, _ = setting
+    rng_key, key = jax.random.split(rng_key)
+    pick_key, key = split(as_key(key))
+    labels = None
+    if starts is not None:
+        labels = starts[(uniform(pick_key, (), jnp.float32) * len(starts)).astype(jnp.int32)]
+    chain = kernel.init(key, x, labels)
+    # NumPyro records nothing before the first sweep, and wants only the shapes of the rest.
+    _, info, z = jax.eval_shape(_sweep, setting, key, chain)
+    info, z = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), (info, z))
+    z[_BY_SLOT] |= _user_params(setting, chain)
+    alarms = Alarms.quiet(num_warmup, _messages(kernel.capacity, info))
+    return MixtureState(z, chain, info._replace(num_clusters=chain.num_clusters), alarms, rng_key)
+
+
+def _step(setting: _Setting, state: MixtureState) -> MixtureState:
+    rng_key, key = jax.random.split(state.rng_key)
+    chain = state.chain
+    if setting.units is None:  # the start may have been made in other units
+        chain = chain._replace(params={name: state.z[_BY_SLOT][name] for name in chain.params})
+    chain, info, z = _sweep(setting, as_key(key), chain)
+    alarms = state.alarms.after_sweep(info._asdict(), _messages(setting.kernel.capacity, info))
+    return MixtureState(z, chain, info, alarms, rng_key)
+
+
+def _sweep(setting: _Setting, key: PRNGKeyArray, chain: State) -> tuple[State, Info, dict]:
+    step_key, weight_key = split(key)
+    chain, info = setting.kernel.step(step_key, chain, setting.x)
+    weights, surplus, exhausted = setting.kernel.weights(weight_key, chain)
+    listed = {
+        "num_clusters": chain.num_clusters,
+        "largest_cluster": chain.counts.max(),
+        "surplus": surplus,
+        **chain.hyperparameters,
+    }
+    by_slot = {"labels": chain.labels, "weights": weights}
+    for name in chain.params.keys() & {*listed, *by_slot}:
+        raise ValueError(f"A draw has a {name!r} already. Rename the component's parameter.")
+    z = listed | {_BY_SLOT: by_slot | _user_params(setting, chain)}
+    return chain, info._replace(exhausted=info.exhausted | exhausted), z
+
+
+def _user_params(setting: _Setting, chain: State) -> dict[str, Array]:
+    if setting.units is None:
+        return chain.params
+    params = setting.kernel.model.component.convert(chain.params, setting.units.inverse())
+    return {name: jnp.asarray(value, chain.params[name].dtype) for name, value in params.items()}

@@ -1,0 +1,131 @@
+"""A Poisson-Kingman prior as a NumPyro distribution over slot labels."""
+
+import inspect
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from numpyro import handlers
+from numpyro.distributions import Distribution, constraints
+from numpyro.infer import init_to_sample
+
+from pkjax._checks import as_count, as_key
+from pkjax.components.groups import count_labels
+from pkjax.generative.process import draw_partition
+from pkjax.numpyro.alarms import warn_if
+from pkjax.priors.base import Prior
+from pkjax.random.basic import split, uniform
+
+_STARTING_CLUSTERS = 8
+
+
+class Partition(Distribution):
+    """The slots of `size` rows, when a prior's clusters are dealt at random to `capacity` slots.
+
+    `log_prob` is the partition's probability times (capacity - K)! / capacity!, for K clusters.
+    It sums to P(K ≤ capacity) and is not renormalised, so the hyperparameters' posterior is that
+    of the infinite model. A draw with more clusters than slots warns, and gives the rows that
+    found no slot the label `capacity`, which is outside the support.
+
+    >>> import numpy as np, pkjax as pk
+    >>> partition = pk.numpyro.Partition(pk.DirichletProcess(1.0), size=2, capacity=4)
+    >>> round(float(np.exp(partition.log_prob(np.array([3, 3])))), 3)  # 1/2 * 1/4
+    0.125
+    """
+
+    pytree_data_fields = ("prior",)
+    pytree_aux_fields = ("size", "capacity")
+
+    def __init__(
+        self, prior: Prior, size: int, capacity: int = 32, *, validate_args: bool | None = None
+    ) -> None:
+        if not isinstance(prior, Prior):
+            raise ValueError(
+                f"Partition takes a prior, such as PitmanYor(0.3, 1.0), not a {type(prior).__name__}."
+            )
+        for name in prior.hyperpriors:
+            raise ValueError(
+                f"Partition needs a value for {name}, not a distribution. To learn it, draw it in "
+                f"the model with numpyro.sample({name!r}, ...) and give the prior the result."
+            )
+        self.prior = prior
+        self.size = as_count("size", size)
+        self.capacity = as_count("capacity", capacity)
+        super().__init__((), (self.size,), validate_args=validate_args)
+
+    @constraints.dependent_property(is_discrete=True, event_dim=1)
+    def support(self) -> constraints.Constraint:  # type: ignore[override]
+        return constraints.independent(constraints.integer_interval(0, self.capacity - 1), 1)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "*batch"]:
+        labels = jnp.asarray(value)
+        if labels.shape[-1:] != (self.size,):
+            raise ValueError(f"Expected {self.size} labels, but got the shape {labels.shape}.")
+        return _log_prob(self.prior, labels, self.capacity)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Int[Array, "*batch rows"]:
+        if not sample_shape and _looking_for_a_start():
+            return _start(as_key(key), self.size, self.capacity)
+        labels, exhausted = _draw(
+            as_key(key), self.prior, tuple(sample_shape), self.size, self.capacity
+        )
+        message = (
+            f"A draw from Partition has more clusters than its {self.capacity} slots. Rows that "
+            f"found no slot have the label {self.capacity}, and what is computed from them is "
+            "wrong. Raise the capacity; at the number of rows it is always enough."
+        )
+        warn_if((labels == self.capacity).any(), message, {})
+        warn_if(exhausted, "A loop reached its bound, so a draw from Partition may be biased.", {})
+        return labels
+
+
+@partial(jax.jit, static_argnames="capacity")
+def _log_prob(prior: Prior, labels: Array, capacity: int) -> Float[Array, "*batch"]:
+    def one(labels: Array) -> Array:
+        slots = jnp.clip(labels, 0, capacity - 1).astype(jnp.int32)
+        counts = count_labels(slots, capacity)
+        log_p = prior.log_eppf(counts, len(labels))
+        taken = jnp.arange(capacity, dtype=log_p.dtype)
+        log_dealings = jnp.where(taken < (counts > 0).sum(), jnp.log(capacity - taken), 0).sum()
+        return jnp.where((slots == labels).all(), log_p - log_dealings, -jnp.inf)
+
+    return jnp.vectorize(one, signature="(n)->()")(labels)
+
+
+@partial(jax.jit, static_argnames=("shape", "size", "capacity"))
+def _draw(
+    key: PRNGKeyArray, prior: Prior, shape: tuple[int, ...], size: int, capacity: int
+) -> tuple[Int[Array, "*shape rows"], Bool[Array, ""]]:
+    def one(key: PRNGKeyArray) -> tuple[Array, Array]:
+        seating_key, slot_key = split(key)
+        seating = draw_partition(seating_key, prior, size, capacity)
+        slots = jnp.argsort(uniform(slot_key, (capacity,), jnp.float32)).astype(jnp.int32)
+        labels = jnp.append(slots, jnp.int32(capacity))[seating.labels]
+        return labels, seating.exhausted
+
+    labels, exhausted = jax.vmap(one)(split(key, math.prod(shape)))
+    return labels.reshape(*shape, size), exhausted.any()
+
+
+@partial(jax.jit, static_argnames=("size", "capacity"))
+def _start(key: PRNGKeyArray, size: int, capacity: int) -> Int[Array, " rows"]:
+    clusters = max(1, min(capacity // 2, _STARTING_CLUSTERS))
+    return (uniform(key, (size,), jnp.float32) * clusters).astype(jnp.int32)
+
+
+def _looking_for_a_start() -> bool:
+    """Whether the model is running under `init_to_sample`, as it does for `Gibbs` and ArviZ.
+
+    They want any valid labels, which a draw from the prior need not be. NumPyro tells a
+    distribution nothing about its caller, so this looks for that handler among the calls in hand.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code is handlers.substitute.__call__.__code__:
+            if getattr(frame.f_locals["self"], "substitute_fn", None) is init_to_sample:
+                return True
+        frame = frame.f_back
+    return False

@@ -1,0 +1,47 @@
+"""The hybrid sampler's sweep of the labels, for likelihoods that come as a table."""
+
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from pkjax._arrays import cast
+from pkjax.components.base import Component, Params, Rows
+from pkjax.components.groups import count_labels
+from pkjax.kernels.moves import draw_masses
+from pkjax.kernels.seating import seat
+from pkjax.kernels.state import State
+from pkjax.model import Mixture
+from pkjax.priors.base import Prior
+from pkjax.random.basic import split
+
+
+class _Tabulated(Component):
+    """A component whose rows hold their own log likelihood in each slot."""
+
+    def log_likelihood(self, params: Params, x: Rows) -> Float[Array, "rows slots"]:
+        return x[:, params["slot"]]
+
+    def _left_to_the_model(self, *arguments: Any) -> NoReturn:
+        raise TypeError("The parameters and the data belong to the NumPyro model.")
+
+    draw_base = update_params = draw_rows = _left_to_the_model  # type: ignore[assignment]
+
+
+def reseat(
+    key: PRNGKeyArray, prior: Prior, table: Float[Array, "rows slots"], labels: Int[Array, " rows"]
+) -> tuple[Int[Array, " rows"], Bool[Array, ""], Bool[Array, ""]]:
+    """The labels after one sweep, whether it filled the slots, and `exhausted`."""
+    n, capacity = table.shape
+    latent_key, mass_key, seat_key = split(key, 3)
+    model = Mixture(jax.tree.map(jnp.asarray, cast(prior, table.dtype)), _Tabulated())
+    counts = count_labels(labels, capacity)
+    # Other blocks move the hyperparameters with the latent integrated out. A latent kept from the
+    # last sweep would then have the wrong law, which no single step would mend.
+    latent, exhausted = model.prior.draw_latent(latent_key, counts, n)
+    params = {"slot": jnp.arange(capacity, dtype=jnp.int32)}
+    state = State(labels, counts, params, jnp.zeros(capacity, table.dtype), None, latent, {})
+    state, of_masses = draw_masses(mass_key, state, model, table)
+    state, of_seats = seat(seat_key, state, model, table)
+    return state.labels, of_seats["overflow"], exhausted | of_masses["exhausted"]
