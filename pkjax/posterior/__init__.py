@@ -1,5 +1,8 @@
 """Answers from draws."""
 
-from pkjax.posterior.posterior import Posterior
+from pkjax.posterior.clustering import Clustering, CredibleBall
+from pkjax.posterior.diagnosis import Diagnostic
+from pkjax.posterior.posterior import Band, Posterior, load
+from pkjax.posterior.summary import Summary
 
-__all__ = ["Posterior"]
+__all__ = ["Band", "Clustering", "CredibleBall", "Diagnostic", "Posterior", "Summary", "load"]

@@ -4,19 +4,17 @@ A *cell* is one cluster of one draw. Every table is sparse, with a row for each 
 candidate's clusters and a column for each cell, so nothing is of size rows x rows.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from pkjax.posterior.draws import Draws
+from pkjax.posterior.draws import Draws, blocks
 
 Labels = Int[np.ndarray, " rows"]
 Table = sparse.csr_array
-
-_BLOCK = 2**20  # labels handled at once
 
 
 class Loss(NamedTuple):
@@ -86,12 +84,6 @@ class Ensemble:
         theirs = np.bincount(self.cell_draw, loss.term(table.sum(0)) - 2 * overlaps)
         ours = loss.term(np.bincount(labels)).sum()
         return np.maximum(ours + theirs, 0) / loss.scale(self.num_rows)
-
-
-def blocks(length: int, width: int, most: int = _BLOCK) -> Iterator[slice]:
-    """Slices that cover `length` items of `width` entries, about `most` entries at a time."""
-    step = max(1, most // width)
-    return (slice(start, start + step) for start in range(0, length, step))
 
 
 def indicators(columns: Int[np.ndarray, "rows ones"], width: int) -> Table:

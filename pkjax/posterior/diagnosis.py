@@ -161,7 +161,7 @@ def _choose_pairs(labels: Int[np.ndarray, "chain draw rows"]) -> Int[np.ndarray,
         return np.array(np.triu_indices(n, 1))
     random = np.random.default_rng(0)
     pairs = [random.integers(n, size=(2, _PAIRS // 2))]
-    for chain in np.linspace(0, chains, 32, endpoint=False).astype(int):
+    for chain in np.resize(random.permutation(chains), 32):
         rows = random.choice(n, min(n, 1024), replace=False)
         rows = rows[np.argsort(labels[chain, random.integers(stored), rows], kind="stable")]
         places = random.integers(len(rows) - 1, size=_PAIRS // 64)

@@ -1,5 +1,6 @@
 """The record of a run: what was drawn, and how."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -7,6 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pkjax._checks import as_count
+from pkjax.components.base import Component
+from pkjax.components.units import Units
 
 # By default chain c begins at start number c % NUM_STARTS, and nested R-hat compares these groups.
 NUM_STARTS = 16
@@ -15,7 +18,7 @@ NUM_STARTS = 16
 class Draws(NamedTuple):
     """The draws that are stored whole, with parameters in the run's working units.
 
-    Slots are numbered afresh in each draw. An empty slot has weight zero and a finite
+    Slots are numbered afresh in each draw. An empty slot has weight zero and a
     parameter that means nothing. The weights and the surplus sum to one.
     """
 
@@ -24,6 +27,18 @@ class Draws(NamedTuple):
     params: dict[str, Float[np.ndarray, "chain stored slots ..."]]
     weights: Float[np.ndarray, "chain stored slots"]
     surplus: Float[np.ndarray, "chain stored"]
+
+    def users_params(self, component: Component, units: Units) -> dict[str, np.ndarray]:
+        """The parameters in the user's units and in their familiar forms."""
+        with np.errstate(all="ignore"):  # an empty slot may hold anything
+            return component.present(component.convert(self.params, units.inverse()))
+
+    def thinned(self, chains: int | None, stride: int) -> "Draws":
+        """A view of every `stride`-th stored draw of the first `chains` chains."""
+        cut = np.s_[:chains, ::stride]
+        params = {name: a[cut] for name, a in self.params.items()}
+        weights = self.weights[cut], self.surplus[cut]
+        return Draws(self.index[::stride], self.labels[cut], params, *weights)
 
     def spread(self, most: int | None) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
         """The chain and place of every stored draw, or of `most` spread evenly among them."""
@@ -61,3 +76,9 @@ class RunInfo:
     compile_cpu_seconds: float = 0.0
     sampling_seconds: float = 0.0
     notes: list[str] = field(default_factory=list)  # what the summary must pass on
+
+
+def blocks(length: int, width: int, most: int = 2**20) -> Iterator[slice]:
+    """Slices that cover `length` items of `width` entries, about `most` entries at a time."""
+    step = max(1, most // width)
+    return (slice(start, start + step) for start in range(0, length, step))

@@ -1,52 +1,316 @@
 """Answers from draws."""
 
+import math
+import numbers
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
+from pkjax.components.regression import LinearRegression
 from pkjax.components.units import Units
 from pkjax.model import Mixture
+from pkjax.posterior.clustering import Clustering
+from pkjax.posterior.columns import columns_of
 from pkjax.posterior.draws import Draws, RunInfo, Traces
+from pkjax.posterior.predictive import Predictive, Values
+from pkjax.posterior.similarity import similarity
 from pkjax.posterior.summary import Summary, summarise
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+_MOST_POINTWISE = 2**28  # values in the table of every row's log-likelihood in every draw
+
+
+class Band(NamedTuple):
+    """The ends of a central credible interval at each point."""
+
+    lower: Any
+    upper: Any
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """The result of `pk.sample`."""
+    """The result of `pk.sample`. Arrays lead with (chain, draw), and are in the user's units.
 
-    model: Mixture  # in the user's units
-    data: np.ndarray  # encoded, in the user's units
+    `labels`, `params`, `weights` and `surplus` hold the *stored* draws: all that were kept, or
+    those in `stored_draws` if all would not fit the memory budget. Slots are numbered afresh
+    in each draw. Methods use every stored draw unless they say otherwise, and `max_draws`
+    makes them use that many, spread evenly over the chains.
+
+    >>> import pkjax as pk
+    >>> x = pk.datasets.galaxy()
+    >>> model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal(20, 0.01, 2, 1))
+    >>> post = pk.sample(model, x, num_chains=4, num_samples=200, progress=False)
+    >>> post.num_clusters.shape, post.density([10, 20, 30]).shape, post.partition().labels.shape
+    ((4, 200), (3,), (82,))
+
+    Attributes:
+        model: the mixture that was sampled.
+        data: the rows, encoded as one float64 array.
+        run: the sampler, its settings and its timings.
+    """
+
+    model: Mixture
+    data: np.ndarray
     _units: Units
     _traces: Traces
     _draws: Draws
     run: RunInfo
 
     @property
-    def num_clusters(self) -> np.ndarray:
+    def num_clusters(self) -> Int[np.ndarray, "chain draw"]:
+        """The number of clusters in every kept draw."""
         return self._traces.num_clusters
 
     @property
-    def largest_cluster(self) -> np.ndarray:
+    def largest_cluster(self) -> Int[np.ndarray, "chain draw"]:
+        """The size of the largest cluster in every kept draw."""
         return self._traces.largest_cluster
 
     @property
-    def hyperparameters(self) -> dict[str, np.ndarray]:
+    def hyperparameters(self) -> dict[str, Float[np.ndarray, "chain draw"]]:
+        """Every kept draw of each unknown hyperparameter."""
         return self._traces.hyperparameters
 
     @property
-    def labels(self) -> np.ndarray:
+    def rates(self) -> dict[str, Float[np.ndarray, "chain draw"]]:
+        """The acceptance rates of the sampler's moves in every kept draw, if it has any."""
+        return self._traces.rates
+
+    @property
+    def stored_draws(self) -> Int[np.ndarray, " stored"]:
+        """Which of each chain's kept draws are stored whole."""
+        return self._draws.index
+
+    @property
+    def labels(self) -> Int[np.ndarray, "chain stored rows"]:
+        """Each row's slot, in the narrowest integer type that holds it."""
         return self._draws.labels
 
     @property
-    def weights(self) -> np.ndarray:
+    def weights(self) -> Float[np.ndarray, "chain stored slots"]:
+        """Each slot's weight, zero where it is empty. With `surplus` they sum to one."""
         return self._draws.weights
 
     @property
-    def params(self) -> dict[str, np.ndarray]:
-        return self.model.component.convert(self._draws.params, self._units.inverse())
+    def surplus(self) -> Float[np.ndarray, "chain stored"]:
+        """The weight of all the clusters that no row has joined."""
+        return self._draws.surplus
+
+    @cached_property
+    def params(self) -> dict[str, Float[np.ndarray, "chain stored slots ..."]]:
+        """Each slot's parameters, by name. Those of an empty slot mean nothing."""
+        return self._draws.users_params(self.model.component, self._units)
 
     def summary(self) -> Summary:
+        """The law of the number of clusters, the diagnostics, and any warnings."""
         return summarise(self.model, self._traces, self._draws, self.run)
 
     def __repr__(self) -> str:
         return repr(self.summary())
+
+    def density(self, points: Any, *, log: bool = False, max_draws: int | None = None) -> Any:
+        """The posterior predictive density at one point or at many, the surplus's share included.
+
+        For a discrete family it is a probability, and for a regression it is the density of
+        the response given the covariates.
+        """
+        x, shape = self._points(points)
+        values = self._predictive(max_draws).log_densities(x)
+        found = np.concatenate([_log_mean_exp(strip) for strip in values]).reshape(shape)
+        return found[()] if log else np.exp(found)
+
+    def density_band(
+        self, points: Any, prob: float = 0.95, *, max_draws: int | None = None
+    ) -> Band:
+        """The central interval that holds `prob` of the draws' densities, point by point."""
+        x, shape = self._points(points)
+        return _band(map(np.exp, self._predictive(max_draws).log_densities(x)), prob, shape)
+
+    def conditional_mean(self, covariates: Any, *, max_draws: int | None = None) -> Any:
+        """For a regression, the posterior mean of the response at the given covariates."""
+        x, shape = self._covariates(covariates)
+        means = [strip.mean(0) for strip in self._predictive(max_draws).means(x)]
+        return np.concatenate(means).reshape(shape)[()]
+
+    def conditional_mean_band(
+        self, covariates: Any, prob: float = 0.95, *, max_draws: int | None = None
+    ) -> Band:
+        """The central interval that holds `prob` of the draws' mean responses, point by point."""
+        x, shape = self._covariates(covariates)
+        return _band(self._predictive(max_draws).means(x), prob, shape)
+
+    def similarity(
+        self, rows: Any = None, *, max_draws: int | None = None
+    ) -> Float[np.ndarray, "rows rows"]:
+        """The probability that each two rows share a cluster, for at most 10,000 rows.
+
+        `rows` picks some by indices, a slice or a mask. By default it uses at most
+        2e10 / rows² of the stored draws (50,000 for 632 rows), though no fewer than 1,000.
+        """
+        return similarity(self._draws, rows, max_draws)
+
+    def partition(
+        self, loss: str = "vi", *, prob: float = 0.95, max_draws: int | None = None
+    ) -> Clustering:
+        """The clustering of least expected loss, found by search, with its uncertainty.
+
+        `loss` is "vi", the variation of information, or "binder", which counts the pairs of
+        rows misplaced. `prob` is the credible ball's. By default large problems use only some
+        of the stored draws, and the result says how many.
+        """
+        from pkjax.posterior.partition import best_clustering
+
+        columns = columns_of(self.model.component, self.data)
+        return best_clustering(self._draws, columns, loss, _as_probability(prob), max_draws)
+
+    def predict(
+        self, new: Any, clustering: Clustering | None = None, *, max_draws: int | None = None
+    ) -> Float[np.ndarray, "*points clusters"]:
+        """Each new point's probability of joining each cluster, and in the last column a new one.
+
+        The clusters are those of `clustering`, by default `partition()`. A point that joins a
+        drawn cluster is shared among them as that cluster's rows are.
+        """
+        x, shape = self._points(new)
+        labels = self._clustering(clustering).labels
+        return self._predictive(max_draws).memberships(x, labels).reshape(*shape, -1)
+
+    def log_likelihood(self) -> Float[np.ndarray, "chain stored"]:
+        """The log density of the data under each stored draw, the labels summed out."""
+        values = self._predictive(None).log_densities(self.data)
+        return sum((strip.sum(1) for strip in values), np.zeros(1)).reshape(self.surplus.shape)
+
+    def lpml(self, *, pointwise: bool = False, max_draws: int | None = None) -> Any:
+        """The log pseudo-marginal likelihood, Σ log p(row | the other rows). Higher is better.
+
+        Each term is the harmonic mean of the row's density, with the labels summed out and any
+        cluster that the row has to itself returned to the surplus. `pointwise` gives the terms.
+        """
+        values = self._predictive(max_draws).log_densities(self.data, leave_out=True)
+        terms = np.concatenate([-_log_mean_exp(-strip) for strip in values])
+        return terms if pointwise else float(terms.sum())
+
+    def waic(self, *, pointwise: bool = False, max_draws: int | None = None) -> Any:
+        """WAIC on the scale of `lpml`, where higher is better; times -2 it is a deviance.
+
+        Each row's term is the log of its mean density less the variance of its log density,
+        with the labels summed out. `pointwise` gives the terms.
+        """
+        values = self._predictive(max_draws).log_densities(self.data)
+        terms = np.concatenate([_log_mean_exp(strip) - strip.var(0) for strip in values])
+        return terms if pointwise else float(terms.sum())
+
+    def plot(
+        self,
+        kind: str | None = None,
+        ax: "Axes | None" = None,
+        *,
+        names: Sequence[str] | None = None,
+        clustering: Clustering | None = None,
+        quantity: str = "num_clusters",
+    ) -> Any:
+        """Draw every panel and return the figure, or one `kind` on `ax` and return the axis.
+
+        The kinds are "data", "num_clusters", "similarity" and "trace". A trace shows `quantity`:
+        "num_clusters", "largest_cluster", "log_likelihood" or a hyperparameter. `names` replaces
+        the columns' names, and `clustering` replaces `partition()`.
+        """
+        from pkjax.posterior.plots import plot
+
+        return plot(self, kind, ax, names, clustering, quantity)
+
+    def to_datatree(self, *, log_likelihood: bool = False) -> "xr.DataTree":
+        """The draws in ArviZ's layout; on request with every row's log-likelihood, for `loo`."""
+        from pkjax.posterior.storage import Parts, to_tree
+
+        table = None
+        if log_likelihood:
+            if self.labels.size > _MOST_POINTWISE:
+                raise ValueError(
+                    f"The pointwise log-likelihood would hold {self.labels.size:,} values, and the "
+                    f"limit is {_MOST_POINTWISE:,}. Use lpml() or waic(), which never store it."
+                )
+            table = np.hstack(list(self._predictive(None).log_densities(self.data)))
+            table = table.reshape(self.labels.shape)
+        return to_tree(Parts(*self._fields), table)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file that `pk.load` and ArviZ open. A crash leaves any old file whole."""
+        from pkjax.posterior.storage import Parts, write
+
+        write(Parts(*self._fields), path)
+
+    @property
+    def _fields(self) -> tuple[Mixture, np.ndarray, Units, Traces, Draws, RunInfo]:
+        return self.model, self.data, self._units, self._traces, self._draws, self.run
+
+    def _points(self, points: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+        x = self.model.component.encode_like(points, self.data)
+        return x, _answer_shape(points, len(x), x[0].size)
+
+    def _covariates(self, covariates: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+        component = self.model.component
+        if not isinstance(component, LinearRegression):
+            raise ValueError(
+                f"Conditional means need a LinearRegression, but this is a mixture of "
+                f"{type(component).__name__}. Use density() or partition().table()."
+            )
+        x = component.encode_covariates(covariates, self.data)
+        return x, _answer_shape(covariates, len(x), x[0].size - 1)
+
+    def _predictive(self, max_draws: int | None) -> Predictive:
+        return Predictive(self.model.component, self._units, self._draws, max_draws)
+
+    @cached_property
+    def _default_clustering(self) -> Clustering:
+        return self.partition()
+
+    def _clustering(self, given: Clustering | None) -> Clustering:
+        if given is None:
+            return self._default_clustering
+        if not isinstance(given, Clustering) or len(given.labels) != len(self.data):
+            raise ValueError("clustering must be what partition() gave for the same rows.")
+        return given
+
+
+def load(path: str | os.PathLike[str], model: Mixture | None = None) -> Posterior:
+    """The posterior that `Posterior.save` wrote. No code in the file is ever run.
+
+    A model that holds your own functions cannot be stored, so pass it as `model`. A file that
+    is cut off, damaged or from a newer format raises `ValueError`.
+    """
+    from pkjax.posterior.storage import read
+
+    return Posterior(*read(path, model))
+
+
+def _answer_shape(given: Any, points: int, width: int) -> tuple[int, ...]:
+    """No axis for a number or for one flat row, and else one entry for each point."""
+    lone = points == 1 and not isinstance(given, Mapping) and np.ndim(given) <= (width > 1)
+    return () if lone else (points,)
+
+
+def _as_probability(prob: Any) -> float:
+    if not isinstance(prob, numbers.Real) or not 0 < float(prob) < 1:
+        raise ValueError(f"prob must lie between 0 and 1, as 0.95 does, but is {prob!r}.")
+    return float(prob)
+
+
+def _band(values: Values, prob: float, shape: tuple[int, ...]) -> Band:
+    tail = (1 - _as_probability(prob)) / 2
+    ends = np.hstack([np.quantile(strip, [tail, 1 - tail], axis=0) for strip in values])
+    return Band(*ends.reshape(2, *shape))
+
+
+def _log_mean_exp(strip: Float[np.ndarray, "draws points"]) -> Float[np.ndarray, " points"]:
+    peak = np.nan_to_num(strip.max(0), posinf=0, neginf=0)
+    with np.errstate(divide="ignore", over="ignore"):
+        return peak + np.log(np.exp(strip - peak).sum(0)) - math.log(len(strip))

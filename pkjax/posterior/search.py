@@ -15,10 +15,10 @@ from pkjax.posterior.contingency import (
     Labels,
     Loss,
     Table,
-    blocks,
     entries,
     in_order_of_appearance,
 )
+from pkjax.posterior.draws import blocks
 
 _SCOUT_ROWS = 1000
 _SCOUT_LABELS = 2**16  # rows times draws
@@ -115,7 +115,7 @@ class Search:
         return self._candidate(labels, table)
 
     def _move_rows(self, current: Candidate) -> Candidate | None:
-        """Move at once every row that gains by moving alone, or else the keenest half, and so on."""
+        """Move at once all rows that gain by moving alone, or else the keenest half, and so on."""
         targets, costs = self._cheapest_moves(current.table, current.labels)
         gains = self._staying_costs(current) - costs
         movers = np.flatnonzero(gains > self.tolerance)

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from pkjax.model import Mixture
+from pkjax.posterior.convergence import MANY_CHAINS
 from pkjax.posterior.diagnosis import Diagnostic, diagnose, run_warnings
 from pkjax.posterior.draws import Draws, RunInfo, Traces
 from pkjax.posterior.text import WIDTH, align, count, figure, plain
 
+_SHORT = 50  # sweeps
 _MOST_BARS = 20
 _BAR_WIDTH = 40
 _TAIL = 0.002  # the bars gather each tail that holds less than this
@@ -88,10 +90,9 @@ class Summary:
         totals = np.bincount(np.searchsorted(ends, values), chances)
         names = [f"{a}" if a == b else f"{a}-{b}" for a, b in zip(starts, ends, strict=True)]
         width = max(map(len, names))
-        return [
-            f"  {name:>{width}}  {total:6.1%}  {'#' * round(_BAR_WIDTH * total / totals.max())}".rstrip()
-            for name, total in zip(names, totals, strict=True)
-        ]
+        bars = ("#" * round(_BAR_WIDTH * total / totals.max()) for total in totals)
+        each = zip(names, totals, bars, strict=True)
+        return [f"  {name:>{width}}  {total:6.1%}  {bar}".rstrip() for name, total, bar in each]
 
     def _table(self) -> list[str]:
         rows = [["", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat", "nested R-hat"]]
@@ -124,6 +125,10 @@ def summarise(model: Mixture, traces: Traces, draws: Draws, run: RunInfo) -> Sum
         (row.rhat or 0) > 1.01 and row.nested_rhat for row in quantities.values()
     ):
         notes.append("Short chains keep R-hat above 1. With this many, go by nested R-hat.")
+    if chains >= MANY_CHAINS and kept * run.thin < _SHORT:
+        notes.append(
+            f"Chains of under {_SHORT} sweeps are too short to show that they move freely."
+        )
     values, counts = np.unique(traces.num_clusters, return_counts=True)
     return Summary(
         model=repr(model),

@@ -25,7 +25,7 @@ def count(number: int, noun: str) -> str:
 def figure(value: float, spread: float = 0.0) -> str:
     """`value` to three digits, or to as many as resolve a tenth of `spread`."""
     if not math.isfinite(value) or value == 0:
-        return f"{value:g}"
+        return "-" if math.isnan(value) else f"{value:g}"
     size = math.floor(math.log10(abs(value)))
     digits = size + 2 - math.floor(math.log10(spread)) if 0 < spread < math.inf else 3
     return f"{value:.{min(max(digits, 3, size + 1 if size < 12 else 0), 15)}g}"
@@ -42,3 +42,9 @@ def plain(value: Any) -> Any:
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if isinstance(value, int | str | None) else str(value)
+
+
+def one_line(text: Any, width: int = 32) -> str:
+    """A user's name or cell, cut to `width` and free of characters that steer a terminal."""
+    shown = "".join(c if c.isprintable() else " " for c in str(text))
+    return shown if len(shown) <= width else f"{shown[: width - 3]}..."

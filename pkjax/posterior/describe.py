@@ -1,0 +1,118 @@
+"""A model as JSON data, and back again, running no code that the data name.
+
+Only pkjax's own classes and NumPyro's distributions are ever built. Anything else, such as a
+user's function, is recorded by name alone, and the model must then be supplied.
+"""
+
+import dataclasses
+import inspect
+import math
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+import pkjax
+
+_CLASSES = (
+    "Categorical",
+    "Custom",
+    "DirichletProcess",
+    "LinearRegression",
+    "LogBeta",
+    "Mixture",
+    "MultivariateNormal",
+    "Normal",
+    "NormalKnownVariance",
+    "NormalizedGeneralizedGamma",
+    "NormalizedStable",
+    "PitmanYor",
+    "Poisson",
+    "Product",
+    "StablePK",
+)
+
+
+class Foreign(Exception):
+    """The description holds something that only its author can supply."""
+
+
+def describe(value: Any) -> Any:
+    """`value` as strict JSON data. Whatever is not a JSON scalar is tagged with its kind."""
+    name = type(value).__name__
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        return describe(value.item())
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": repr(value)}
+    if isinstance(value, bool | int | float | str | None):
+        return value
+    if isinstance(value, np.ndarray | jax.Array):
+        return {"array": describe(value.tolist()), "dtype": value.dtype.str}
+    if type(value) in (list, tuple):
+        return {name: [describe(item) for item in value]}
+    if isinstance(value, dict):
+        return {"dict": [[describe(key), describe(item)] for key, item in value.items()]}
+    if name in _CLASSES and type(value) is getattr(pkjax, name):
+        fields = [field.name for field in dataclasses.fields(value) if field.init]
+        return {"class": name, "fields": {f: describe(getattr(value, f)) for f in fields}}
+    return _describe_distribution(value) or {"foreign": getattr(value, "__name__", name)}
+
+
+def rebuild(data: Any) -> Any:
+    """The value that `describe` described."""
+    match data:
+        case bool() | int() | float() | str() | None:
+            return data
+        case {"float": text}:
+            return float(text)
+        case {"array": values, "dtype": dtype}:
+            return np.array(rebuild(values), dtype)
+        case {"list": items}:
+            return [rebuild(item) for item in items]
+        case {"tuple": items}:
+            return tuple(rebuild(item) for item in items)
+        case {"dict": pairs}:
+            return {rebuild(key): rebuild(item) for key, item in pairs}
+        case {"class": name, "fields": fields} if name in _CLASSES:
+            return getattr(pkjax, name)(**{f: rebuild(item) for f, item in fields.items()})
+        case {"distribution": name, "fields": fields} if kind := _distribution_named(name):
+            return kind(**{f: rebuild(item) for f, item in fields.items()})
+        case {"foreign": name}:
+            raise Foreign(name)
+    raise ValueError(f"unknown entry in the model: {str(data)[:60]}")
+
+
+def agree(stored: Any, given: Any) -> bool:
+    """Whether two descriptions are equal, as far as they can tell."""
+    if isinstance(stored, dict) and isinstance(given, dict):
+        if "foreign" in stored or "foreign" in given:
+            return True
+        return stored.keys() == given.keys() and all(agree(stored[k], given[k]) for k in stored)
+    if isinstance(stored, list) and isinstance(given, list):
+        return len(stored) == len(given) and all(map(agree, stored, given))
+    if isinstance(stored, float) and isinstance(given, float):
+        return math.isclose(stored, given, rel_tol=1e-12)  # `from_data` may round otherwise
+    return bool(stored == given)
+
+
+def _distribution_named(name: str) -> type | None:
+    from numpyro import distributions
+
+    kind = getattr(distributions, name, None)
+    return kind if inspect.isclass(kind) and issubclass(kind, distributions.Distribution) else None
+
+
+def _describe_distribution(value: Any) -> dict[str, Any] | None:
+    """A NumPyro distribution by its constructor's arguments, if they give back its equal."""
+    name = type(value).__name__
+    if "numpyro" not in sys.modules or _distribution_named(name) is not type(value):
+        return None
+    arguments = [a for a in inspect.signature(type(value)).parameters if a != "validate_args"]
+    try:
+        fields = {a: describe(getattr(value, a)) for a in arguments}
+        data = {"distribution": name, "fields": fields}
+        ours, theirs = jax.tree.leaves(value), jax.tree.leaves(rebuild(data))
+    except (AttributeError, Foreign, TypeError, ValueError):
+        return None
+    return data if len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs)) else None

@@ -1,0 +1,222 @@
+"""The mixture that each stored draw stands for, evaluated at points, tile by tile.
+
+A draw holds the occupied atoms and the surplus. The atoms in the surplus are fresh from the
+base measure, so on average the surplus spreads as the prior predictive does.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from pkjax._arrays import EXACT, cast
+from pkjax.components.base import Component, Params, Rows
+from pkjax.components.regression import LinearRegression
+from pkjax.components.units import FARTHEST, Units
+from pkjax.posterior.draws import Draws, blocks
+
+_TILE = 2**22  # draws x points x atoms x columns in one call
+_STRIP = 2**23  # draws x points held on the host
+_MOST_POINTS = 4096
+
+Values = Iterator[Float[np.ndarray, "draws points"]]  # one strip of points after another
+
+
+class Atoms(NamedTuple):
+    """Some draws' occupied atoms, padded with weight zero."""
+
+    params: Params
+    weights: Float[np.ndarray, "draws atoms"]
+    surplus: Float[np.ndarray, " draws"]
+
+
+class Strip(NamedTuple):
+    """A slice of the points, with its row numbers and working values padded to a set length."""
+
+    some: slice
+    rows: Int[np.ndarray, " points"]
+    points: Float[np.ndarray, "points *event"]
+
+
+class Predictive:
+    """The stored draws, or `max_draws` of them, as mixtures. Points are in the user's units."""
+
+    def __init__(
+        self, component: Component, units: Units, draws: Draws, max_draws: int | None
+    ) -> None:
+        self._component, self._units, self._draws = component, units, draws
+        self._dtype = draws.weights.dtype
+        self._working = cast(component.in_units(units), self._dtype)
+        self._chain, self._place = draws.spread(max_draws)
+        self.num_draws = len(self._chain)
+        empty = draws.weights[self._chain, self._place] == 0
+        # Rounded up, so that similar runs share their compiled programs.
+        width = -(-int((~empty).sum(1).max()) // 4) * 4
+        self._slots = np.argsort(empty, axis=1, kind="stable")[:, : max(width, 1)].astype(np.int32)
+
+    def log_densities(self, x: np.ndarray, leave_out: bool = False) -> Values:
+        """Each draw's log density at `x`, a strip of points at a time.
+
+        With `leave_out`, `x` is the data, and an atom that holds a row alone goes back to the
+        surplus for that row: what is left is a draw of the state of the other rows.
+        """
+        loners = self._loners() if leave_out else np.broadcast_to(np.int32(-1), self._slots.shape)
+        for some, rows, points in self._strips(x):
+            fresh = self._run(_log_prior_predictive, points)
+            tiles = [
+                self._run(_log_density, points, fresh, atoms, loners[draws], rows)
+                for draws, atoms in self._tiles(points)
+            ]
+            yield self._trim(tiles, x[some]) + self._component.log_jacobian(x[some], self._units)
+
+    def means(self, x: np.ndarray) -> Values:
+        """Each draw's mean response at the covariates in `x`, for a regression."""
+        y = self._working.response_index(x.shape[1])  # type: ignore[attr-defined]
+        for some, _, points in self._strips(x):
+            tiles = [self._run(_mean, points, atoms) for _, atoms in self._tiles(points)]
+            yield self._units.shift[y] + self._units.scale[y] * self._trim(tiles, x[some])
+
+    def memberships(
+        self, x: np.ndarray, labels: Int[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, "points clusters+1"]:
+        """The chance that each point joins each cluster of `labels`, and last a new one."""
+        size = int(labels.max()) + 1
+        log_surplus = _log(self._draws.surplus[self._chain, self._place].sum(dtype=float))
+        strips = list(self._strips(x))
+        found = np.full((len(strips), len(strips[0].points), size + 1), -np.inf)
+        for total, strip in zip(found, strips, strict=True):
+            total[:, -1] = log_surplus + self._run(_log_prior_predictive, strip.points)
+        # Draws outermost, since their shares cost a pass over the labels.
+        for draws, atoms in self._tiles(strips[0].points, size):
+            shares = self._shares(draws, labels, size)
+            for total, strip in zip(found[..., :-1], strips, strict=True):
+                peak, sums = self._run(_joining, strip.points, atoms, shares)
+                np.logaddexp(total, peak + _log(sums.astype(float)), out=total)
+        found = found.reshape(-1, size + 1)[: len(x)]
+        if np.isneginf(peak := found.max(1, keepdims=True)).any():
+            raise ValueError(
+                f"Row {np.isneginf(peak).argmax()} has density zero in every cluster, old or new, "
+                "so it has no membership. Leave it out."
+            )
+        found = np.exp(found - peak)
+        return found / found.sum(1, keepdims=True)
+
+    def _run(self, function: Callable, *arguments: object) -> Any:
+        # In the precision of the run, whatever the setting is now.
+        with jax.enable_x64(self._dtype == np.float64):
+            return jax.device_get(function(self._working, *arguments))
+
+    def _strips(self, x: np.ndarray) -> Iterator[Strip]:
+        most = min(
+            _MOST_POINTS, _STRIP // self.num_draws, _TILE // (self._slots[0].size * x[0].size)
+        )
+        length = min(1 << max(most.bit_length() - 1, 0), 1 << max((len(x) - 1).bit_length(), 3))
+        for start in range(0, len(x), length):
+            rows = np.minimum(np.arange(start, start + length, dtype=np.int32), len(x) - 1)
+            points = self._units.apply(x[rows])
+            if (far := (abs(points) > FARTHEST).reshape(length, -1).any(1)).any():
+                raise ValueError(
+                    f"The point in row {rows[far.argmax()]} lies more than {FARTHEST:g} of the "
+                    "base measure's scales from the data. Check its units."
+                )
+            yield Strip(slice(start, start + length), rows, points.astype(self._dtype))
+
+    def _tiles(self, points: np.ndarray, extra: int = 0) -> Iterator[tuple[np.ndarray, Atoms]]:
+        """Equally long blocks of draws. The last is padded with draws of weight zero."""
+        a_draw = self._slots[0].size * (points.size + extra)
+        a_draw += self._slots[0].size * sum(a[0, 0, 0].size for a in self._draws.params.values())
+        length = min(max(_TILE // a_draw, 1), self.num_draws)
+        for start in range(0, self.num_draws, length):
+            wanted = np.arange(start, start + length)
+            draws = np.minimum(wanted, self.num_draws - 1)
+            chain, place = self._chain[draws], self._place[draws]
+            at = chain[:, None], place[:, None], self._slots[draws]
+            params = {name: a[at] for name, a in self._draws.params.items()}
+            weights = self._draws.weights[at] * (wanted == draws)[:, None]
+            yield draws, Atoms(params, weights, self._draws.surplus[chain, place])
+
+    def _trim(self, tiles: list[np.ndarray], x: np.ndarray) -> np.ndarray:
+        return np.concatenate(tiles)[: self.num_draws, : len(x)].astype(float)
+
+    def _cells(self, draws: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        """Numbers, distinct between draws, for the slot of each row and of each atom."""
+        labels = self._draws.labels[self._chain[draws], self._place[draws]]
+        first = self._draws.weights.shape[-1] * np.arange(len(labels))[:, None]
+        return labels + first, self._slots[draws] + first
+
+    def _loners(self) -> Int[np.ndarray, "draws atoms"]:
+        """The row that sits alone at each atom, or -1."""
+        loners, n = np.empty_like(self._slots), self._draws.labels.shape[-1]
+        for some in blocks(self.num_draws, n + self._draws.weights.shape[-1]):
+            of_rows, of_atoms = self._cells(some)
+            sizes = np.bincount(of_rows.ravel(), minlength=of_atoms.max() + 1)
+            member = np.empty(len(sizes), np.int32)
+            member[of_rows] = np.arange(n)
+            loners[some] = np.where(sizes[of_atoms] == 1, member[of_atoms], -1)
+        return loners
+
+    def _shares(
+        self, draws: np.ndarray, labels: np.ndarray, size: int
+    ) -> Float[np.ndarray, "draws atoms clusters"]:
+        """The share of each atom's rows that lies in each cluster of `labels`."""
+        shares = np.empty((len(draws), self._slots.shape[1], size), self._dtype)
+        for some in blocks(len(draws), len(labels) + size * self._draws.weights.shape[-1]):
+            of_rows, of_atoms = self._cells(draws[some])
+            cells = max(of_rows.max(), of_atoms.max()) + 1
+            counts = np.bincount((of_rows * size + labels).ravel(), minlength=cells * size)
+            counts = counts.reshape(cells, size)[of_atoms]
+            shares[some] = counts / np.maximum(counts.sum(-1, keepdims=True), 1)
+        return shares
+
+
+def _log(values: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.log(values)
+
+
+def _log_terms(component: Component, x: Rows, atoms: Atoms) -> Float[Array, "draws points atoms"]:
+    log_likelihood = jax.vmap(lambda params: component.log_likelihood(params, x))(atoms.params)
+    weights = atoms.weights[:, None]
+    return jnp.where(weights > 0, jnp.log(weights) + log_likelihood, -jnp.inf)
+
+
+@eqx.filter_jit
+def _log_prior_predictive(component: Component, x: Rows) -> Float[Array, " points"]:
+    return component.log_prior_predictive(x)
+
+
+@eqx.filter_jit
+def _log_density(
+    component: Component,
+    x: Rows,
+    fresh: Float[Array, " points"],
+    atoms: Atoms,
+    loners: Int[Array, "draws atoms"],
+    rows: Int[Array, " points"],
+) -> Float[Array, "draws points"]:
+    own = loners[:, None] == rows[:, None]
+    occupied = jax.nn.logsumexp(jnp.where(own, -jnp.inf, _log_terms(component, x, atoms)), -1)
+    surplus = atoms.surplus[:, None] + jnp.where(own, atoms.weights[:, None], 0).sum(-1)
+    return jnp.logaddexp(occupied, jnp.log(surplus) + fresh)
+
+
+@eqx.filter_jit
+def _joining(
+    component: Component, x: Rows, atoms: Atoms, shares: Float[Array, "draws atoms clusters"]
+) -> tuple[Float[Array, "points 1"], Float[Array, "points clusters"]]:
+    terms = _log_terms(component, x, atoms)
+    peak = jnp.maximum(terms.max((0, 2))[:, None], jnp.finfo(x.dtype).min)
+    return peak, jnp.einsum("dpa,dac->pc", jnp.exp(terms - peak), shares, precision=EXACT)
+
+
+@eqx.filter_jit
+def _mean(component: LinearRegression, x: Rows, atoms: Atoms) -> Float[Array, "draws points"]:
+    means = jax.vmap(lambda params: component.conditional_mean(params, x))(atoms.params)
+    weights = atoms.weights[:, None]
+    occupied = jnp.where(weights > 0, weights * means, 0).sum(-1)
+    base = component.typical_params(component.no_statistics(1, x))
+    return occupied + atoms.surplus[:, None] * component.conditional_mean(base, x)[:, 0]

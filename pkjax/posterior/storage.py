@@ -1,0 +1,182 @@
+"""A posterior in ArviZ's layout, and in a netCDF file."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+import pkjax
+from pkjax._arrays import cast
+from pkjax._files import atomic_write
+from pkjax.components.units import Units
+from pkjax.model import Mixture
+from pkjax.posterior.describe import Foreign, agree, describe, rebuild
+from pkjax.posterior.draws import Draws, RunInfo, Traces
+
+FORMAT_VERSION = 1
+
+_ENGINE = "h5netcdf"
+_COMPRESSED = {"zlib": True, "complevel": 1}
+_DRAW = ("chain", "draw")
+_SLOT = (*_DRAW, "slot")
+
+
+class Parts(NamedTuple):
+    """The fields of a posterior, in order."""
+
+    model: Mixture
+    data: np.ndarray
+    units: Units
+    traces: Traces
+    draws: Draws
+    run: RunInfo
+
+
+def to_tree(parts: Parts, log_likelihood: np.ndarray | None = None) -> xr.DataTree:
+    """Everything that `read` needs, with the parameters in the user's units."""
+    model, data, units, traces, draws, run = parts
+    chains, kept = map(np.arange, traces.num_clusters.shape)
+    every, stored = {"chain": chains, "draw": kept}, {"chain": chains, "draw": draws.index}
+    params = draws.users_params(model.component, units)
+    clusters = {
+        "labels": ((*_DRAW, "row"), draws.labels),
+        "weights": (_SLOT, draws.weights),
+        "surplus": (_DRAW, draws.surplus),
+    }
+    groups = {
+        "posterior": _dataset(traces.quantities, _DRAW, every),
+        "sample_stats": _dataset(traces.rates, _DRAW, every),
+        "observed_data": _dataset({"x": data}, ("row",)),
+        "clusters": xr.Dataset(clusters, stored),
+        "params": _dataset(params, _SLOT, stored),
+        "units": _dataset(units._asdict(), ()),
+    }
+    # Far from zero, float64 in the user's units holds fewer digits than the sampler drew.
+    again = _in_working_units(model, params, draws.params, units, draws.weights.dtype)
+    lossy = {name: a for name, a in draws.params.items() if not _same(a, again[name])}
+    groups["working_params"] = _dataset(lossy, _SLOT, stored)
+    if log_likelihood is not None:
+        groups["log_likelihood"] = _dataset({"x": log_likelihood}, (*_DRAW, "row"), stored)
+    root = {
+        "inference_library": "pkjax",
+        "inference_library_version": pkjax.__version__,
+        "pkjax_format": FORMAT_VERSION,
+        "pkjax_model": json.dumps(describe(model)),
+        "pkjax_params": json.dumps(list(draws.params)),
+        "pkjax_run": json.dumps(dataclasses.asdict(run)),
+    }
+    filled = {name: group for name, group in groups.items() if group.data_vars}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=root)} | filled)
+
+
+def write(parts: Parts, path: str | os.PathLike[str]) -> None:
+    """Save with a checksum on every array, replacing any file at `path` only once it is whole."""
+    tree = to_tree(parts)
+    for group in tree.children.values():
+        for name, array in group.data_vars.items():
+            if array.ndim:
+                array.encoding = {"fletcher32": True} | (_COMPRESSED if name == "labels" else {})
+    with atomic_write(path) as draft:
+        tree.to_netcdf(draft, engine=_ENGINE)
+
+
+def read(path: str | os.PathLike[str], model: Mixture | None) -> Parts:
+    """What `write` saved, or a `ValueError` that says what is wrong with the file."""
+    if not isinstance(model, Mixture | None):
+        raise ValueError(f"model must be a Mixture, but is {type(model).__name__}.")
+    open(path, "rb").close()  # a missing or forbidden file gets its usual error
+    damaged = (
+        f"{path} is cut off, damaged or not a saved posterior. Save it again, or copy it anew."
+    )
+    try:
+        with xr.open_datatree(path, engine=_ENGINE) as opened:
+            tree = opened.load()
+    except (OSError, KeyError, RuntimeError, ValueError) as error:
+        raise ValueError(damaged) from error
+    version = tree.attrs.get("pkjax_format")
+    if not isinstance(version, int | np.integer):
+        raise ValueError(f"{path} is not a pkjax posterior: it was not written by Posterior.save.")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the version {FORMAT_VERSION} that "
+            f"pkjax {pkjax.__version__} reads. Upgrade pkjax."
+        )
+    try:
+        stored = json.loads(tree.attrs["pkjax_model"])
+        parts = _from_tree(tree, rebuild(stored) if model is None else model, stored)
+    except Foreign as foreign:
+        raise ValueError(
+            f"The model in {path} holds your own code ({foreign}), which a file cannot carry. "
+            "Build the model again and pass it: pk.load(path, model=model)."
+        ) from None
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(damaged) from error
+    if parts is None:
+        raise ValueError(
+            f"The draws in {path} come from another model than {model!r}. "
+            "Pass the model that was sampled, with the same numbers."
+        )
+    return parts
+
+
+def _from_tree(tree: xr.DataTree, model: Mixture, stored: Any) -> Parts | None:
+    if not agree(stored, describe(model)):
+        return None
+    units = Units(**_arrays(tree, "units"))
+    scalars, clusters = _arrays(tree, "posterior"), _arrays(tree, "clusters")
+    sizes = scalars.pop("num_clusters"), scalars.pop("largest_cluster")
+    names = json.loads(tree.attrs["pkjax_params"])
+    params = _in_working_units(
+        model, _arrays(tree, "params"), names, units, clusters["weights"].dtype
+    )
+    params |= _arrays(tree, "working_params")
+    return Parts(
+        model,
+        _arrays(tree, "observed_data")["x"],
+        units,
+        Traces(*sizes, scalars, _arrays(tree, "sample_stats")),
+        Draws(index=tree["clusters"]["draw"].values, params=params, **clusters),
+        RunInfo(**json.loads(tree.attrs["pkjax_run"])),
+    )
+
+
+def _in_working_units(
+    model: Mixture,
+    params: dict[str, np.ndarray],
+    names: Iterable[str],
+    units: Units,
+    dtype: np.dtype,
+) -> dict[str, np.ndarray]:
+    """The parameters that the sampler keeps, as it kept them up to rounding."""
+    with np.errstate(all="ignore"):  # an empty slot may hold anything
+        return cast(model.component.convert({name: params[name] for name in names}, units), dtype)
+
+
+def _same(a: np.ndarray, b: np.ndarray) -> bool:
+    return a.dtype == b.dtype and np.array_equal(a, b)
+
+
+def _dataset(arrays: dict[str, Any], lead: tuple[str, ...], coords: Any = None) -> xr.Dataset:
+    """The arrays under names that netCDF allows, each with its own name as `long_name`."""
+    variables: dict[str, Any] = {}
+    for name, array in arrays.items():
+        safe = _safe_name(name, [*variables, *lead])
+        rest = [f"{safe}_dim_{axis}" for axis in range(np.ndim(array) - len(lead))]
+        variables[safe] = ((*lead, *rest), array, {"long_name": name})
+    return xr.Dataset(variables, coords)
+
+
+def _safe_name(name: str, taken: Iterable[str]) -> str:
+    safe = "".join(c if c.isalnum() or c in "._" else "_" for c in name)[:200] or "_"
+    while safe in taken:
+        safe += "_"
+    return safe
+
+
+def _arrays(tree: xr.DataTree, group: str) -> dict[str, np.ndarray]:
+    variables = tree[group].data_vars if group in tree.children else {}
+    return {a.attrs.get("long_name", name): a.values for name, a in variables.items()}
