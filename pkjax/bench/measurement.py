@@ -9,6 +9,8 @@ from pkjax.model import Mixture
 from pkjax.posterior.convergence import ess
 from pkjax.run.sample import sample
 
+ONE_SWEEP: dict[str, Any] = {"num_warmup": 0, "num_samples": 1, "thin": 1, "checkpoint": None}
+
 
 @dataclass(frozen=True)
 class Measurement:
@@ -62,8 +64,7 @@ def measure(model: Mixture, data: Any, **options: Any) -> Measurement:
     A run of one sweep goes first, to bear the costs that a process pays only once.
     """
     options = {"progress": False} | options
-    one_sweep = {"num_warmup": 0, "num_samples": 1, "thin": 1, "checkpoint": None}
-    first = sample(model, data, **options | one_sweep | {"progress": False}).run
+    first = sample(model, data, **options | ONE_SWEEP).run
     with MemoryWatch() as memory:
         wall, cpu = time.perf_counter(), time.process_time()
         post = sample(model, data, **options)

@@ -116,8 +116,8 @@ class Chains:
 
     def _launch(self, count: int, thin: int | None) -> tuple[State, Tally, Record]:
         draws, sweeps_each = (1, count) if thin is None else (count, thin)
-        numbers = map(np.int32, (self.sweeps, draws, sweeps_each))
-        span = Span(*numbers, np.bool_(thin is not None))  # type: ignore[call-arg]
+        keep = np.bool_(thin is not None)
+        span = Span(np.int32(self.sweeps), np.int32(draws), np.int32(sweeps_each), keep)
         arguments = (self._kernel, *self._fixed, self._state, self._placement.replicate(span))
         if self._program is None:
             length = self.plan.chunk_length(self.capacity)

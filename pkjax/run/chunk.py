@@ -22,7 +22,7 @@ CHAINS = PartitionSpec("chains")
 SHARED = PartitionSpec()
 RECORDS = PartitionSpec(None, "chains")
 
-Seed = UInt32[Array | np.ndarray, "2"]
+Seed = UInt32[Array, "2"]
 
 
 class Span(NamedTuple):

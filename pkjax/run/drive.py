@@ -26,10 +26,10 @@ def drive(run: Run, checkpoint: Checkpoint | None, progress: bool) -> None:
             # Clocks and signals differ from host to host, and all must take the same next step.
             due = checkpoint is not None and checkpoint.due
             votes = placement.share(most_sweeps, not interrupt.is_set(), due)
-            most_sweeps, go_on, due = map(int, votes.min(0))
+            most_sweeps, go_on, all_due = map(int, votes.min(0))
             if not go_on:
                 break
-            if checkpoint is not None and due:
+            if checkpoint is not None and all_due:
                 checkpoint.save(run)
             began = time.perf_counter() - chains.plan.compiling.wall
             sweeps = run.advance(most_sweeps)

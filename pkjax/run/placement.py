@@ -14,7 +14,7 @@ from pkjax.run.chunk import CHAINS, SHARED
 def as_devices(devices: Any) -> list[Any]:
     """The devices that the user chose, or else all that JAX has, on every host."""
     if devices is None:
-        chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+        chosen = jax.config.jax_default_device
         return [chosen] if isinstance(chosen, jax.Device) else jax.devices(chosen)
     found = list(devices) if isinstance(devices, Iterable) else [devices]
     if not found or not all(isinstance(device, jax.Device) for device in found):
@@ -43,7 +43,7 @@ class Placement:
         self.local_devices = [d for d in self.devices if d.process_index == jax.process_index()]
         self.num_chains = num_chains
         self.chains_per_device = -(-num_chains // len(self.devices))
-        self.mesh = Mesh(np.array(self.devices), CHAINS) if len(self.devices) > 1 else None
+        self.mesh = Mesh(np.array(self.devices), [*CHAINS]) if len(self.devices) > 1 else None
 
     def spread(self, tree: Any) -> Any:
         """Host arrays that lead with the chains, each device taking its own."""

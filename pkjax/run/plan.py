@@ -78,10 +78,10 @@ def make_plan(
     capacity: int | None = None,
     init: Any = None,
     devices: Any = None,
-    memory_budget: int = DEFAULT_BUDGET,
+    memory_budget: float = DEFAULT_BUDGET,
 ) -> Plan:
     """Check the arguments, which are those of `sample`, and fill in the defaults."""
-    if isinstance(memory_budget, float) and memory_budget.is_integer():
+    if isinstance(memory_budget, float) and np.isfinite(memory_budget):
         memory_budget = int(memory_budget)
     budget = as_count("memory_budget", memory_budget)
     factory, seed, devices = as_factory(sampler), as_seed(seed), as_devices(devices)

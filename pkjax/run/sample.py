@@ -35,7 +35,7 @@ def sample(
     progress: bool = True,
     devices: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
-    memory_budget: int = DEFAULT_BUDGET,
+    memory_budget: float = DEFAULT_BUDGET,
 ) -> Posterior:
     """Draw from the posterior of `model` given `data`.
 

@@ -1,5 +1,7 @@
 """How many slots a run has, and how chains move into more or fewer of them."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -38,7 +40,7 @@ def capacity_after_overflow(capacity: int, *, warming_up: bool) -> int:
     return capacity_above(capacity * 3 // 2 if climbing else with_room(capacity))
 
 
-def pad_slots(array: np.ndarray, axis: int, capacity: int, *, repeat: bool) -> np.ndarray:
+def pad_slots(array: Any, axis: int, capacity: int, *, repeat: bool) -> Any:
     """`array` with its slots' axis filled up, by zeros or by repeating the last slot."""
     if array.shape[axis] == capacity:
         return array
@@ -55,8 +57,8 @@ def resize(state: State, capacity: int) -> State:
     if capacity < state.counts.shape[1]:
         return _shrink(state, capacity)
     return state._replace(
-        counts=pad_slots(np.asarray(state.counts), 1, capacity, repeat=False),
-        log_masses=pad_slots(np.asarray(state.log_masses), 1, capacity, repeat=False),
+        counts=pad_slots(state.counts, 1, capacity, repeat=False),
+        log_masses=pad_slots(state.log_masses, 1, capacity, repeat=False),
         params=jax.tree.map(lambda a: pad_slots(a, 1, capacity, repeat=True), state.params),
     )
 
