@@ -22,6 +22,16 @@ def draw_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tup
     return state._replace(log_masses=log_masses), {"exhausted": exhausted}
 
 
+def move_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
+    """`draw_masses`, or a move from the last masses where the prior has one that mixes faster."""
+    if state.hyperparameters:  # their move leaves any prior's masses stale
+        return draw_masses(key, state, model, x)
+    log_masses, exhausted = model.prior.move_log_masses(
+        key, state.latent, state.log_masses, state.counts
+    )
+    return state._replace(log_masses=log_masses), {"exhausted": exhausted}
+
+
 def update_params(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the clusters' parameters, and refill the empty slots from the base measure."""
     groups = Groups(x, state.labels, len(state.counts))

@@ -1,43 +1,120 @@
 """The uniform, normal and gamma variates that everything else is built from."""
 
+import math
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 split = jax.random.split
 fold_in = jax.random.fold_in
 
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+
+# An overrelaxed draw lands about this far across the mean from the last one. Nearer to one,
+# it would forget its distance from the mean too slowly.
+_REFLECTION = 0.85
+_RADIUS = 3.0
+
+
+@jax.jit(static_argnames="shape")
+def _words(
+    key: PRNGKeyArray, stream: Array | int, shape: tuple[int, ...]
+) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
+    """Two words for each entry, from JAX's own Threefry-2x32 (Salmon and others 2011).
+
+    It is written out because JAX runs its rounds as a loop on a CPU, at a third of the speed.
+    """
+    k0, k1 = jax.random.key_data(key)[0], jax.random.key_data(key)[1]
+    schedule = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
+    a = jnp.broadcast_to(k0 + jnp.asarray(stream).astype(jnp.uint32), shape)
+    b = k1 + lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+    for turn in range(1, 21):
+        bits = np.uint32(_ROTATIONS[(turn - 1) % 8])
+        a = lax.add(a, b)
+        b = lax.shift_left(b, bits) | lax.shift_right_logical(b, np.uint32(32) - bits)
+        b = lax.bitwise_xor(a, b)
+        if turn % 4 == 0:
+            a = lax.add(a, schedule[turn // 4 % 3])
+            b = lax.add(b, schedule[(turn // 4 + 1) % 3] + np.uint32(turn // 4))
+    return a, b
+
+
+def _to_uniform(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
+    return jnp.minimum((word.astype(dtype) + 0.5) * 2.0**-32, 1 - jnp.finfo(dtype).epsneg)
+
+
+def _to_normal(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
+    edge = 1 - jnp.finfo(dtype).epsneg
+    signed = (lax.bitcast_convert_type(word, jnp.int32).astype(dtype) + 0.5) * 2.0**-31
+    return math.sqrt(2) * lax.erf_inv(jnp.clip(signed, -edge, edge))
+
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
-    """Uniform on the open interval (0, 1), spaced by 2**-32 or finer near zero."""
-    bits = jax.random.bits(key, shape, jnp.uint32)
-    return jnp.minimum((bits.astype(dtype) + 0.5) * 2.0**-32, 1 - jnp.finfo(dtype).epsneg)
+    """Uniform on the open interval (0, 1), spaced by 2**-32 near zero."""
+    return _to_uniform(jnp.bitwise_xor(*_words(key, 0, tuple(shape))), dtype)
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
-    return jax.random.normal(key, shape, dtype)
+    return _to_normal(jnp.bitwise_xor(*_words(key, 0, tuple(shape))), dtype)
+
+
+def _log_excess(t: Array, d: Array) -> Array:
+    """With G = d (1 + t)³ ~ Gamma(d + 1/3), the log density of z = 3 t √d over the normal's."""
+    return 3 * d * (jnp.log1p(t) - t * (1 - t * (1 / 2 - t / 3)))
 
 
 def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    """The log of a Gamma(shape, 1) variate for each entry (Marsaglia and Tsang 2000)."""
-    key, boost_key = split(key)
+    """The log of a Gamma(shape, 1) variate for each entry (Marsaglia and Tsang 2000).
+
+    Over 95% of tries succeed at any shape, so the loop needs no bound. A shape that is not
+    positive and finite gives NaN.
+    """
+    shape = jnp.asarray(shape)
+    valid = (shape > 0) & (shape < jnp.inf)
     small = shape < 1
-    d = jnp.where(small, shape + 1, shape) - 1 / 3
-    c = lax.rsqrt(9 * d)
+    d = jnp.where(valid, jnp.where(small, shape + 1, shape), 1) - 1 / 3
+    spread, power = lax.rsqrt(d) / 3, jnp.where(small, 1 / shape, 0)
 
-    def attempt(carry):
-        tries, value, done = carry
-        normal_key, uniform_key = split(fold_in(key, tries))
-        z = normal(normal_key, d.shape, d.dtype)
-        t = c * z
-        log_v = 3 * jnp.log1p(t)
-        bound = z * z / 2 + d * (log_v - t * (3 + t * (3 + t)))
-        ok = (t > -1) & (jnp.log(uniform(uniform_key, d.shape, d.dtype)) < bound)
-        return tries + 1, jnp.where(done, value, log_v), done | ok
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        stream, found = carry
+        first, second = _words(key, stream, d.shape)
+        t = spread * _to_normal(first, d.dtype)
+        slack = _log_excess(t, d) - jnp.log(_to_uniform(second, d.dtype))
+        # Given success the slack is exponential, which is what a shape below one needs.
+        fresh = jnp.where(slack > 0, 3 * jnp.log1p(t) - slack * power, jnp.nan)
+        return stream + 1, jnp.where(jnp.isnan(found), fresh, found)
 
-    start = (jnp.int32(0), jnp.zeros_like(d), ~jnp.isfinite(c))
-    log_v = lax.while_loop(lambda carry: ~carry[2].all(), attempt, start)[1]
-    boost = jnp.log(uniform(boost_key, d.shape, d.dtype)) / shape
-    return jnp.log(d) + log_v + jnp.where(small, boost, 0)
+    start = (jnp.int32(1), jnp.where(valid, jnp.nan, jnp.zeros_like(d)))
+    found = lax.while_loop(lambda carry: jnp.isnan(carry[1]).any(), attempt, start)[1]
+    return jnp.where(valid, jnp.log(d) + found, jnp.nan)
+
+
+def overrelax_log_gamma(
+    key: PRNGKeyArray,
+    shape: Float[Array, "*batch"],
+    log_old: Float[Array, "*batch"],
+    usable: Bool[Array, "*batch"],
+) -> Float[Array, "*batch"]:
+    """A move that keeps Gamma(shape, 1) and lands across the mean from `log_old` (Adler 1981).
+
+    The old value and a fresh one are nearly a standard normal pair on the scale of `log_gamma`.
+    Inside a disc, the pair is reflected, with a Metropolis correction. Outside it, where the
+    shape is below one, or where the old value is not `usable`, the fresh one is taken.
+    """
+    log_fresh = log_gamma(key, shape)
+    d = jnp.maximum(shape, 1) - 1 / 3
+    log_d = jnp.log(d)
+    old, fresh = jnp.expm1((log_old - log_d) / 3), jnp.expm1((log_fresh - log_d) / 3)
+    across = math.sqrt(1 - _REFLECTION**2)
+    new, spare = across * fresh - _REFLECTION * old, across * old + _REFLECTION * fresh
+    log_ratio = (
+        _log_excess(new, d) + _log_excess(spare, d) - _log_excess(old, d) - _log_excess(fresh, d)
+    )
+    # `log_gamma` leaves this stream of the key alone.
+    accepted = jnp.log(uniform(key, d.shape, d.dtype)) < log_ratio
+    inside = usable & (shape >= 1) & (9 * d * (old * old + fresh * fresh) < _RADIUS**2)
+    return jnp.where(inside, jnp.where(accepted, log_d + 3 * jnp.log1p(new), log_old), log_fresh)
