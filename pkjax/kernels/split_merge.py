@@ -1,0 +1,235 @@
+"""Reversible jumps between one cluster and two, with the pair's labels summed out.
+
+A random row names the cluster to split, or to merge with another that would suit that row. The
+pair's total mass is kept. The jump is on parameters and masses, as in Richardson and Green (1997),
+and a split then draws all the labels at once from their conditional law.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from pkjax._arrays import select
+from pkjax._checks import as_count
+from pkjax.components.base import Component, Conjugate, Params, Rows
+from pkjax.kernels.split_merge_proposal import (
+    Proposal,
+    Trio,
+    draw_trio,
+    join,
+    log_base_over_proposal,
+    make_proposal,
+    take,
+)
+from pkjax.kernels.state import Report, State
+from pkjax.model import Mixture
+from pkjax.random.basic import split, uniform
+
+Scalar = Float[Array, ""]
+Whole = Int[Array, ""]
+
+# How often a partner is picked blindly. Without that, two distant clusters would be so unlikely
+# a pair that the split which makes them could not be reversed, and would be refused.
+_BLIND = 0.2
+_BLOCK = 2048
+
+
+@dataclass(frozen=True)
+class SplitMerge:
+    """A move that tries to split or merge clusters, for any prior and any conjugate component.
+
+    It needs fresh masses and parameters, and leaves them ready for the seating.
+
+    Attributes:
+        attempts: proposals in each sweep. By default there are none for one short column, or for
+            a component that is not conjugate, and up to four for a long table.
+
+    >>> from pkjax.kernels.split_merge import SplitMerge
+    >>> SplitMerge(attempts=2)
+    SplitMerge(attempts=2)
+    """
+
+    attempts: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.attempts is not None:
+            as_count("The number of split-merge attempts", self.attempts, least=0)
+
+    def __call__(
+        self, key: PRNGKeyArray, state: State, model: Mixture, x: Rows
+    ) -> tuple[State, Report]:
+        attempts = default_attempts(model.component, x) if self.attempts is None else self.attempts
+        if not attempts:
+            return state, {}
+        if not model.component.is_conjugate:
+            raise ValueError(
+                f"Split-merge moves need a conjugate component, which this "
+                f"{type(model.component).__name__} is not. Leave their number at its default."
+            )
+
+        def attempt(state: State, key: PRNGKeyArray) -> tuple[State, tuple]:
+            moved, accepted = _attempt(key, state, model, x)
+            return moved, (accepted, state.occupied.all() | moved.occupied.all())
+
+        keys = split(key, attempts + 1)
+        state, (accepted, full) = lax.scan(attempt, state, keys[1:])
+        ones = jnp.ones_like(state.counts)
+        first_masses, exhausted = model.prior.draw_log_masses(keys[0], state.latent, ones)
+        log_masses = jnp.where(state.occupied, state.log_masses, first_masses)
+        return state._replace(log_masses=log_masses), {
+            "split_merge_rate": accepted.astype(x.dtype).mean(),
+            "overflow": full.any() & (len(state.counts) < len(x)),
+            "exhausted": exhausted,
+        }
+
+
+def default_attempts(component: Component, x: Rows) -> int:
+    """None where single rows move clusters well enough; more as the seating grows costly."""
+    rows, columns = len(x), x.size // len(x)
+    if not component.is_conjugate or x.size <= (1000 if columns == 1 else 128):
+        return 0
+    return 1 if rows < 5000 else 2 if columns == 1 else 4
+
+
+class _Pair(NamedTuple):
+    """What one attempt works on. In the split state, `row` sits in the `first` slot."""
+
+    merging: Bool[Array, ""]
+    row: Whole
+    first: Whole
+    second: Whole  # empty, unless merging
+    possible: Bool[Array, ""]
+    members: Bool[Array, " rows"]
+    others: Bool[Array, " slots"]  # the clusters outside the pair
+    log_appeal: Float[Array, " slots"]  # each cluster's mass times its likelihood for the row
+
+
+def _attempt(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Array]:
+    component = cast(Conjugate, model.component)
+    pair_key, fit_key, draw_key, uniform_key = split(key, 4)
+    uniforms = uniform(uniform_key, (len(x) + 1,), x.dtype)
+    pair = _choose_pair(pair_key, state, component, x)
+    proposal = make_proposal(fit_key, component, x, pair.members)
+    drawn, spare = draw_trio(draw_key, component, proposal, x)
+    trio, log_total = _both_ends(state, pair, drawn)
+
+    log_ratio, in_first = log_jump_ratio(component, proposal, trio, x, pair.members, uniforms[1:])
+    # The side that got the pair's row is called the first.
+    swap = ~pair.merging & ~in_first[pair.row]
+    trio = select(swap, Trio(take(trio.params, jnp.array([1, 0, 2])), -trio.logit), trio)
+    in_second = pair.members & (in_first == swap) & ~pair.merging
+    log_masses = log_total + jax.nn.log_sigmoid(jnp.stack([trio.logit, -trio.logit]))
+    log_ratio += _log_prior_ratio(model, state, pair, log_masses, log_total)
+    row = lax.dynamic_slice_in_dim(x, pair.row, 1)
+    log_like = component.log_likelihood(take(trio.params, slice(1, 2)), row)[0, 0]
+    log_ratio += _log_chance_of_partner(pair, log_masses[1] + log_like)
+
+    size, moved = pair.members.sum(dtype=jnp.int32), in_second.sum(dtype=jnp.int32)
+    accepted = jnp.log(uniforms[0]) < jnp.where(pair.merging, -log_ratio, log_ratio)
+    accepted &= pair.possible & (pair.merging | (moved > 0) & jnp.isfinite(log_ratio))
+
+    slots = jnp.stack([pair.first, pair.second])
+    merged = join(take(trio.params, slice(2, 3)), spare)
+    params = select(pair.merging, merged, take(trio.params, slice(0, 2)))
+    jumped = state._replace(
+        labels=jnp.where(in_second, pair.second, jnp.where(pair.members, pair.first, state.labels)),
+        counts=state.counts.at[slots].set(jnp.stack([size - moved, moved])),
+        params=jax.tree.map(lambda old, new: old.at[slots].set(new), state.params, params),
+        log_masses=state.log_masses.at[slots].set(jnp.where(pair.merging, log_total, log_masses)),
+    )
+    return select(accepted, jumped, state), accepted
+
+
+def _choose_pair(key: PRNGKeyArray, state: State, component: Component, x: Rows) -> _Pair:
+    """A split's new slot is any empty one, which cancels the labelled slots' factor."""
+    coin, point, coarse, fine = uniform(key, (4,), x.dtype)
+    # One float32 uniform cannot reach each of very many rows.
+    row = ((coarse * 2**16).astype(jnp.int32) * 2**15 + (fine * 2**15).astype(jnp.int32)) % len(x)
+    merging, first = coin < 0.5, state.labels[row]
+    slots = jnp.arange(len(state.counts), dtype=jnp.int32)
+    log_like = component.log_likelihood(state.params, lax.dynamic_slice_in_dim(x, row, 1))[0]
+    log_appeal, partners = state.log_masses + log_like, state.occupied & (slots != first)
+    cumulative = jnp.cumsum(
+        jnp.where(merging, _partner_chances(log_appeal, partners), ~state.occupied)
+    )
+    candidates = jnp.where(merging, partners, ~state.occupied)
+    second = jnp.argmax(candidates & (cumulative >= point * cumulative[-1])).astype(jnp.int32)
+    members = (state.labels == first) | (state.labels == second)
+    others = partners & (slots != second)
+    return _Pair(merging, row, first, second, candidates[second], members, others, log_appeal)
+
+
+def _partner_chances(log_appeal: Array, partners: Array) -> Float[Array, " slots"]:
+    log_appeal = jnp.maximum(log_appeal, jnp.finfo(log_appeal.dtype).min / 2)
+    informed = jax.nn.softmax(log_appeal, where=partners)
+    blind = 1 / jnp.maximum(partners.sum(), 1).astype(log_appeal.dtype)
+    return jnp.where(partners, (1 - _BLIND) * informed + _BLIND * blind, 0)
+
+
+def _log_chance_of_partner(pair: _Pair, log_appeal: Scalar) -> Scalar:
+    """That a merge from the split state picks the second slot, which has the given appeal."""
+    appeals = pair.log_appeal.at[pair.second].set(log_appeal)
+    return jnp.log(_partner_chances(appeals, pair.others.at[pair.second].set(True))[pair.second])
+
+
+def _both_ends(state: State, pair: _Pair, drawn: Trio) -> tuple[Trio, Scalar]:
+    """The drawn trio with the chain's own end in its place, and the pair's total mass."""
+    own = take(state.params, jnp.stack([pair.first, pair.second, pair.first]))
+    params: Params = select(jnp.array([True, True, False]) == pair.merging, own, drawn.params)
+    first, second = state.log_masses[pair.first], state.log_masses[pair.second]
+    log_total = jnp.where(pair.merging, jnp.logaddexp(first, second), first)
+    return Trio(params, jnp.where(pair.merging, first - second, drawn.logit)), log_total
+
+
+def _log_prior_ratio(
+    model: Mixture, state: State, pair: _Pair, log_masses: Float[Array, " 2"], log_total: Scalar
+) -> Scalar:
+    """The prior's factor for two masses against one, as a density in the share's logit."""
+    n = len(state.labels)
+    clusters = jnp.minimum(pair.others.sum(dtype=jnp.int32) + 1, n - 1)
+    first, second, whole = model.prior.log_first_mass(state.latent, jnp.append(log_masses, log_total))
+    return model.prior.log_open(state.latent, clusters, n) + first + second - whole
+
+
+def log_jump_ratio(
+    component: Conjugate,
+    proposal: Proposal,
+    trio: Trio,
+    x: Rows,
+    members: Bool[Array, " rows"],
+    uniforms: Float[Array, " rows"],
+) -> tuple[Scalar, Bool[Array, " rows"]]:
+    """The component's part of a split's log ratio, and which rows it would put in the first side.
+
+    Each row gives its own small difference. Two sums of a million log likelihoods would not
+    have a digit left to differ in.
+    """
+    log_shares = jax.nn.log_sigmoid(jnp.stack([trio.logit, -trio.logit]))
+
+    def some_rows(block: tuple) -> tuple[Scalar, Array]:
+        rows, counted, u = block
+        log_like = component.log_likelihood(trio.params, rows)
+        first, second = (log_like[:, k] - log_like[:, 2] + log_shares[k] for k in range(2))
+        gain = jnp.where(counted, jnp.logaddexp(first, second), 0)
+        return gain.sum(), u < jax.nn.sigmoid(first - second)
+
+    gains, in_first = lax.map(some_rows, _in_blocks((x, members, uniforms)))
+    log_ratio = gains.sum() + log_base_over_proposal(component, proposal, trio, x)
+    return log_ratio, in_first.reshape(-1)[: len(x)]
+
+
+def _in_blocks(arrays: tuple[Array, ...]) -> Any:
+    """Arrays of rows cut into equal blocks, with zeros after the last row."""
+    n = len(arrays[0])
+    count = -(-n // _BLOCK)
+    size = -(-n // count)
+
+    def cut(a: Array) -> Array:
+        padded = jnp.pad(a, [(0, count * size - n)] + [(0, 0)] * (a.ndim - 1))
+        return padded.reshape(count, size, *a.shape[1:])
+
+    return tuple(map(cut, arrays))
