@@ -1,0 +1,121 @@
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pkjax as pk
+from pkjax._arrays import cast
+from pkjax.kernels import State
+from pkjax.kernels.blocked import sweep_in_blocks
+from pkjax.kernels.choice import choose, slot_order
+from pkjax.kernels.scan import scan_rows
+from pkjax.kernels.seating import empty_rule
+
+COMPONENT = cast(pk.Normal(0, 1, 2, 1), np.float32)
+
+
+def scene(seed, n, capacity, theta):
+    """A state with many small clusters, so that a sweep has many births and deaths."""
+    rng = np.random.default_rng(seed)
+    used = rng.permutation(capacity)[: rng.integers(1, capacity)]
+    shares = rng.dirichlet(np.full(len(used), 0.15))
+    labels = rng.choice(used, n, p=shares)
+    labels[rng.integers(n, size=len(used))] = used
+    counts = np.bincount(labels, minlength=capacity)
+    state = State(
+        labels=labels.astype(np.int32),
+        counts=counts.astype(np.int32),
+        params={"loc": rng.normal(size=capacity), "scale": rng.uniform(0.5, 2, capacity)},
+        log_masses=np.log(rng.gamma(np.maximum(counts, 1) - 0.5)),
+        log_surplus=None,
+        latent=(),
+        hyperparameters={},
+    )
+    return cast((pk.PitmanYor(0.5, theta), state, rng.normal(size=n), rng.random(n)), np.float32)
+
+
+@partial(jax.jit, static_argnums=0)
+def sweep(block, prior, state, x, uniforms):
+    rule = empty_rule(prior, (), len(state.counts), len(x))
+    if block is None:
+        seated, _, full = scan_rows(rule, (), state, COMPONENT, x, uniforms)
+    else:
+        seated, full, _ = sweep_in_blocks(rule, state, COMPONENT, x, uniforms, block)
+    return seated.labels, seated.counts, full
+
+
+def assert_same(left, right):
+    for one, other in zip(left, right, strict=True):
+        np.testing.assert_array_equal(one, other)
+
+
+@pytest.mark.parametrize(
+    ("n", "capacity", "block"),
+    [
+        (61, 12, 7),
+        pytest.param(61, 12, 100, marks=pytest.mark.slow),
+        pytest.param(2500, 12, 300, marks=pytest.mark.slow),
+        pytest.param(200, 100, 64, marks=pytest.mark.slow),
+    ],
+)
+@given(seed=st.integers(0, 10**6), theta=st.sampled_from([0.1, 3.0, 100.0]))
+def test_blocks_give_the_labels_of_the_scan(n, capacity, block, seed, theta):
+    inputs = scene(seed, n, capacity, theta)
+    labels, counts, full = sweep(None, *inputs)
+    assert_same(sweep(block, *inputs), (labels, counts, full))
+    np.testing.assert_array_equal(counts, np.bincount(labels, minlength=capacity))
+
+
+def test_the_scenes_have_births_deaths_and_overflows():
+    births = deaths = overflows = 0
+    for seed in range(20):
+        inputs = scene(seed, 61, 12, 3.0)
+        _, counts, full = sweep(None, *inputs)
+        births += ((inputs[1].counts == 0) & (counts > 0)).sum()
+        deaths += ((inputs[1].counts > 0) & (counts == 0)).sum()
+        overflows += full
+    assert min(births, deaths) > 10
+    assert 0 < overflows < 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [61, 2500])
+def test_chains_scan_together_as_they_do_alone(n):
+    scenes = [scene(seed, n, 12, 3.0) for seed in range(3)]
+    together = jax.vmap(partial(sweep, None))(*jax.tree.map(lambda *a: np.stack(a), *scenes))
+    for chain, inputs in enumerate(scenes):
+        assert_same([part[chain] for part in together], sweep(None, *inputs))
+
+
+def transitions(log_p, order, points):
+    """The matrix of `choose` from the possible slots, by quadrature over its uniform."""
+    old = np.repeat(np.flatnonzero(log_p > -np.inf), points)
+    u = np.tile((np.arange(points, dtype=np.float32) + 0.5) / points, len(old) // points)
+    columns = np.broadcast_to(log_p[:, None], (len(log_p), len(old)))
+    new = np.asarray(jax.jit(choose)(columns, old, u, order)).reshape(-1, points)
+    return np.stack([np.bincount(row, minlength=len(log_p)) for row in new]) / points
+
+
+@pytest.mark.parametrize("capacity", [8, 100])
+@pytest.mark.parametrize("n", [10, 10**6])
+@given(seed=st.integers(0, 10**6))
+def test_a_choice_keeps_its_law(capacity, n, seed):
+    rng, points = np.random.default_rng(seed), 1000
+    p = np.zeros(capacity)
+    p[rng.permutation(capacity)[:6]] = rng.dirichlet(np.full(6, 0.5))
+    with np.errstate(divide="ignore"):
+        log_p = (np.log(p) + rng.normal(0, 50)).astype(np.float32)
+    matrix = transitions(log_p, slot_order(jnp.asarray(log_p), n), points)
+    np.testing.assert_allclose(p[p > 0] @ matrix, p, atol=1.01 / points)
+    assert not matrix[:, p == 0].any()
+
+
+def test_long_data_resolve_a_chance_below_the_spacing_of_float32():
+    log_p = jnp.log(jnp.array([0.5, 1e-8, 0.5]))
+    u = (np.arange(1000, dtype=np.float32) + 0.5) * 2.0**-32  # the lowest that `uniform` gives
+    new = choose(jnp.tile(log_p[:, None], 1000), np.zeros(1000, int), u, slot_order(log_p, 10**6))
+    assert (new == 1).sum() == round(1e-8 * 2**32)
