@@ -16,6 +16,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from pkjax._checks import Range
 from pkjax.random.numerics import Real, as_reals, horner
 from pkjax.random.basic import uniform
 from pkjax.random.rejection import rejection_sample
@@ -57,6 +58,14 @@ def excess(log_a0: Real, risen: Real) -> Real:
     return jnp.exp(log_a0 + risen) * -jnp.expm1(-risen)
 
 
+class Angle(NamedTuple):
+    """Z/π; 1 - Z/π, which keeps its accuracy near π; and the rise there."""
+
+    t: Real
+    gap: Real
+    rise: Real
+
+
 class AngleEnvelope(NamedTuple):
     """An envelope in t that is flat on each cell. `gaps` is 1 - `edges`, known apart."""
 
@@ -67,12 +76,12 @@ class AngleEnvelope(NamedTuple):
     log_heights: Real
     cumulative: Real
 
-    def draw(self, pick: Real, place: Real) -> tuple[Real, Real, Real]:
-        """From two uniforms: t, its rise, and the envelope's log height there."""
+    def draw(self, pick: Real, place: Real) -> tuple[Angle, Real]:
+        """From two uniforms: an angle, and the envelope's log height there."""
         cell = (self.cumulative[:-1] < pick * self.cumulative[-1]).sum(dtype=jnp.int32)
         t = self.edges[cell] + place * self.widths[cell]
         gap = self.gaps[cell + 1] + (1 - place) * self.widths[cell]
-        return t, rise(self.sigma, t, gap), self.log_heights[cell]
+        return Angle(t, gap, rise(self.sigma, t, gap)), self.log_heights[cell]
 
 
 def angle_envelope(
@@ -107,12 +116,13 @@ def kanter_z(key: PRNGKeyArray, sigma: ArrayLike, log_v: ArrayLike) -> tuple[Rea
     >>> bool(0 < z < 3.1416)
     True
     """
-    t, _, exhausted = draw_angle(key, *as_reals(sigma, log_v))
-    return jnp.pi * t, exhausted
+    Range(0, 1).check("kanter_z", "sigma", sigma)
+    angle, exhausted = angle_given_total(key, *as_reals(sigma, log_v))
+    return jnp.pi * angle.t, exhausted
 
 
-def draw_angle(key: PRNGKeyArray, sigma: Real, log_v: Real) -> tuple[Real, Real, Bool[Array, ""]]:
-    """Z/π given V, its rise, and an `exhausted` flag."""
+def angle_given_total(key: PRNGKeyArray, sigma: Real, log_v: Real) -> tuple[Angle, Bool[Array, ""]]:
+    """`kanter_z` as an `Angle`."""
     log_a0 = log_least_a(sigma, log_v)
 
     def log_density(risen: Real) -> Real:
@@ -125,10 +135,9 @@ def draw_angle(key: PRNGKeyArray, sigma: Real, log_v: Real) -> tuple[Real, Real,
     lowest = (1 - sigma) * jnp.minimum(log_a0, 0) + 3 * jnp.log1p(-sigma) - 4
     envelope = angle_envelope(sigma, log_a0, log_bound, lowest, cells=32)
 
-    def propose(key: PRNGKeyArray) -> tuple[tuple[Real, Real], Array]:
+    def propose(key: PRNGKeyArray) -> tuple[Angle, Array]:
         pick, place, test = uniform(key, (3,), sigma.dtype)
-        t, risen, log_height = envelope.draw(pick, place)
-        return (t, risen), jnp.log(test) < log_density(risen) - log_height
+        angle, log_height = envelope.draw(pick, place)
+        return angle, jnp.log(test) < log_density(angle.rise) - log_height
 
-    (t, risen), exhausted = rejection_sample(key, propose, tries=3)
-    return t, risen, exhausted
+    return rejection_sample(key, propose, tries=3)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from pkjax._checks import Range
 from pkjax.random.numerics import Real, as_reals
 from pkjax.random.basic import split, uniform
 from pkjax.random.stable import draw_tilted_stable
@@ -38,6 +39,7 @@ def surplus_mh_step(
     >>> bool(step.acceptance_rate > 0.5)
     True
     """
+    Range(0, 1).check("surplus_mh_step", "sigma", sigma)
     log_v, sigma, log_tilt = as_reals(log_v, sigma, log_tilt)
     return tilted_mh_step(
         key,

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from pkjax._arrays import select
+from pkjax._checks import POSITIVE, Range
 from pkjax.random.numerics import (
     Real,
     as_reals,
@@ -44,6 +45,7 @@ def stable_new_mass(
     >>> round(float(jax.numpy.exp(log_s) + jax.numpy.exp(log_rest)), 4)
     1.0
     """
+    Range(0, 1).check("stable_new_mass", "sigma", sigma)
     sigma, log_v = as_reals(sigma, log_v)
     log_a0 = log_least_a(sigma, log_v)
     log_alpha = jnp.log(sigma) - jnp.log1p(-sigma)
@@ -64,7 +66,7 @@ def stable_new_mass(
 
     def propose(key: PRNGKeyArray) -> tuple[Shares, Array]:
         pick, place, part, u, test = uniform(key, (5,), sigma.dtype)
-        _, risen, log_height = envelope.draw(pick, place)
+        (_, _, risen), log_height = envelope.draw(pick, place)
         spike = spike_at(risen)
         total = flat + area * spike
         in_spike, in_tail = part * total < below * spike, part * total < area * spike
@@ -95,6 +97,7 @@ def log_beta_new_mass(
     >>> bool(log_s < 0)
     True
     """
+    POSITIVE.check("log_beta_new_mass", "b", b)
     b, log_v = jnp.broadcast_arrays(*as_reals(b, log_v))
     # Below this the share s/v is Beta(1, b) to within rounding.
     v = jnp.exp(jnp.maximum(log_v, -50))

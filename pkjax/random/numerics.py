@@ -17,7 +17,10 @@ def as_reals(*values: Any) -> list[Real]:
 
 def log1mexp(x: Real) -> Real:
     """log(1 - e^-x) for x > 0."""
-    return jnp.where(x < math.log(2), jnp.log(-jnp.expm1(-x)), jnp.log1p(-jnp.exp(-x)))
+    near = x < math.log(2)
+    # Each branch gets a harmless x where it is not taken, which keeps NaN out of gradients.
+    small, large = jnp.where(near, x, 1), jnp.where(near, 1, x)
+    return jnp.where(near, jnp.log(-jnp.expm1(-small)), jnp.log1p(-jnp.exp(-large)))
 
 
 def log1mexp_of_log(log_x: Real) -> Real:

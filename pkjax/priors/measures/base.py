@@ -45,8 +45,12 @@ class Measure(eqx.Module):
         return None, jnp.array(False)
 
     def log_total_width(self) -> Scalar | float:
-        """A slice width that suits the log of the total mass."""
+        """A slice width that suits the logs of the total mass and of its parts."""
         return 3.0
+
+    def num_sticks(self, log_v: Scalar, log_level: Scalar) -> Scalar:
+        """About how many atoms must be broken from v to leave less than the level; 0 if few."""
+        return jnp.zeros_like(log_v)
 
     def update_masses(
         self,

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from pkjax.priors.measures.base import Flag, Masses, Measure, Scalar
 from pkjax.random.numerics import exp_remainder, log1mexp
 from pkjax.random.basic import log_gamma, uniform
-from pkjax.random.kanter import draw_angle, log_least_a
+from pkjax.random.kanter import angle_given_total, log_least_a
 from pkjax.random.new_mass import Needed, NewMass, stable_new_mass
 from pkjax.random.stable import draw_tilted_stable
 
@@ -53,7 +53,8 @@ class Stable(PowerMeasure):
         return -exp_remainder(log_least_a(self.sigma, log_v) + auxiliary)
 
     def draw_auxiliary(self, key: PRNGKeyArray, log_v: Scalar) -> tuple[Any, Flag]:
-        return draw_angle(key, self.sigma, log_v)[1:]
+        angle, exhausted = angle_given_total(key, self.sigma, log_v)
+        return angle.rise, exhausted
 
     def draw_log_total(self, key: PRNGKeyArray, log_tilt: Scalar) -> tuple[Scalar, Flag]:
         return draw_tilted_stable(key, self.sigma, self.sigma * log_tilt)
@@ -62,7 +63,12 @@ class Stable(PowerMeasure):
         return stable_new_mass(key, self.sigma, log_v, needed=needed)
 
     def log_total_width(self) -> Scalar:
-        return 2 * (1 - self.sigma) / self.sigma
+        return 2 / self.sigma
+
+    def num_sticks(self, log_v: Scalar, log_level: Scalar) -> Scalar:
+        # After k sticks the rest is near σ k^(-1/α).
+        before, after = (log_least_a(self.sigma, log_rest) for log_rest in (log_v, log_level))
+        return (jnp.exp(after) - jnp.exp(before)) / (1 - self.sigma)
 
     def log_mean_total(self, log_tilt: Scalar) -> Scalar:
         return jnp.log(self.sigma) + (self.sigma - 1) * log_tilt
