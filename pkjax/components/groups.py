@@ -29,22 +29,21 @@ class Groups(NamedTuple):
         def block_sum(rows: tuple, fresh: Bool[Array, " block"]) -> Array:
             x, labels, weights = rows
             values = term(x, labels)
-            flat = values.reshape(len(x), -1)
-            share = fresh.astype(flat.dtype) if weights is None else jnp.where(fresh, weights, 0)
-            totals = slot_sums(flat * share[:, None], labels, self.num_slots)
-            return totals.reshape(self.num_slots, *values.shape[1:])
+            share = fresh.astype(values.dtype) if weights is None else jnp.where(fresh, weights, 0)
+            share = jnp.expand_dims(share, range(1, values.ndim))
+            return slot_sums(values * share, labels, self.num_slots)
 
         return sum_over_rows(block_sum, (self.x, self.labels, self.weights), _BLOCK)
 
 
 def slot_sums(
-    values: Float[Array, "rows terms"], labels: Int[Array, " rows"], num_slots: int
-) -> Float[Array, "slots terms"]:
+    values: Float[Array, "rows *terms"], labels: Int[Array, " rows"], num_slots: int
+) -> Float[Array, "slots *terms"]:
     """Sums by label. Accelerators scatter slowly or in no fixed order, so they multiply."""
 
     def by_product(values: Array, labels: Array) -> Array:
         members = jax.nn.one_hot(labels, num_slots, dtype=values.dtype)
-        return jnp.matmul(members.T, values, precision=EXACT)
+        return jnp.tensordot(members, values, (0, 0), precision=EXACT)
 
     def by_scatter(values: Array, labels: Array) -> Array:
         return jax.ops.segment_sum(values, labels, num_slots)
