@@ -31,7 +31,9 @@ def chains_last(compute: Callable[[Lift, Any, Any], Any], shared: Any, own: Any)
             return jnp.moveaxis(a, 0, -1) if flag else a
 
         def spread(flag: bool, a: jax.Array) -> jax.Array:
-            return to_last(flag, a) if flag else jnp.broadcast_to(a[..., None], (*a.shape, size))
+            if flag:
+                return to_last(flag, a)
+            return jnp.broadcast_to(jnp.expand_dims(a, -1), (*jnp.shape(a), size))
 
         def lift(f: Callable[..., Any], shared: Any, *own: Any) -> Any:
             return jax.vmap(f, (axes, *[-1] * len(own)), -1, axis_size=size)(shared, *own)
