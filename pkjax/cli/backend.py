@@ -13,8 +13,8 @@ _MOST_CPU_DEVICES = 32
 
 def start_backend(cache: bool = True) -> list[jax.Device]:
     """The accelerators, or else one CPU device for each core that this process may use."""
-    if cache:
-        _keep_compiled_programs()
+    if not (cache and _keep_compiled_programs()):
+        jax.config.update("jax_enable_compilation_cache", False)
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
     if not chosen:
         with suppress(RuntimeError):  # a program that calls `main` may have started JAX already
@@ -28,18 +28,21 @@ def _usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def _keep_compiled_programs() -> None:
-    """Turn on the persistent cache, or go without it where its folder cannot be written."""
+def _keep_compiled_programs() -> bool:
+    """Turn on the persistent cache, unless its folder cannot be written."""
+    given = os.getenv("JAX_COMPILATION_CACHE_DIR", "")
+    if "://" in given:  # a bucket, which JAX opens by itself
+        return True
     try:
-        folder = Path(os.getenv("JAX_COMPILATION_CACHE_DIR") or _cache_folder())
+        folder = Path(given or _cache_folder())
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except (OSError, RuntimeError):  # the latter for a user with no home
-        jax.config.update("jax_enable_compilation_cache", False)
-        return
+        return False
     jax.config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return True
 
 
 def _cache_folder() -> Path:

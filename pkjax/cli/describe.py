@@ -1,6 +1,7 @@
 """What was read and chosen, as data for a program and as text for a person."""
 
 from collections import Counter
+from math import isclose
 from typing import Any
 
 import numpy as np
@@ -127,8 +128,5 @@ def _may_be_days(values: np.ndarray) -> bool:
 def _ends_in_its_sum(values: np.ndarray) -> bool:
     above = np.nan_to_num(values[:-1])
     with np.errstate(over="ignore", invalid="ignore"):
-        return (
-            np.count_nonzero(above) >= 5
-            and 0 < values[-1]
-            and np.isclose(above.sum(), values[-1], 1e-6, 0)
-        )
+        total = float(above.sum())
+    return bool(np.count_nonzero(above) >= 5 and total and isclose(total, values[-1], rel_tol=1e-6))

@@ -14,6 +14,8 @@ from pkjax.cli.table.cells import tidy
 from pkjax.cli.terminal import library_messages, print_json, tell
 from pkjax.datasets import galaxy
 
+# The galaxy run must answer at once, so it is short, and seeks its clustering among few draws.
+_GALAXY_DRAWS = 2048
 _GALAXY_RUN = {"num_chains": 256, "num_warmup": 200, "num_samples": 200}
 FILE_NAMES = ("clusters.csv", "posterior.nc", "report.html")
 _SAMPLE_OPTIONS = (
@@ -66,7 +68,7 @@ def _answer(
     options = {name: flags[name] for name in _SAMPLE_OPTIONS if flags[name] is not None}
     posterior = draw_posterior(plan, *prior, **options)
     run, began = posterior.run, time.perf_counter()
-    results = Results.of(plan, read, posterior, flags["seed"])
+    results = Results.of(plan, read, posterior, flags["seed"], None if file else _GALAXY_DRAWS)
     tell(
         f"Compiled in {run.compile_seconds:.1f} s, sampled in {run.sampling_seconds:.1f} s, "
         f"summarised in {time.perf_counter() - began:.1f} s."

@@ -101,7 +101,7 @@ def _column(table: Table, wanted: str) -> Column:
 
 
 def _named_columns(table: Table, flags: Sequence[str]) -> list[Column]:
-    found = {}
+    found: dict[str, Column] = {}
     for flag in flags:
         # A name may itself hold a comma.
         names = [flag] if "," not in flag or find_column(table, flag) else _split_names(flag)
@@ -129,7 +129,8 @@ def _usable_columns(
 
 def _parse_families(table: Table, flags: Sequence[str]) -> tuple[Family | None, dict[str, Family]]:
     """The family for all columns of numbers, and those given as COLUMN=FAMILY."""
-    general, particular = None, {}
+    general = None
+    particular: dict[str, Family] = {}
     known = {_letters(family): family for family in Family}
     for flag in flags:
         names, equals, word = flag.rpartition("=")
@@ -194,7 +195,7 @@ def _can_be_joint(measurements: list[Variable], policy: str) -> bool:
 def _rows(variables: list[Variable], policy: str) -> tuple[np.ndarray, np.ndarray]:
     """The rows with a missing cell, and the rows to fit."""
     gaps = _gaps(variables)
-    incomplete = gaps.any(axis=0)
+    incomplete = np.logical_or.reduce(gaps)
     if policy == "refuse" and incomplete.any():
         row = int(incomplete.argmax())
         column = variables[gaps[:, row].argmax()].column

@@ -39,7 +39,12 @@ def render_report(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"shown": _shown, "counted": counted, "contents": contents}
+    environment.filters |= {
+        "shown": _shown,
+        "near": _near,
+        "counted": counted,
+        "contents": contents,
+    }
     return environment.get_template("report.html").render(
         facts,
         version=__version__,
@@ -60,6 +65,11 @@ def _shown(value: Any, form: str | None = None) -> str:
     if isinstance(value, str):
         return value
     return format(value, form) if form else figure(value)
+
+
+def _near(mean: float | None, sd: float) -> str:
+    """A mean, to as many digits as its spread calls for."""
+    return "–" if mean is None else figure(mean, sd)
 
 
 def _picture(posterior: Posterior, kind: str, clustering: Clustering) -> str:

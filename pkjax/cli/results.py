@@ -24,13 +24,21 @@ class Results:
     seed: int
 
     @classmethod
-    def of(cls, plan: Plan, read: dict[str, Any], posterior: Posterior, seed: int) -> Self:
+    def of(
+        cls,
+        plan: Plan,
+        read: dict[str, Any],
+        posterior: Posterior,
+        seed: int,
+        max_draws: int | None,
+    ) -> Self:
         summary = posterior.summary()
         summary = replace(summary, warnings=[in_flags(text) for text in summary.warnings])
-        return cls(plan, read, posterior, summary, posterior.partition(), seed)
+        return cls(plan, read, posterior, summary, posterior.partition(max_draws=max_draws), seed)
 
     def __str__(self) -> str:
-        return f"{self.summary}\n\nBest single clustering: {in_flags(str(self.clustering))}"
+        best = str(self.clustering).replace(" (see max_draws)", "")
+        return f"{self.summary}\n\nBest single clustering: {best.replace('... table()', '--json')}"
 
     def to_dict(self) -> dict[str, Any]:
         return self.read | {

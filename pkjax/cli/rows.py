@@ -11,7 +11,7 @@ from pkjax.cli.plan import Plan
 from pkjax.cli.table.reading import unique_names
 
 _FORMULA = re.compile(r"[\t\r]|\s*[-+=@＝＋－＠]")
-_HARMLESS = re.compile(r"\s*[-+]*[$€£]?[\d.,'\s]*([eE][-+]?\d+)?\s*[%€]?\s*")
+_HARMLESS = re.compile(r"[-+]+[$€£]?[\d.,' \xa0\u202f]*([eE][-+]?\d+)?[%€]?")
 
 
 def write_rows(path: Path, plan: Plan, labels: np.ndarray, certainty: np.ndarray) -> None:
@@ -38,6 +38,6 @@ def write_rows(path: Path, plan: Plan, labels: np.ndarray, certainty: np.ndarray
 def as_text(cells: Iterable[str]) -> list[str]:
     """The cells, with an apostrophe before any that a spreadsheet would run as a formula."""
     return [
-        f"'{cell}" if _FORMULA.match(cell) and not _HARMLESS.fullmatch(cell) else cell
+        f"'{cell}" if _FORMULA.match(cell) and not _HARMLESS.fullmatch(cell.strip(" ")) else cell
         for cell in cells
     ]

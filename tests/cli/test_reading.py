@@ -55,6 +55,8 @@ SAME = {
     "blank rows": "\n" + CLEAN.replace("\n", "\n \n,\n"),
     "padded": CLEAN.replace(",", " ,\xa0 "),
     "quoted and padded": re.sub(r"[^,\n]+", r' "\g<0>" ', CLEAN),
+    "padded by tabs": CLEAN.replace(",", ",\t"),
+    "padded under a title": "Field survey\n" + CLEAN.replace(",", ", "),
     "tabs": CLEAN.replace(",", "\t"),
     "spaces": re.sub("(?m)^|,", "  ", CLEAN),
     "aligned by tabs": CLEAN.replace(",", "\t").replace("3\t", "3\t\t"),
@@ -125,6 +127,10 @@ def test_reads_like_the_clean_file(form):
         ("x;y\n1,125;2,250\n3,125;4,500\n", {"x": [1.125, 3.125], "y": [2.25, 4.5]}),
         ("x,x\n1.5,2\n", {"x": [1.5], "x (2)": [2]}),
         ("2019;2020\n35;41\n52;67\n", {"2019": [35, 52], "2020": [41, 67]}),
+        ("id,1990,2000\n7,1.5,2\n", {"id": [7], "1990": [1.5], "2000": [2]}),
+        ("24h,48h\n1.5,2.5\n", {"24h": [1.5], "48h": [2.5]}),
+        ("2024-01-31,2024-02-29\n1.5,2.5\n", {"2024-01-31": [1.5], "2024-02-29": [2.5]}),
+        ("1990;1991\n1984;2003\n", {"column 1": [1990, 1984], "column 2": [1991, 2003]}),
         (",0,1\n0,1.5,2.5\n1,3.5,4.5\n", {"column 1": [0, 1], "0": [1.5, 3.5], "1": [2.5, 4.5]}),
         ('"x" "y"\n"1" 2.5 3\n"2" 4.5 5\n', {"column 1": [1, 2], "x": [2.5, 4.5], "y": [3, 5]}),
     ],
@@ -221,6 +227,19 @@ def test_a_table_of_words_has_a_header_unless_its_first_row_recurs():
     assert len(read(body).lines) == 4
 
 
+@pytest.mark.parametrize("delimiter", ";\t| ")
+@pytest.mark.parametrize("title", ["", "Plants, by site\nMade today, at noon\n\n"])
+def test_one_decimal_comma_among_words_is_no_delimiter(delimiter, title):
+    text = "site;kind;plot;x\nA;oak;P1;0,29\nB;elm;P2;0,33\nA;ash;P3;1,5\nB;oak;P4;2,5\n"
+    table = read(title + text.replace(";", delimiter))
+    assert [column.name for column in table.columns] == ["site", "kind", "plot", "x"]
+    assert table.columns[-1].values().tolist() == [0.29, 0.33, 1.5, 2.5]
+
+
+def test_a_semicolon_in_every_rows_text_is_no_delimiter():
+    assert read("x,tags\n1.5,a;b\n2.5,c;d\n").columns[0].values().tolist() == [1.5, 2.5]
+
+
 def test_an_empty_last_column_is_still_a_column():
     assert [column.name for column in read("a\tb\n1.5\t\n2.5\t\n").columns] == ["a", "b"]
 
@@ -239,7 +258,9 @@ def test_lines_are_counted_past_cells_that_span_them():
 def test_a_workbook_keeps_its_numbers_and_names_its_other_sheets():
     day = datetime.date(2024, 1, 31)
     data = workbook(
-        About=[["Read me"], ["Made today"]], Data=[["x", "on"], [1.234, day], [850, day]], More=[[7], [9]]
+        About=[["Read me"], ["Made today"]],
+        Data=[["x", "on"], [1.234, day], [850, day]],
+        More=[[7], [9]],
     )
     table = read(data)
     assert table.columns[0].values().tolist() == [1.234, 850]

@@ -16,7 +16,17 @@ _OTHER_FORMATS = {
     rb'\s*(\[\s*)?\{\s*"|\s*\[\s*\[': "JSON. Save it as CSV",
     rb"(?i)\s*<(\?xml|!doctype|html|table)": "a web page or XML. Save it as CSV",
 }
-_OTHER_SCRIPTS = "cp1251 cp1253 cp1255 cp1256 cp874 cp932 gb18030 cp949 cp950".split()
+_OTHER_SCRIPTS = [
+    "cp1251",
+    "cp1253",
+    "cp1255",
+    "cp1256",
+    "cp874",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "cp950",
+]
 _SAMPLE = 2**16
 
 
@@ -53,7 +63,7 @@ def _decode_as(data: bytes, encoding: str) -> str:
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise ValueError(
-            f"Line {line} is not valid {encoding}: the file is cut off, or needs another --encoding."
+            f"Line {line} is not valid {encoding}: it is cut off, or needs another --encoding."
         ) from None
 
 

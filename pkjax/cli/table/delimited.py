@@ -3,7 +3,8 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 from pkjax.cli.table.grid import Grid, usual_width
 from pkjax.cli.table.limits import check_size
@@ -91,23 +92,46 @@ def _find_delimiter(sample: dict[int, str], options: ReadOptions) -> str:
     numbers = [number for number, cell in whole.items() if "\t" not in cell and spelling_of(cell)]
     if numbers and len(numbers) > sum(number >= numbers[0] for number in sample) / 2:
         return _delimiter_of_numbers(sample, numbers, options)
-    scores = {mark: _score(sample.values(), mark) for mark in DELIMITERS.values()}
-    best = max(scores, key=scores.__getitem__)
-    return best if scores[best] else ONE_COLUMN
+    trials = {mark: _try(sample.values(), mark) for mark in DELIMITERS.values()}
+    spaces = trials.pop(SPACES)
+    # Only the header tells a;1,5 from 'a;1' and 5, and it lengthens the right mark's run.
+    mark = max(trials, key=lambda mark: trials[mark].run)
+    best = trials[mark]
+    more_even = spaces.even > best.even
+    more_numbers = 2 * spaces.numeric * spaces.even > (1 + best.numeric) * best.even
+    # Spaces also part words, so they must bring out some numbers.
+    if spaces.numeric and (more_even or more_numbers):
+        return SPACES
+    return mark if best.run else ONE_COLUMN
 
 
-def _score(lines: Iterable[str], delimiter: str) -> float:
-    """High where the rows come out equally wide, and their cells as numbers."""
-    rows = [_split(line, delimiter) for line in lines]
+class _Trial(NamedTuple):
+    """How well a mark splits the sample."""
+
+    run: int = 0  # the most lines in a row that it splits
+    even: int = 0  # the most lines in a row that come out at the usual width
+    numeric: float = 0  # the share of their cells that are numbers
+
+
+def _try(lines: Iterable[str], mark: str) -> _Trial:
+    rows = [_split(line, mark) for line in lines]
     width = usual_width(rows)
-    if width < 2:
-        return 0
     even = [row for row in rows if len(row) == width]
+    if width < 2 or (mark.isspace() and _pads_another_mark(even)):
+        return _Trial()
     filled = [cell for row in even for cell in row[:_SAMPLE_CELLS] if cell.strip()]
     numeric = sum(spelling_of(cell) is not None for cell in filled) / max(len(filled), 1)
-    # Spaces also part words, so they count only by the numbers that they bring out.
-    credit = 2 * numeric if delimiter == SPACES else 1 + numeric
-    return credit * len(even) / len(rows)
+    run = _longest_run(len(row) > 1 for row in rows)
+    return _Trial(run, _longest_run(len(row) == width for row in rows), numeric)
+
+
+def _longest_run(flags: Iterable[bool]) -> int:
+    return max(sum(run) for _, run in groupby(flags))
+
+
+def _pads_another_mark(rows: list[list[str]]) -> bool:
+    padded = sum(any(cell.endswith((",", ";", "|")) for cell in row[:-1]) for row in rows)
+    return padded > len(rows) / 2
 
 
 def _without_common_unit(lines: list[str]) -> list[str]:
@@ -140,5 +164,6 @@ def _delimiter_of_numbers(sample: dict[int, str], numbers: list[int], options: R
         return mark
     raise ValueError(
         f"Line {numbers[0]}, {quoted(lines[0])}, may be one number or {width}. Give --delimiter "
-        f"comma for {width} columns, or for one, --decimal comma (--delimiter none if it marks thousands)."
+        f"comma for {width} columns, or for one, --decimal comma "
+        "(--delimiter none if it marks thousands)."
     )

@@ -5,12 +5,13 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
-from pkjax.cli.table.cells import MISSING_NUMBER_MARKS, is_date, is_failed_number, shapes, tidy
+from pkjax.cli.table.cells import MISSING_NUMBER_MARKS, is_failed_number, shapes, tidy
 from pkjax.cli.table.delimited import SPACES
 from pkjax.cli.table.grid import Grid, usual_width
-from pkjax.cli.table.numbers import spelling
+from pkjax.cli.table.numbers import spelling, spelling_of
 
 _SAMPLE_ROWS = 200
+_YEAR = re.compile(r"(18|19|20)\d\d")
 _UNIT = re.compile(
     r"""(?x) [(\[].*[)\]] | [-%$€£] | °\w? | \w{1,4}/\w{1,4} | [kcmµμn]?[mgsLl][23²³]? | (?i:
     units? | [kM]?(Hz|Pa|W|J|V) | [KN] | deg\w* | h | min | sec | days? | years? | yrs? | pcs | ft
@@ -51,12 +52,12 @@ def _describe(grid: Grid, index: int, missing_marks: frozenset[str]) -> _Row:
     numbers = {
         place for place in filled if spelling(forms[place]) or is_failed_number(cells[place])
     }
-    words = {
-        place
-        for place in filled - numbers
-        if cells[place].casefold() not in missing_marks and not is_date(forms[place])
-    }
+    words = {place for place in filled - numbers if cells[place].casefold() not in missing_marks}
     return _Row(index, cells, given != grid.row(index), filled, numbers, words)
+
+
+def _units(cells: list[str]) -> set[str]:
+    return {how.unit if (how := spelling_of(cell)) else "" for cell in cells}
 
 
 class Head:
@@ -80,6 +81,10 @@ class Head:
         if header is not None:
             return header.index, header.index + 1
         return None, next((row.index for row in self._rows if not self._is_title(row)), 0)
+
+    @property
+    def has_numbers(self) -> bool:
+        return bool(self._numeric)
 
     def is_units(self, index: int) -> bool:
         """Whether a row gives units, such as (mm) or km/s, where the columns hold numbers."""
@@ -156,16 +161,18 @@ class Head:
         return first if first.words and len(again) <= len(first.filled) / 2 else None
 
     def _has_numbers_for_names(self, row: _Row) -> bool:
-        """Whether the columns are named 2019, 2020, ... or 0, 1, ..., unlike what they hold."""
-        places = sorted(row.numbers)
-        if not places or not all(row.cells[place].isdecimal() for place in places):
-            return False
-        names = [int(row.cells[place]) for place in places]
-        if len(names) < 2 or names != list(range(names[0], names[0] + len(names))):
-            return False
+        """Whether the names are like 1990, 2000 or 24h, 48h or 0, 1, unlike the cells below."""
+        names = [row.cells[place] for place in sorted(row.numbers)]
         below = [other.cells[p] for other in self._body for p in other.numbers & row.numbers]
-        whole = sum(cell.lstrip("-").isdecimal() for cell in below) > len(below) / 2
-        return 1800 < names[0] < 2200 or (names[0] <= 1 and not whole)
+        if len(names) < 2 or row in self._body:
+            return False
+        if not all(name.isdecimal() for name in names):
+            return not _units(names) & (_units(below) | {""})
+        steps = {int(b) - int(a) for a, b in pairwise(names)}
+        if all(map(_YEAR.fullmatch, names)):
+            return min(steps) > 0 and sum(bool(_YEAR.fullmatch(c)) for c in below) < len(below) / 4
+        whole = sum(cell.lstrip("-").isdecimal() for cell in below) > len(below) / 4
+        return names[0] in ("0", "1") and steps == {1} and not whole
 
     def _distinct(self, row: _Row) -> int:
         return len({row.cells[place] for place in row.filled & self._used})

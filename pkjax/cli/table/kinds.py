@@ -46,7 +46,7 @@ def holds_numbers(column: Column) -> bool:
     if not readable or strays > readable:
         return False
     strays_are_common = strays >= max(3, readable / 20)
-    return not (strays_are_common and len(set(numbers.cells)) <= min(12, (readable + strays) / 3))
+    return not (strays_are_common and len(set(numbers.cells)) <= min(20, (readable + strays) / 3))
 
 
 def _words(column: Column) -> str:

@@ -51,9 +51,10 @@ def find_layout(grid: Grid, options: ReadOptions, notes: list[str]) -> Layout:
             text = quoted(" ".join(grid.row(indices[0])).strip())
             notes.append(f"Skipped {on_lines(grid.lines[indices].tolist())} {why}: {text}.")
     if header is None and options.header is None:
-        notes.append(
-            f"Found no header. If line {grid.lines[start]} is one, give --header {grid.lines[start]}."
-        )
+        line = grid.lines[start]
+        notes.append(f"Found no header. If line {line} is one, give --header {line}.")
+    elif options.header is None and not head.has_numbers:
+        notes.append("Took the first row for the header. If it is data, give --no-header.")
     columns = [grid.column(place, rows) for place in range(len(names))]
     return Layout([printable(name) for name in names], columns, grid.lines[rows])
 

@@ -1,0 +1,63 @@
+"""The report, opened from its file in a real browser."""
+
+import os
+import shutil
+from types import SimpleNamespace
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+pytestmark = pytest.mark.slow
+
+BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-sync"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, BROWSERS)), None)
+    if path is None:
+        give_up = pytest.fail if os.getenv("CI", "").lower() == "true" else pytest.skip
+        give_up(f"The report is tested in a browser, and none of {BROWSERS} is on PATH.")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=QUIET)
+
+
+@pytest.fixture(scope="module")
+def report(browser, mixed_fit, tmp_path_factory):
+    alone = tmp_path_factory.mktemp("alone") / "report.html"
+    shutil.copy(mixed_fit.out / "report.html", alone)
+    seen = SimpleNamespace(page=browser.new_page(offline=True), requests=[], complaints=[])
+    seen.page.on("request", lambda request: seen.requests.append(request.url))
+    seen.page.on("console", lambda message: seen.complaints.append(message.text))
+    seen.page.goto(alone.as_uri())
+    return seen
+
+
+def test_it_stands_alone_with_its_pictures(report):
+    assert [url for url in report.requests if not url.startswith("data:")] == [report.page.url]
+    assert report.complaints == []
+    widths = report.page.evaluate("[...document.images].map(image => image.naturalWidth)")
+    assert len(widths) == 4
+    assert min(widths) > 500
+
+
+def test_it_shows_the_clusters_and_the_rows_left_out(report):
+    assert report.page.inner_text("#found") == "2 clusters"
+    assert report.page.locator("#clusters td:nth-child(2)").all_inner_texts() == ["39", "20"]
+    assert "Omitted 1 row with missing cells" in report.page.inner_text("main")
+
+
+def test_names_and_cells_stay_text(report, mixed_fit):
+    page = report.page
+    assert page.title() == "Clusters in table.csv"
+    assert page.locator("script, [onerror]").count() == 0
+    assert page.locator("#doubtful th").all_inner_texts()[3:] == mixed_fit.names
+    kinds = page.locator("#clusters td:last-child").all_inner_texts()
+    assert kinds == [mixed_fit.rows[0][4], mixed_fit.rows[2][4]]
+
+
+@pytest.mark.parametrize("width", [375, 1280])
+def test_it_fits_a_phone_and_a_desk(report, width):
+    report.page.set_viewport_size({"width": width, "height": 800})
+    assert report.page.evaluate("document.documentElement.scrollWidth") <= width

@@ -1,0 +1,137 @@
+"""Whole runs of the command."""
+
+import csv
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pkjax as pk
+
+pytestmark = pytest.mark.slow
+
+BACKEND = (
+    "import jax; from pkjax.cli.backend import start_backend\n"
+    "print(len(start_backend()), int(jax.jit(lambda x: x + 1)(1)))"
+)
+
+
+def test_the_galaxy_run_prints_its_findings_and_repeats_them_from_the_cache(pkjax, environment):
+    first = pkjax("fit")
+    assert first.returncode == 0, first.stderr
+    assert "256 chains" in first.stdout
+    assert "Warning" not in first.stdout
+    slowest = np.sort(pk.datasets.galaxy())[:7]  # a gap of 5,000 km/s parts them from the rest
+    assert re.search(rf"\n\d +7 .* {slowest.mean():.2f} \(", first.stdout)
+    assert "Compiled in" in first.stderr
+    cache = Path(environment["XDG_CACHE_HOME"], "pkjax")
+    programs = sorted(cache.iterdir())
+    assert programs
+    assert pkjax("fit").stdout == first.stdout
+    assert sorted(cache.iterdir()) == programs
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+def test_ctrl_c_keeps_the_draws_and_a_checkpoint_resumes_them(pkjax, environment, tmp_path):
+    # A shell starts background jobs with SIGINT ignored, which a child would inherit.
+    script = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "from pkjax.cli import main; main()"
+    )
+    common = ["fit", "--json", "--warmup", "5"]
+    saved = [*common, "--checkpoint", str(tmp_path / "saved")]
+    command = [sys.executable, "-c", script, *saved, "--draws", "20000"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
+    with subprocess.Popen(command, env=environment, **pipes) as process:
+        next(line for line in process.stderr if re.search(r" \d\d+/20005", line))
+        process.send_signal(signal.SIGINT)
+        output, errors = process.communicate()
+    assert process.returncode == 130
+    assert "Traceback" not in errors
+    found = json.loads(output)
+    assert found["interrupted"]
+    assert 0 < found["summary"]["draws"] < 20000
+    draws = ["--draws", found["summary"]["draws"] + 10]
+    resumed, unbroken = (json.loads(pkjax(*line, *draws).stdout) for line in (saved, common))
+    assert resumed["summary"]["num_clusters"] == unbroken["summary"]["num_clusters"]
+    other = pkjax(*saved, *draws, "--seed", 1)
+    assert (other.returncode, other.stdout) == (1, "")
+    assert "different seed" in other.stderr.splitlines()[-1]
+
+
+def test_a_mistake_that_only_the_library_sees_gets_one_line(pkjax):
+    done = pkjax("fit", "-", "--sigma", 1.5, input="x\n1.5\n2.5\n")
+    assert done.returncode == 1
+    (message,) = done.stderr.splitlines()
+    assert "sigma must lie in" in message
+
+
+def test_the_rows_come_back_with_their_clusters(mixed_fit):
+    with (mixed_fit.out / "clusters.csv").open(encoding="utf-8-sig", newline="") as file:
+        header, *rows = csv.reader(file)
+    assert header == [*mixed_fit.names[:-1], "'@note", "cluster", "certainty"]
+    assert [row[:4] for row in rows] == [row[:4] for row in mixed_fit.rows]
+    assert rows[2][4:6] == ["'=1+1", "'-2+A1 é"]
+    assert rows.pop(4)[-2:] == ["", ""]
+    assert [int(row[-2]) for row in rows] == np.delete(mixed_fit.groups, 4).tolist()
+    assert all(0.5 < float(row[-1]) <= 1 for row in rows)
+
+
+def test_the_json_and_the_saved_posterior_tell_of_the_run_asked_for(mixed_fit):
+    found, post = json.loads(mixed_fit.done.stdout), pk.load(mixed_fit.out / "posterior.nc")
+    assert sorted(os.listdir(mixed_fit.out)) == ["clusters.csv", "posterior.nc", "report.html"]
+    assert (found["omitted_lines"], found["integrated_lines"]) == ([6], [9])
+    assert post.labels.shape == (4, 60, 59)
+    assert (type(post.model.prior), post.model.prior.theta) == (pk.DirichletProcess, 0.5)
+    families = [type(part) for part in post.model.component.parts]
+    assert families == [pk.MultivariateNormal, pk.Poisson, pk.Categorical]
+    assert found["summary"]["num_clusters"]["mean"] == pytest.approx(post.num_clusters.mean())
+    assert [cluster["size"] for cluster in found["clustering"]["clusters"]] == [39, 20]
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="sets the affinity")
+@pytest.mark.parametrize("count", [1, 2])
+def test_there_is_a_device_for_each_usable_core(python, count):
+    cores = sorted(os.sched_getaffinity(0))[:count]
+    script = f"import os; os.sched_setaffinity(0, {cores})\n{BACKEND}"
+    assert python("-c", script, env={"JAX_PLATFORMS": "cpu"}).stdout == f"{len(cores)} 2\n"
+
+
+def test_the_users_settings_are_respected(python, tmp_path):
+    settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_NUM_CPU_DEVICES": "3"}
+    assert python("-c", BACKEND, env=settings | {"JAX_PLATFORMS": "cpu"}).stdout == "3 2\n"
+    assert any(tmp_path.iterdir())
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(python, tmp_path):
+    (tmp_path / "file").touch()
+    done = python("-c", BACKEND, env={"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "file" / "a")})
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_bench_measures_the_grid_asked_for(pkjax, tmp_path):
+    grid = [
+        "--chains",
+        "2",
+        "--rows",
+        "20",
+        "--samplers",
+        "hybrid",
+        "--draws",
+        "20",
+        "--warmup",
+        "5",
+        "--json",
+    ]
+    done = pkjax("bench", *grid, "--out", tmp_path)
+    assert done.returncode == 0, done.stderr
+    report = json.loads(done.stdout)
+    assert [(row["chains"], row["rows"]) for row in report["measurements"]] == [(2, 20)]
+    assert json.loads((tmp_path / "bench.json").read_text()) == report
+    assert "--overwrite" in pkjax("bench", *grid, "--out", tmp_path).stderr
