@@ -28,6 +28,7 @@ from pkjax.run.chains import Chains
 from pkjax.run.memory import as_text
 from pkjax.run.plan import make_plan
 
+WARM_UP = 40
 MOST_BODIES = 4096
 # These only describe an array in another way.
 FREE = {"broadcast_in_dim", "reshape", "squeeze", "iota", "random_wrap", "random_unwrap"}
@@ -162,10 +163,10 @@ def count_sweeps(
     sampler: str, n: int, num_chains: int, sweeps: int
 ) -> tuple[int, Counter, Counter]:
     """The capacity, and the counts summed over some sweeps after warm-up."""
-    model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal(20, 0.01, 2, 1))
+    model = pk.Mixture(pk.DirichletProcess(1.0), pk.Normal(20, 0.01, 2, 1))
     plan = make_plan(model, velocities(n), num_chains=num_chains, sampler=sampler)
     chains = Chains(plan)
-    chains.sweep(50)
+    chains.sweep(WARM_UP)
     step = jax.vmap(plan.factory(plan.problem.working, chains.capacity).step, (0, 0, None))
 
     def some_sweeps(keys: jax.Array, state: Any, x: jax.Array) -> Any:
@@ -181,7 +182,7 @@ if __name__ == "__main__":
     parser.add_argument("--samplers", nargs="+", default=["hybrid", "marginal"])
     parser.add_argument("--rows", nargs="+", type=int, default=[82, 100_000])
     parser.add_argument("--chains", type=int, help="by default 512, or 4 above 1,000 rows")
-    parser.add_argument("--sweeps", type=int, default=10, help="to average over")
+    parser.add_argument("--sweeps", type=int, default=5, help="to average over")
     parser.add_argument("--loops", action="store_true", help="give each loop's turns too")
     options = parser.parse_args()
     print("sampler          rows chains slots     turns  tested  operations     written")

@@ -26,6 +26,10 @@ class Problem(NamedTuple):
     working: Mixture
     x: np.ndarray
 
+    def precision(self) -> Any:
+        """The context to trace in. With x64 on, NumPyro would put float64 in a float32 run."""
+        return jax.enable_x64(self.x.dtype == np.float64)
+
 
 def as_problem(model: Mixture, data: Any) -> Problem:
     """Check the data, and centre and scale them in float64 before they are rounded."""

@@ -104,7 +104,8 @@ class Chains:
 
     def _build(self, capacity: int) -> None:
         kernel = build_kernel(self.plan.factory, self._model, capacity)
-        self._kernel = self._placement.replicate(kernel)
+        with self.plan.problem.precision():
+            self._kernel = self._placement.replicate(kernel)
 
     def _start(self) -> State:
         plan = self.plan
@@ -126,7 +127,7 @@ class Chains:
 
     def _compile(self, function: Any, arguments: tuple, **static: int) -> Any:
         """The program, from JAX's cache if it is there, once it is known to fit in memory."""
-        with self.plan.compiling:
+        with self.plan.compiling, self.plan.problem.precision():
             program = function.lower(*arguments, mesh=self._placement.mesh, **static).compile()
         estimate = self.plan.footprint.working(self.capacity) * self._placement.chains_per_device
         if estimate > SMALL_PROGRAM_BYTES and (sizes := program.memory_analysis()) is not None:

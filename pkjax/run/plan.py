@@ -11,11 +11,12 @@ import jax
 import numpy as np
 
 from pkjax._checks import as_count
+from pkjax.kernels.samplers import DEFAULT_CAPACITY
 from pkjax.run.arguments import Factory, Problem, as_factory, as_problem, as_seed, build_kernel
 from pkjax.run.chunk import start_chain
 from pkjax.run.memory import DEFAULT_BUDGET, Footprint, check_sweeps_fit
 from pkjax.run.placement import Placement, as_devices
-from pkjax.run.slots import DEFAULT_CAPACITY, FEWEST_SLOTS, capacity_above, capacity_with_room
+from pkjax.run.slots import FEWEST_SLOTS, capacity_above, capacity_with_room
 from pkjax.run.starts import Init, as_init, most_clusters
 from pkjax.run.stopwatch import Stopwatch
 
@@ -91,7 +92,8 @@ def make_plan(
     first, least = _first_and_least_capacity(capacity, init, len(problem.x))
     compiling = Stopwatch()
     with compiling:
-        footprint = Footprint.of(state_shapes(problem, factory, first))
+        # Any capacity gives the same footprint, and an absurd one could not even be traced.
+        footprint = Footprint.of(state_shapes(problem, factory, min(first, 2**20)))
     if num_chains is None:
         num_chains = _default_chains(problem.x.size, devices[0].platform)
         while num_chains > 2 and num_chains * footprint.working(first) > budget // 4:
@@ -105,7 +107,9 @@ def state_shapes(problem: Problem, factory: Factory, capacity: int) -> Any:
     """The shapes of one chain's state, found without compiling."""
     kernel = build_kernel(factory, problem.working, capacity)
     labels = jax.ShapeDtypeStruct((len(problem.x),), np.int32)
-    return start_chain.eval_shape(kernel, np.zeros(2, np.uint32), np.int32(0), problem.x, labels)
+    seed = np.zeros(2, np.uint32)
+    with problem.precision():
+        return start_chain.eval_shape(kernel, seed, np.int32(0), problem.x, labels)
 
 
 def _chosen_chains(num_chains: int | None, init: Init) -> int | None:

@@ -88,6 +88,8 @@ def sample(
         memory_budget=memory_budget,
     )
     _check_length(plan, schedule)
+    if plan.placement.many_hosts:
+        _check_hosts_agree(plan, schedule, saving=checkpoint is not None)
     saves = None if checkpoint is None else Checkpoint(checkpoint, plan, _identity(plan, schedule))
     with saves or nullcontext():
         run = saves.resume(schedule) if saves else None
@@ -108,6 +110,20 @@ def _check_length(plan: Plan, schedule: Schedule) -> None:
         raise ValueError(
             f"num_warmup + num_samples * thin must be at most {MOST_SWEEPS:,}, "
             f"but is {schedule.sweeps:,}."
+        )
+
+
+def _check_hosts_agree(plan: Plan, schedule: Schedule, *, saving: bool) -> None:
+    own = _identity(plan, schedule) | {
+        "num_samples": schedule.num_samples,
+        "memory_budget": plan.budget,
+        "checkpoint": saving,
+    }
+    digests = plan.placement.share(*(int(fingerprint(value)[:7], 16) for value in own.values()))
+    if names := [name for name, all_ in zip(own, digests.T, strict=True) if len(set(all_)) > 1]:
+        raise ValueError(
+            f"Every host must make the same call, but they differ in {' and '.join(names)}. "
+            "For a separate run on each, pass devices=jax.local_devices()."
         )
 
 

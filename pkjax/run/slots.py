@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from pkjax.kernels.samplers import DEFAULT_CAPACITY
 from pkjax.kernels.state import State
 
-DEFAULT_CAPACITY = 32
 FEWEST_SLOTS = 16
 
 

@@ -1,5 +1,6 @@
 """The labels that chains start from. A chain's depend only on the seed and on its index."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ def as_init(init: Any, n: int) -> Init:
             f"but has the shape {labels.shape}."
         )
     if labels.dtype.kind in "OUS":
-        bad = np.vectorize(lambda label: not isinstance(label, str | bytes | int))(labels)
+        bad = np.vectorize(lambda label: not isinstance(label, str | bytes | Integral))(labels)
         labels = labels.astype(str)
     else:
         bad = ~np.isfinite(labels) | (labels < 0) | (labels != np.floor(labels))

@@ -44,6 +44,7 @@ BAD = [
     ({"x": []}, "row|empty"),
     ({"x": [0.0, 1.0, 1e60], "init": 1}, "Row 2 lies too far"),
     ({"num_chains": 10**12}, r"num_chains=\d+ would fit"),
+    ({"capacity": 10**12}, "capacity"),
     ({"num_samples": 10**13}, r"num_samples=\d+ .*would fit"),
 ]
 

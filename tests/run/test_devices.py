@@ -30,11 +30,11 @@ print(json.dumps({"labels": labels.tolist(), "operations": [*operations], "devic
 
 @pytest.fixture
 def two_hosts(spawn):
-    def start(patience=100, **settings):
+    def start(patience=100, seeds=(0, 0), **settings):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             host = {"port": probe.getsockname()[1], "patience": patience}
-        return [spawn(host=host | {"index": index}, **settings) for index in range(2)]
+        return [spawn(host=host | {"index": i}, seed=seeds[i], **settings) for i in range(2)]
 
     return start
 
@@ -64,6 +64,11 @@ def test_two_hosts_resume_a_checkpoint_and_each_gets_the_whole_posterior(two_hos
         assert host.printed()["devices"] == 2
         assert_same_draws(host.draws(), alone, rtol=1e-6)
     assert read_archive(tmp_path / "run" / "state.npz")[0]["draws"] == 600
+
+
+def test_hosts_that_make_different_calls_are_refused(two_hosts):
+    for host in two_hosts(seeds=(0, 1)):
+        assert host.wait() == 1 and "they differ in seed." in host.errors
 
 
 @pytest.mark.parametrize("lost", [0, 1])

@@ -12,8 +12,11 @@ import pytest
 import pkjax as pk
 from pkjax.kernels.samplers import SAMPLERS
 from pkjax.run.arguments import as_problem
+from pkjax.run.chains import Chains
 from pkjax.run.chunk import Span, run_chunk, start_chains
+from pkjax.run.plan import make_plan
 from tests.exactness import lognormal_tilt
+from tests.run.toy import X, toy_model, walker
 
 CHAINS = 512
 
@@ -129,4 +132,20 @@ def run_arguments(sampler, prior, family, n):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: ", ".join(map(str, case)))
 def test_a_float32_run_suits_accelerators_even_with_x64_on(case, x64):
-    assert faults(whole_run, *run_arguments(*case)) == []
+    # NumPyro's distributions ignore the data's dtype, so a run switches x64 off for them.
+    with jax.enable_x64("custom" not in case):
+        assert faults(whole_run, *run_arguments(*case)) == []
+
+
+@pytest.mark.slow
+def test_a_float32_run_holds_no_float64_whatever_its_moves_draw(x64):
+    def careless(key, state, model, x):
+        noise = dist.Normal(0, 1).sample(key, state.log_masses.shape)
+        return state._replace(log_masses=noise.astype(x.dtype)), {}
+
+    def sampler(model, capacity):
+        return pk.kernels.Kernel(model, capacity, (careless,), walker(model, capacity).setup)
+
+    chains = Chains(make_plan(toy_model(ceiling=10), X.astype(np.float32), sampler=sampler))
+    chains.sweep(1)
+    assert "f32[" in chains._program.as_text() and "f64[" not in chains._program.as_text()

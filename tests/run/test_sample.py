@@ -155,11 +155,11 @@ def test_chains_can_be_driven_by_hand(compilations):
 @pytest.mark.slow
 def test_a_second_call_compiles_nothing(compilations):
     model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal(0, 0.1, 2, 1))
-    first = run(model, num_chains=3, num_warmup=5, num_samples=5)
+    first = run(model, num_chains=3, capacity=11, num_warmup=5, num_samples=5)
     assert compilations == ["jit(start_chains)", "jit(run_chunk)"]
     other = pk.Mixture(pk.PitmanYor(0, 2), pk.Normal(5, 1, 3, 2))
     options = {"seed": 9, "num_warmup": 0, "num_samples": 300, "thin": 2, "init": 4}
-    second = run(other, [*range(8)], num_chains=3, **options)
+    second = run(other, [*range(8)], num_chains=3, capacity=11, **options)
     assert len(compilations) == 2
     assert first.run.compile_seconds > 0 and second.run.sampling_seconds > 0
 
