@@ -17,6 +17,7 @@ from pkjax.run.plan import Plan
 from pkjax.run.slots import capacity_after_overflow, resize
 from pkjax.run.starts import starting_labels
 
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # use AVX-512 where there is any
 SMALL_PROGRAM_BYTES = 2**23  # below this, a program's true size is not worth the wait
 
 
@@ -128,7 +129,8 @@ class Chains:
     def _compile(self, function: Any, arguments: tuple, **static: int) -> Any:
         """The program, from JAX's cache if it is there, once it is known to fit in memory."""
         with self.plan.compiling, self.plan.problem.precision():
-            program = function.lower(*arguments, mesh=self._placement.mesh, **static).compile()
+            lowered = function.lower(*arguments, mesh=self._placement.mesh, **static)
+            program = lowered.compile(CPU_OPTIONS if self._placement.on_cpu else None)
         estimate = self.plan.footprint.working(self.capacity) * self._placement.chains_per_device
         if estimate > SMALL_PROGRAM_BYTES and (sizes := program.memory_analysis()) is not None:
             need = sizes.temp_size_in_bytes + sizes.output_size_in_bytes

@@ -41,6 +41,7 @@ class Placement:
         self.first_host = not self.many_hosts or jax.process_index() == 0
         self.devices = devices if self.many_hosts else devices[:num_chains]
         self.local_devices = [d for d in self.devices if d.process_index == jax.process_index()]
+        self.on_cpu = devices[0].platform == "cpu"
         self.num_chains = num_chains
         self.chains_per_device = -(-num_chains // len(self.devices))
         self.mesh = Mesh(np.array(self.devices), [*CHAINS]) if len(self.devices) > 1 else None

@@ -48,8 +48,7 @@ class Plan:
     def chunk_length(self, capacity: int) -> int:
         """The most draws that one chunk records."""
         draw = self.footprint.draw(capacity)
-        on_cpu = self.placement.devices[0].platform == "cpu"
-        most = CHUNK_BYTES_ON_A_CPU if on_cpu else CHUNK_BYTES_ON_AN_ACCELERATOR
+        most = CHUNK_BYTES_ON_A_CPU if self.placement.on_cpu else CHUNK_BYTES_ON_AN_ACCELERATOR
         room = min(
             self.budget // 16 // (draw * self.num_chains),
             most // (draw * self.placement.chains_per_device),

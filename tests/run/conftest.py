@@ -95,11 +95,11 @@ def spawn(python):
 
 @pytest.fixture
 def compilations():
-    """The names of the programs that are lowered during the test, which every compilation needs."""
+    """The names of the programs that are compiled during the test, or read from a disk cache."""
     names = []
 
     def listen(event, seconds, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
+        if event.endswith("backend_compile_duration"):
             names.append(details["fun_name"])
 
     jax.monitoring.register_event_duration_secs_listener(listen)
