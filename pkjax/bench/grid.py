@@ -46,7 +46,7 @@ def run_grid(
     samplers = samplers or defaults[2]
     for sampler in samplers:
         as_factory(sampler)  # refuse a wrong name now, not minutes later
-    model = Mixture(PitmanYor(0.3, 1.0), Normal(20.0, 0.01, 2.0, 1.0))
+    model = Mixture(PitmanYor(0.3, 1.0), Normal(20.0, 0.01, 2.0, 1.0))  # type: ignore[arg-type]
     shared = {"num_warmup": num_warmup, "num_samples": num_samples, "seed": seed}
     measurements, left_out = [], []
     cells = list(itertools.product(samplers, rows, chains))

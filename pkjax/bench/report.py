@@ -18,7 +18,7 @@ FORMAT_VERSION = 1
 TITLES = {
     "sweeps": "Sweeps, all chains together",
     "num_clusters": "Effective samples of K",
-    "largest_cluster": "Effective samples of the largest cluster's size",
+    "largest_cluster": "Effective samples of the largest size",
 }
 LEGEND = (
     "Rates are per wall second, then per CPU second of the host. They count warm-up and storing\n"
@@ -58,7 +58,7 @@ class Report:
             curves.setdefault(f"{each.sampler}, {each.rows:,} rows", []).append(each)
         counts = sorted({each.chains for each in self.measurements})
         for ax, (name, title) in zip(figure.subplots(1, 3), TITLES.items(), strict=True):
-            ax.set(title=title, xlabel="chains", ylabel="per second", xscale="log", yscale="log")
+            ax.set(title=title, xlabel="chains", ylabel="per wall second", xscale="log", yscale="log")
             for label, curve in curves.items():
                 rates = [each.per_wall_second[name] or float("nan") for each in curve]
                 ax.plot([each.chains for each in curve], rates, "o-", label=label)

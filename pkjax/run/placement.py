@@ -14,7 +14,7 @@ from pkjax.run.chunk import CHAINS, SHARED
 def as_devices(devices: Any) -> list[Any]:
     """The devices that the user chose, or else all that JAX has, on every host."""
     if devices is None:
-        chosen = jax.config.jax_default_device
+        chosen = jax.default_device.value
         return [chosen] if isinstance(chosen, jax.Device) else jax.devices(chosen)
     found = list(devices) if isinstance(devices, Iterable) else [devices]
     if not found or not all(isinstance(device, jax.Device) for device in found):

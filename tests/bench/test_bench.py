@@ -67,6 +67,12 @@ def test_the_files_hold_the_figures_and_the_machine(tmp_path):
     assert report.plot().axes[0].lines[0].get_xydata().tolist() == [[16, 4000], [64, 16_000]]
 
 
+@pytest.mark.slow
+def test_a_report_of_nothing_is_still_written(tmp_path):
+    numbers, _ = Report([], left_out=["too large"]).write(tmp_path)
+    assert json.loads(numbers.read_text())["left_out"] == ["too large"]
+
+
 @pytest.mark.parametrize("options", [{"chains": [0]}, {"rows": [1.5]}, {"samplers": ["nuts"]}])
 def test_a_bad_grid_is_refused(options):
     with pytest.raises(ValueError, match="must be"):
