@@ -1,6 +1,7 @@
 """Small array tools that every layer shares."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +15,8 @@ Tree = TypeVar("Tree")
 
 # Accelerators round matrix products coarsely unless told otherwise.
 EXACT = lax.Precision.HIGHEST
+# A CPU's blocks of rows fit its cache. An accelerator pays for each step, so its are longer.
+ACCELERATOR_STRETCH = 8
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
@@ -45,10 +48,21 @@ def sum_over_rows(
     The last block overlaps the one before, and `fresh` is false for the rows seen already.
     Blocks bound the memory, and the rounding error of long float32 sums.
     """
+    if len(jax.tree.leaves(rows)[0]) <= block:
+        return _sum_blocks(term, block, rows)
+    return lax.platform_dependent(
+        rows,
+        cpu=partial(_sum_blocks, term, block),
+        default=partial(_sum_blocks, term, block * ACCELERATOR_STRETCH),
+    )
+
+
+def _sum_blocks(term: Callable[[Any, Array], Tree], block: int, rows: Any) -> Tree:
     size = len(jax.tree.leaves(rows)[0])
     if size <= block:
         return term(rows, jnp.ones(size, bool))
 
+    @jax.jit  # traced once, for its shapes and for the loop
     def one(start: Shaped[Array, ""]) -> Tree:
         first = jnp.minimum(start, size - block)
         some = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, block), rows)
@@ -56,5 +70,6 @@ def sum_over_rows(
 
     starts = jnp.arange(0, size, block, dtype=jnp.int32)
     zero = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(one, starts[0]))
-    add = lambda total, start: (jax.tree.map(jnp.add, total, one(start)), None)  # noqa: E731
-    return lax.scan(add, zero, starts)[0]
+    return lax.scan(lambda total, at: (jax.tree.map(jnp.add, total, one(at)), None), zero, starts)[
+        0
+    ]

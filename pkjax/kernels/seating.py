@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from pkjax._arrays import ACCELERATOR_STRETCH
 from pkjax.components.base import Rows
 from pkjax.kernels.batching import chain_by_chain
 from pkjax.kernels.blocked import sweep_in_blocks
@@ -16,11 +17,10 @@ from pkjax.model import Mixture
 from pkjax.priors.base import Latent, Prior
 from pkjax.random.basic import uniform
 
-# A CPU scans short data with its vector units across the chains, and takes longer data in
-# blocks that fit its cache. An accelerator pays for each step, so its blocks are long.
+# A CPU scans short data with its vector units across the chains, and takes the rest in blocks.
 CPU_SCAN_CELLS = 512
 CPU_BLOCK = 1024
-ACCELERATOR_BLOCK = 8192
+ACCELERATOR_BLOCK = CPU_BLOCK * ACCELERATOR_STRETCH
 
 
 def seat(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
