@@ -4,7 +4,6 @@ import math
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pkjax.random.basic import log_gamma
@@ -17,12 +16,14 @@ def log_normal_density(z: Array) -> Array:
 
 
 def log_gamma_peak(shape: Array) -> Array:
-    """a log a - a - log Γ(a), by Stirling's series where those terms would cancel."""
-    small, large = jnp.minimum(shape, 16), jnp.maximum(shape, 16)
+    """a log a - a - log Γ(a), whose terms would cancel: Stirling's series, from 8 upward."""
+    small = jnp.minimum(shape, 8)
+    large = jnp.where(shape < 8, shape + 8, shape)
     r = 1 / (large * large)
     series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / large
-    direct = small * jnp.log(small) - small - gammaln(small)
-    return jnp.where(shape < 16, direct, jnp.log(large) / 2 - LOG_ROOT_TWO_PI - series)
+    rising = math.prod((small + i) / large for i in range(8))
+    step_down = small * jnp.log(small / large) + 8 + jnp.log(rising)
+    return jnp.log(large) / 2 - LOG_ROOT_TWO_PI - series + jnp.where(shape < 8, step_down, 0)
 
 
 def log_gamma_density(log_ratio: Array, shape: Array) -> Array:

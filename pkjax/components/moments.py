@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from pkjax._arrays import EXACT, sum_over_rows
 from pkjax.components.groups import Groups
 
 Statistics = Any  # `Moments`, or a pytree of them
+
+_BLOCK = 2048
 
 
 class Moments(NamedTuple):
@@ -45,7 +48,17 @@ def joint_moments(groups: Groups) -> Moments:
     totals = groups.sum(lambda x, _: jnp.concatenate([jnp.ones_like(x[:, :1]), x], axis=1))
     count = totals[:, :1]
     mean = divide(totals[:, 1:], count)
-    return Moments(count, mean, groups.sum(lambda x, slot: outer(x - mean[slot])))
+    if groups.num_slots > 1:
+        return Moments(count, mean, groups.sum(lambda x, slot: outer(x - mean[slot])))
+
+    # For one slot, a matrix product is several times faster than an outer product for each row.
+    def by_product(rows: tuple, fresh: Array) -> Array:
+        x, weights = rows
+        deviations = x.T - mean.T
+        weighted = jnp.where(fresh, 1 if weights is None else weights, 0) * deviations
+        return jnp.matmul(weighted, deviations.T, precision=EXACT)[None]
+
+    return Moments(count, mean, sum_over_rows(by_product, (groups.x, groups.weights), _BLOCK))
 
 
 def temper(statistics: Statistics, factor: Float[Array, " slots"]) -> Statistics:

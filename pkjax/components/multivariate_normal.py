@@ -26,6 +26,9 @@ from pkjax.components.table import read_for_defaults
 from pkjax.components.units import Units, centred_units, location_and_spread
 from pkjax.random.basic import normal, split
 
+# Up to here a CPU is faster with sums over columns written out than with library calls.
+_UNROLLED_COLUMNS = 16
+
 
 class MultivariateNormal(Conjugate):
     """Σ ~ InverseWishart(df, scale_matrix), μ ~ N(loc, Σ/kappa), x ~ N(μ, Σ).
@@ -67,7 +70,7 @@ class MultivariateNormal(Conjugate):
 
     @classmethod
     def from_data(cls, data: Any, **options: Any) -> Self:
-        """A weak base: clusters lie anywhere among the data, and are narrower in each column.
+        """A weak base: clusters lie anywhere among the data, and are about half as wide.
 
         Any argument of the class may be given, in place of its default.
         """
@@ -78,7 +81,7 @@ class MultivariateNormal(Conjugate):
             "loc": loc,
             "kappa": 0.05,
             "df": df,
-            "scale_matrix": np.diag(spread**2) * df / 10,
+            "scale_matrix": np.diag(spread**2) * 0.3 * df,
         }
         return cls(**{"columns": table.names, **defaults, **options})
 
@@ -108,10 +111,13 @@ class MultivariateNormal(Conjugate):
     def log_likelihood(self, params: Params, x: Rows) -> Float[Array, "rows slots"]:
         whitener = params["whitener"]
         x = x.reshape(len(x), -1)
-        z = jnp.einsum("rj,kij->rik", x, whitener, precision=EXACT)
-        z = z - _times(whitener, params["loc"]).T
-        log_det = jnp.log(_diagonal(whitener)).sum(-1)
-        return log_det - (z * z).sum(1) / 2 - x.shape[1] * LOG_ROOT_TWO_PI
+        # The rows go last, so that the vector units run along them.
+        z = jnp.einsum("kij,rj->kir", whitener, x, precision=EXACT)
+        squares = (z - _times(whitener, params["loc"])[..., None]) ** 2
+        d = x.shape[1]
+        total = sum(squares[:, i] for i in range(d)) if d <= _UNROLLED_COLUMNS else squares.sum(1)
+        log_det = jnp.log(_diagonal(whitener)).sum(-1, keepdims=True)
+        return (log_det - total / 2 - d * LOG_ROOT_TWO_PI).T
 
     def draw_rows(
         self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
@@ -137,7 +143,7 @@ class MultivariateNormal(Conjugate):
         pivots = 2**0.5 * draw_root_gamma(pivot_key, shapes)
         identity = jnp.eye(loc.shape[-1], dtype=loc.dtype)
         bartlett = jnp.tril(noise, -1) + pivots[..., None] * identity
-        whitener = jnp.matmul(bartlett, _inverse(factor), precision=EXACT)
+        whitener = _product(bartlett, _inverse(factor))
         # The noise's diagonal is still unused.
         offset = solve_triangular(whitener, _diagonal(noise)[..., None], lower=True)[..., 0]
         return {"loc": loc + offset / jnp.sqrt(kappa), "whitener": whitener}
@@ -145,7 +151,7 @@ class MultivariateNormal(Conjugate):
     def log_posterior(self, params: Params, statistics: Moments) -> Float[Array, " slots"]:
         loc, kappa, shapes, factor = self._posterior(statistics)
         whitener = params["whitener"]
-        bartlett = jnp.matmul(whitener, factor, precision=EXACT)
+        bartlett = _product(whitener, factor)
         of_pivots = log_gamma_density(
             2 * jnp.log(_diagonal(bartlett) / jnp.sqrt(2 * shapes)), shapes
         )
@@ -161,7 +167,7 @@ class MultivariateNormal(Conjugate):
 
     def expected_statistics(self, params: Params, like: Moments) -> Moments:
         root = _inverse(params["whitener"])
-        covariance = jnp.matmul(root, root.mT, precision=EXACT)
+        covariance = _product(root, root.mT)
         return Moments(like.count, params["loc"], like.count[..., None] * covariance)
 
 
@@ -183,6 +189,12 @@ def _diagonal(matrices: Float[Array, "slots d d"]) -> Float[Array, "slots d"]:
 
 def _times(matrices: Float[Array, "k d d"], vectors: Float[Array, "k d"]) -> Float[Array, "k d"]:
     return (matrices * vectors[..., None, :]).sum(-1)
+
+
+def _product(a: Float[Array, "k d d"], b: Float[Array, "k d d"]) -> Float[Array, "k d d"]:
+    if a.shape[-1] > _UNROLLED_COLUMNS:
+        return jnp.matmul(a, b, precision=EXACT)
+    return (a[..., None] * b[:, None]).sum(2)
 
 
 def _inverse(lower: Float[Array, "slots d d"]) -> Float[Array, "slots d d"]:

@@ -6,7 +6,7 @@ and a split then draws all the labels at once from their conditional law.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -71,12 +71,13 @@ class SplitMerge:
                 f"{type(model.component).__name__} is not. Leave their number at its default."
             )
 
-        def attempt(state: State, key: PRNGKeyArray) -> tuple[State, tuple]:
-            moved, accepted = _attempt(key, state, model, x)
+        def attempt(state: State, randomness: tuple) -> tuple[State, tuple]:
+            moved, accepted = _attempt(*randomness, state, model, x)
             return moved, (accepted, state.occupied.all() | moved.occupied.all())
 
-        keys = split(key, attempts + 1)
-        state, (accepted, full) = lax.scan(attempt, state, keys[1:])
+        keys = split(key, 2 + 3 * attempts)
+        randomness = (keys[2:].reshape(attempts, 3), uniform(keys[1], (attempts, 8), x.dtype))
+        state, (accepted, full) = lax.scan(attempt, state, randomness)
         ones = jnp.ones_like(state.counts)
         first_masses, exhausted = model.prior.draw_log_masses(keys[0], state.latent, ones)
         log_masses = jnp.where(state.occupied, state.log_masses, first_masses)
@@ -108,25 +109,25 @@ class _Pair(NamedTuple):
     log_appeal: Float[Array, " slots"]  # each cluster's mass times its likelihood for the row
 
 
-def _attempt(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Array]:
+def _attempt(
+    keys: PRNGKeyArray, uniforms: Float[Array, " 8"], state: State, model: Mixture, x: Rows
+) -> tuple[State, Bool[Array, ""]]:
     component = cast(Conjugate, model.component)
-    pair_key, fit_key, draw_key, uniform_key = split(key, 4)
-    uniforms = uniform(uniform_key, (len(x) + 1,), x.dtype)
-    pair = _choose_pair(pair_key, state, component, x)
-    proposal = make_proposal(fit_key, component, x, pair.members)
-    drawn, spare = draw_trio(draw_key, component, proposal, x)
+    priorities, row_uniforms = uniform(keys[0], (2, len(x)), x.dtype)
+    pair = _choose_pair(uniforms[1:5], state, component, x)
+    proposal = make_proposal(component, x, pair.members, priorities, uniforms[5])
+    drawn, spare = draw_trio(keys[1:], component, proposal, x, uniforms[6:])
     trio, log_total = _both_ends(state, pair, drawn)
 
-    log_ratio, in_first = log_jump_ratio(component, proposal, trio, x, pair.members, uniforms[1:])
+    log_ratio, log_like = log_jump_ratio(component, proposal, trio, x, pair.members)
+    in_first = row_uniforms < jax.nn.sigmoid(trio.logit + log_like[0] - log_like[1])
     # The side that got the pair's row is called the first.
     swap = ~pair.merging & ~in_first[pair.row]
-    trio = select(swap, Trio(take(trio.params, jnp.array([1, 0, 2])), -trio.logit), trio)
+    order = jnp.where(swap, jnp.array([1, 0]), jnp.array([0, 1]))
     in_second = pair.members & (in_first == swap) & ~pair.merging
-    log_masses = log_total + jax.nn.log_sigmoid(jnp.stack([trio.logit, -trio.logit]))
+    log_masses = (log_total + _log_shares(trio))[order]
     log_ratio += _log_prior_ratio(model, state, pair, log_masses, log_total)
-    row = lax.dynamic_slice_in_dim(x, pair.row, 1)
-    log_like = component.log_likelihood(take(trio.params, slice(1, 2)), row)[0, 0]
-    log_ratio += _log_chance_of_partner(pair, log_masses[1] + log_like)
+    log_ratio += _log_chance_of_partner(pair, log_masses[1] + log_like[order[1], pair.row])
 
     size, moved = pair.members.sum(dtype=jnp.int32), in_second.sum(dtype=jnp.int32)
     accepted = jnp.log(uniforms[0]) < jnp.where(pair.merging, -log_ratio, log_ratio)
@@ -134,7 +135,7 @@ def _attempt(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[
 
     slots = jnp.stack([pair.first, pair.second])
     merged = join(take(trio.params, slice(2, 3)), spare)
-    params = select(pair.merging, merged, take(trio.params, slice(0, 2)))
+    params = select(pair.merging, merged, take(trio.params, order))
     jumped = state._replace(
         labels=jnp.where(in_second, pair.second, jnp.where(pair.members, pair.first, state.labels)),
         counts=state.counts.at[slots].set(jnp.stack([size - moved, moved])),
@@ -144,9 +145,9 @@ def _attempt(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[
     return select(accepted, jumped, state), accepted
 
 
-def _choose_pair(key: PRNGKeyArray, state: State, component: Component, x: Rows) -> _Pair:
+def _choose_pair(uniforms: Float[Array, " 4"], state: State, component: Component, x: Rows) -> _Pair:
     """A split's new slot is any empty one, which cancels the labelled slots' factor."""
-    coin, point, coarse, fine = uniform(key, (4,), x.dtype)
+    coin, point, coarse, fine = uniforms
     # One float32 uniform cannot reach each of very many rows.
     row = ((coarse * 2**16).astype(jnp.int32) * 2**15 + (fine * 2**15).astype(jnp.int32)) % len(x)
     merging, first = coin < 0.5, state.labels[row]
@@ -195,41 +196,30 @@ def _log_prior_ratio(
     return model.prior.log_open(state.latent, clusters, n) + first + second - whole
 
 
+def _log_shares(trio: Trio) -> Float[Array, " 2"]:
+    return jax.nn.log_sigmoid(jnp.stack([trio.logit, -trio.logit]))
+
+
 def log_jump_ratio(
-    component: Conjugate,
-    proposal: Proposal,
-    trio: Trio,
-    x: Rows,
-    members: Bool[Array, " rows"],
-    uniforms: Float[Array, " rows"],
-) -> tuple[Scalar, Bool[Array, " rows"]]:
-    """The component's part of a split's log ratio, and which rows it would put in the first side.
+    component: Conjugate, proposal: Proposal, trio: Trio, x: Rows, members: Bool[Array, " rows"]
+) -> tuple[Scalar, Float[Array, "3 rows"]]:
+    """The component's part of a split's log ratio, and each row's log likelihoods under the trio.
 
     Each row gives its own small difference. Two sums of a million log likelihoods would not
     have a digit left to differ in.
     """
-    log_shares = jax.nn.log_sigmoid(jnp.stack([trio.logit, -trio.logit]))
-
-    def some_rows(block: tuple) -> tuple[Scalar, Array]:
-        rows, counted, u = block
-        log_like = component.log_likelihood(trio.params, rows)
-        first, second = (log_like[:, k] - log_like[:, 2] + log_shares[k] for k in range(2))
-        gain = jnp.where(counted, jnp.logaddexp(first, second), 0)
-        return gain.sum(), u < jax.nn.sigmoid(first - second)
-
-    gains, in_first = lax.map(some_rows, _in_blocks((x, members, uniforms)))
-    log_ratio = gains.sum() + log_base_over_proposal(component, proposal, trio, x)
-    return log_ratio, in_first.reshape(-1)[: len(x)]
+    blocks, counted = _in_blocks(x), _in_blocks(members)
+    log_like = lax.map(lambda rows: component.log_likelihood(trio.params, rows).T, blocks)
+    log_like = log_like.swapaxes(0, 1)
+    first, second = log_like[:2] - log_like[2] + _log_shares(trio)[:, None, None]
+    gain = jnp.where(counted, jnp.logaddexp(first, second), 0).sum(1).sum()
+    log_ratio = gain + log_base_over_proposal(component, proposal, trio, x)
+    return log_ratio, log_like.reshape(3, -1)[:, : len(x)]
 
 
-def _in_blocks(arrays: tuple[Array, ...]) -> Any:
-    """Arrays of rows cut into equal blocks, with zeros after the last row."""
-    n = len(arrays[0])
-    count = -(-n // _BLOCK)
-    size = -(-n // count)
-
-    def cut(a: Array) -> Array:
-        padded = jnp.pad(a, [(0, count * size - n)] + [(0, 0)] * (a.ndim - 1))
-        return padded.reshape(count, size, *a.shape[1:])
-
-    return tuple(map(cut, arrays))
+def _in_blocks(rows: Array) -> Array:
+    """Rows cut into equal blocks, with zeros after the last row."""
+    count = -(-len(rows) // _BLOCK)
+    size = -(-len(rows) // count)
+    padded = jnp.pad(rows, [(0, count * size - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+    return padded.reshape(count, size, *rows.shape[1:])

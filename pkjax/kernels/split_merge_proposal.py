@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -17,10 +18,10 @@ from pkjax._arrays import select
 from pkjax.components.base import Conjugate, Params, Rows
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Statistics, pool, temper
-from pkjax.random.basic import split, uniform
 
-EM_STEPS = 5
+EM_STEPS = 4
 NUM_DIFFUSE = 3
+_CHANCES = np.array([0.7] + [0.3 / NUM_DIFFUSE] * NUM_DIFFUSE)
 _DIFFUSE_LOGIT_SCALE = 2.0
 
 Scalar = Float[Array, ""]
@@ -53,16 +54,24 @@ class Proposal(NamedTuple):
 
 
 def make_proposal(
-    key: PRNGKeyArray, component: Conjugate, x: Rows, members: Bool[Array, " rows"]
+    component: Conjugate,
+    x: Rows,
+    members: Bool[Array, " rows"],
+    priorities: Float[Array, " rows"],
+    jitter: Scalar,
 ) -> Proposal:
-    """A proposal for the rows in `members`, which must not know how they are divided now."""
-    u = uniform(key, (4,), x.dtype)
-    whole = component.statistics(
-        Groups(x, jnp.zeros(len(x), jnp.int32), 1, members.astype(x.dtype))
-    )
-    fitted, sizes = _fit_two(component, *_some_rows(x, members, u[0]), anchors=u[1:3])
+    """A proposal for the rows in `members`, which must not know how they are divided now.
+
+    `priorities` and `jitter` are uniform variates.
+    """
+    some, ranks = _some_rows(x, jnp.where(members, priorities, 0))
+    fitted, sizes = _fit_two(component, some, ranks)
+    if len(some) == len(x):
+        whole = pool(take(fitted, slice(0, 1)), take(fitted, slice(1, 2)))
+    else:
+        whole = _weighted_statistics(component, x, members[None].astype(x.dtype))
     sizes = sizes + 0.5
-    guesses = jnp.arange(NUM_DIFFUSE + 1, dtype=x.dtype)
+    guesses = np.arange(NUM_DIFFUSE + 1, dtype=x.dtype)
     return Proposal(
         whole=whole,
         size=members.sum().astype(x.dtype),
@@ -70,26 +79,35 @@ def make_proposal(
         centres=jnp.where(guesses == 0, jnp.log(sizes[0] / sizes[1]), 0),
         # A logistic law's standard deviation is 1.8 times its scale.
         scales=jnp.where(guesses == 0, 0.6 * jnp.sqrt((1 / sizes).sum()), _DIFFUSE_LOGIT_SCALE),
-        powers=(guesses - u[3]) / NUM_DIFFUSE,
+        powers=(guesses - jitter) / NUM_DIFFUSE,
     )
 
 
 def draw_trio(
-    key: PRNGKeyArray, component: Conjugate, proposal: Proposal, x: Rows
+    keys: PRNGKeyArray,
+    component: Conjugate,
+    proposal: Proposal,
+    x: Rows,
+    uniforms: Float[Array, " 2"],
 ) -> tuple[Trio, Params]:
-    """A trio, and one draw from the base for the slot that a merge would free.
+    """A trio, from two keys, and one draw from the base for the slot that a merge would free.
 
     Leftover moments may be impossible ones. The second cluster is then NaN, and is never accepted.
     """
-    pick_key, first_key, second_key = split(key, 3)
-    pick, u = uniform(pick_key, (2,), x.dtype)
-    guess = jnp.searchsorted(_chances(x.dtype).cumsum()[:-1], pick[None], method="compare_all")
+    pick, u = uniforms
+    guess = (pick > _CHANCES.cumsum()[:-1].astype(x.dtype)).sum(keepdims=True)
     logit = proposal.centres[guess] + proposal.scales[guess] * (jnp.log(u) - jnp.log1p(-u))
-    known = join(_first_side(proposal, guess, logit), proposal.whole, component.no_statistics(1, x))
-    drawn = component.draw_posterior(first_key, known)
-    first, merged, spare = (take(drawn, slice(i, i + 1)) for i in range(3))
-    rest = _second_side(component, proposal, guess, logit, first)
-    return Trio(join(first, component.draw_posterior(second_key, rest), merged), logit[0]), spare
+
+    # Two turns of a loop, so that the family's sampler compiles once: the first cluster with the
+    # merger, and then the second with the spare.
+    def draw_two(statistics: Statistics, key: PRNGKeyArray) -> tuple[Statistics, Params]:
+        drawn = component.draw_posterior(key, statistics)
+        rest = _second_side(component, proposal, guess, logit, take(drawn, slice(0, 1)))
+        return join(rest, component.no_statistics(1, x)), drawn
+
+    drawn = lax.scan(draw_two, join(_first_side(proposal, guess, logit), proposal.whole), keys)[1]
+    drawn = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(4, *leaf.shape[2:]), drawn)
+    return Trio(take(drawn, slice(0, 3)), logit[0]), take(drawn, slice(3, 4))
 
 
 def log_base_over_proposal(component: Conjugate, proposal: Proposal, trio: Trio, x: Rows) -> Scalar:
@@ -98,7 +116,7 @@ def log_base_over_proposal(component: Conjugate, proposal: Proposal, trio: Trio,
     The two clusters may have been drawn in either order, and by any guess.
     """
     count = NUM_DIFFUSE + 1
-    guess, side = jnp.tile(jnp.arange(count), 2), jnp.repeat(jnp.arange(2), count)
+    guess, side = np.tile(np.arange(count), 2), np.repeat(np.arange(2), count)
     logit = jnp.where(side == 0, trio.logit, -trio.logit)
     first, second = take(trio.params, side), take(trio.params, 1 - side)
     # One call for all the densities, so that the family's code compiles once.
@@ -114,7 +132,7 @@ def log_base_over_proposal(component: Conjugate, proposal: Proposal, trio: Trio,
     of_first, of_second, base, of_merged = jnp.split(densities, [2 * count, 4 * count, 4 * count + 3])
     z = (logit - proposal.centres[guess]) / proposal.scales[guess]
     of_logit = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z) - jnp.log(proposal.scales[guess])
-    ways = jnp.log(_chances(x.dtype))[guess] + of_logit + of_first + of_second
+    ways = np.log(_CHANCES[guess]).astype(x.dtype) + of_logit + of_first + of_second
     of_pair = jax.nn.logsumexp(jnp.where(jnp.isnan(ways), -jnp.inf, ways))
     return base[0] + base[1] - of_pair - (base[2] - of_merged[0])
 
@@ -129,60 +147,62 @@ def join(*trees: Any) -> Any:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
 
 
-def _chances(dtype: Any) -> Float[Array, " guesses"]:
-    return jnp.array([0.7] + [0.3 / NUM_DIFFUSE] * NUM_DIFFUSE, dtype)
-
-
-def _first_side(proposal: Proposal, guess: Array, logit: Array) -> Statistics:
+def _first_side(proposal: Proposal, guess: Any, logit: Array) -> Statistics:
     rows = 1 + proposal.size * jax.nn.sigmoid(logit)
     diffuse = temper(proposal.whole, rows ** proposal.powers[guess] / proposal.size)
-    return select(guess == 0, take(proposal.fitted, slice(0, 1)), diffuse)
+    return select(jnp.equal(guess, 0), take(proposal.fitted, slice(0, 1)), diffuse)
 
 
 def _second_side(
-    component: Conjugate, proposal: Proposal, guess: Array, logit: Array, first: Params
+    component: Conjugate, proposal: Proposal, guess: Any, logit: Array, first: Params
 ) -> Statistics:
     whole = temper(proposal.whole, jnp.ones_like(logit))
     taken = temper(component.expected_statistics(first, whole), -jax.nn.sigmoid(logit))
     # The first side's own noise blurs what is left, which is worth that many fewer rows.
     diffuse = temper(pool(whole, taken), jax.nn.sigmoid(-logit))
-    return select(guess == 0, take(proposal.fitted, slice(1, 2)), diffuse)
+    return select(jnp.equal(guess, 0), take(proposal.fitted, slice(1, 2)), diffuse)
 
 
-def _some_rows(
-    x: Rows, members: Bool[Array, " rows"], offset: Scalar
-) -> tuple[Rows, Bool[Array, " some"]]:
-    """Evenly spaced members, few enough that fitting them costs less than a pass over `x`."""
-    most = min(max(256, len(x) // 64), 4096)
-    if len(x) <= most:
-        return x, members
-    ranks = jnp.cumsum(members, dtype=jnp.int32)
-    spacing = jnp.maximum(ranks[-1].astype(x.dtype) / most, 1)
-    wanted = (jnp.arange(most, dtype=x.dtype) + 0.999 * offset) * spacing
-    rows = jnp.searchsorted(ranks, wanted.astype(jnp.int32) + 1)
-    return x[jnp.minimum(rows, len(x) - 1)], rows < len(x)
+def _weighted_statistics(
+    component: Conjugate, x: Rows, weights: Float[Array, "slots rows"]
+) -> Statistics:
+    labels = jnp.zeros(len(x), jnp.int32)
+    return jax.vmap(lambda own: take(component.statistics(Groups(x, labels, 1, own)), 0))(weights)
+
+
+def _some_rows(x: Rows, ranks: Float[Array, " rows"]) -> tuple[Rows, Float[Array, " some"]]:
+    """Few enough rows that fitting them costs about a pass over `x`, and their ranks.
+
+    The rows are dealt into short stacks, and each stack gives its one of highest rank.
+    """
+    depth = max(min(len(x) // 256, 64), len(x) // 4096)
+    if depth <= 1:
+        return x, ranks
+    count = -(-len(x) // depth)
+    stacks = jnp.pad(ranks, (0, depth * count - len(x))).reshape(depth, count)
+    rows = stacks.argmax(0) * count + jnp.arange(count)
+    return x[rows], ranks[rows]
 
 
 def _fit_two(
-    component: Conjugate, x: Rows, members: Bool[Array, " rows"], anchors: Float[Array, " 2"]
+    component: Conjugate, x: Rows, ranks: Float[Array, " rows"]
 ) -> tuple[Statistics, Float[Array, " 2"]]:
-    """The statistics and sizes of two sides, by EM from two members picked by `anchors`."""
-    ranks = jnp.cumsum(members, dtype=jnp.int32)
-    size = jnp.maximum(ranks[-1], 2)
-    spans = jnp.stack([size, size - 1]).astype(x.dtype)
-    one, step = (anchors * spans).astype(jnp.int32)
-    picked = jnp.stack([one, (one + step + 1) % size]) + 1
-    twice, sides = jnp.concatenate([x, x]), jnp.repeat(jnp.arange(2, dtype=jnp.int32), len(x))
+    """The statistics and sizes of two sides, by EM from the rows of highest and lowest rank.
+
+    Rows of rank zero take no part.
+    """
+    members = ranks > 0
+    anchors = jnp.stack([ranks, jnp.where(members, 2 - ranks, 0)]).argmax(1)
 
     def em_step(_: Any, carry: tuple) -> tuple:
         shares = jnp.where(members, carry[0], 0)
-        statistics = component.statistics(Groups(twice, sides, 2, shares.reshape(-1)))
+        statistics = _weighted_statistics(component, x, shares)
         sizes = shares.sum(1)
         log_like = component.log_likelihood(component.typical_params(statistics), x)
         odds = log_like[:, 0] - log_like[:, 1] + jnp.log((sizes[0] + 1) / (sizes[1] + 1))
         share = jax.nn.sigmoid(jnp.nan_to_num(odds))
         return jnp.stack([share, 1 - share]), statistics, sizes
 
-    start = (ranks == picked[:, None]).astype(x.dtype)
+    start = (jnp.arange(len(x)) == anchors[:, None]).astype(x.dtype)
     carry = (start, component.no_statistics(2, x), jnp.zeros(2, x.dtype))
     return lax.fori_loop(0, EM_STEPS + 1, em_step, carry)[1:]
