@@ -132,7 +132,7 @@ def _log_levels(prior: GibbsPrior, done: int, n: int) -> Array:
 
 @lru_cache(maxsize=8)  # a search or a quadrature varies the other hyperparameter first
 def _log_stirling(sigma: float, n: int, width: int) -> np.ndarray:
-    """log S(n, k) / Γ(n) for k up to `width`, where S(m + 1, k) = S(m, k - 1) + (m - kσ) S(m, k)."""
+    """log S(n, k) / Γ(n) for k ≤ `width`, where S(m + 1, k) = S(m, k - 1) + (m - kσ) S(m, k)."""
     first = math.lgamma(n - sigma) - math.lgamma(1 - sigma) - math.lgamma(n)
     return first + np.cumsum(np.log(np.append(1, _stirling_ratios(sigma, n, width))))
 

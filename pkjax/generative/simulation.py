@@ -79,10 +79,11 @@ def simulate(
             f"but was given {type(model).__name__}."
         )
     n, num_draws, key = as_count("n", n), as_count("num_draws", num_draws), as_key(seed)
-    x = model.component.row_template(n) if like is None else model.component.encode(like)
-    if len(x) != n:
+    x = None if like is None else model.component.encode(like)
+    if x is not None and len(x) != n:
         raise ValueError(f"like must have n = {n} rows, but has {len(x)}.")
-    _check_memory(x, num_draws)
+    _check_memory((model.component.row_template(1) if x is None else x)[0].size, n, num_draws)
+    x = model.component.row_template(n) if x is None else x
     batch = min(num_draws, max(1, _CELLS_AT_ONCE // x.size))
     with host_float64():
         model, key = cast(model, np.float64), np.asarray(jax.random.key_data(key))
@@ -104,7 +105,7 @@ def simulate(
     return Simulation(
         labels=seating.labels,
         data=data,
-        params={name: value[:, :width] for name, value in params.items()},
+        params=model.component.present({name: a[:, :width] for name, a in params.items()}),
         weights=np.exp(seating.log_weights[:, :width]) * picked,
         sticks=np.exp(seating.log_sticks[:, :width]) * picked,
         surplus=np.exp(seating.log_remaining[np.arange(num_draws), seating.num_clusters - 1]),
@@ -112,11 +113,11 @@ def simulate(
     )
 
 
-def _check_memory(x: np.ndarray, num_draws: int) -> None:
-    each = 2 * (x.nbytes + 28 * len(x))  # the data, a label and three logs for each row; twice
+def _check_memory(columns: int, n: int, num_draws: int) -> None:
+    each = 2 * n * (8 * columns + 28)  # the data, a label and three logs for each row; twice
     if each * num_draws > (room := psutil.virtual_memory().available):
         raise ValueError(
-            f"{num_draws} draws of {len(x)} rows need {each * num_draws / 2**30:.3g} GiB. "
+            f"{num_draws} draws of {n} rows need {each * num_draws / 2**30:.3g} GiB. "
             f"There is room for {room // each} draws of this size."
         )
 

@@ -164,13 +164,22 @@ class Prior(eqx.Module):
 
     @abstractmethod
     def log_first_mass(self, latent: Latent, log_s: Float[Array, "*s"]) -> Float[Array, "*s"]:
-        """log s ν(s) / κ(1): the density in s of the mass of a cluster of one row."""
+        """log s ν(s) e^s / κ(1): the density in s of the mass of a cluster of one row, times e^s.
+
+        That factor cancels wherever a mass is split, and would drown the rest in float32.
+        """
 
     @abstractmethod
     def draw_log_masses(
         self, key: PRNGKeyArray, latent: Latent, sizes: Int[Array, " slots"]
     ) -> tuple[Masses, Exhausted]:
         """Independent masses for clusters of the given sizes, each at least 1."""
+
+    def move_log_masses(
+        self, key: PRNGKeyArray, latent: Latent, log_masses: Masses, counts: Counts
+    ) -> tuple[Masses, Exhausted]:
+        """A move from masses that were valid before `update_latent`. Empty slots get fresh ones."""
+        return self.draw_log_masses(key, latent, jnp.maximum(counts, 1))
 
     @abstractmethod
     def draw_log_surplus(
@@ -229,5 +238,6 @@ def _log_eppf(prior: Prior, counts: Counts, n: int) -> Scalar:
 def _log_sizes(counts: Counts, n: int, dtype: np.dtype) -> Scalar:
     """log ∏ Γ(n_k) / Γ(n), with the largest block set against n first, as they may cancel."""
     sizes = jnp.maximum(counts, 1).astype(dtype)
-    others = jnp.where(jnp.arange(len(sizes)) == sizes.argmax(), 0, gammaln(sizes))
-    return others.sum() - log_rising(sizes.max(), n - sizes.max())
+    # gammaln(1) is not quite zero, which would add up over the empty slots.
+    others = (counts > 2) & (jnp.arange(len(sizes)) != sizes.argmax())
+    return jnp.where(others, gammaln(sizes), 0).sum() - log_rising(sizes.max(), n - sizes.max())

@@ -18,8 +18,9 @@ from pkjax.priors.base import (
 )
 from pkjax.priors.gibbs import GibbsPrior
 from pkjax.priors.quadrature import LogCurve, find_window
-from pkjax.priors.special import log1mexp, logit_sticks
+from pkjax.priors.special import logit_sticks
 from pkjax.random.basic import log_gamma, split, uniform
+from pkjax.random.numerics import log1mexp
 from pkjax.random.slice import slice_step
 from pkjax.random.stable import draw_tilted_stable
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from pkjax.priors import measures
 from pkjax.priors.base import Counts, Exhausted, Latent, Masses, Prior, Scalar, count_clusters
 from pkjax.priors.special import log_rising
-from pkjax.random.basic import log_gamma
+from pkjax.random.basic import log_gamma, overrelax_log_gamma
 
 
 class GibbsPrior(Prior):
@@ -46,12 +46,19 @@ class GibbsPrior(Prior):
         return jnp.log(sizes.astype(self.dtype) - self.sigma)
 
     def log_first_mass(self, latent: Latent, log_s: Float[Array, "*s"]) -> Float[Array, "*s"]:
-        return -self.sigma * log_s - jnp.exp(log_s) - gammaln(1 - self.sigma)
+        return -self.sigma * log_s - gammaln(1 - self.sigma)
 
     def draw_log_masses(
         self, key: PRNGKeyArray, latent: Latent, sizes: Int[Array, " slots"]
     ) -> tuple[Masses, Exhausted]:
         return log_gamma(key, sizes.astype(self.dtype) - self.sigma), jnp.array(False)
+
+    def move_log_masses(
+        self, key: PRNGKeyArray, latent: Latent, log_masses: Masses, counts: Counts
+    ) -> tuple[Masses, Exhausted]:
+        # The scaled masses do not depend on the latent, so the old ones are still valid.
+        shapes = jnp.maximum(counts, 1).astype(self.dtype) - self.sigma
+        return overrelax_log_gamma(key, shapes, log_masses, counts > 0), jnp.array(False)
 
     def measure(self) -> measures.Measure:
         return measures.Stable(self.sigma)

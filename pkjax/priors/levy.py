@@ -1,5 +1,6 @@
 """The prior that normalises a completely random measure, for any Lévy measure."""
 
+import math
 from abc import abstractmethod
 from functools import partial
 
@@ -8,13 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from pkjax._arrays import select
 from pkjax.priors.base import Counts, Exhausted, Latent, Masses, Prior, Scalar, log_occupied_mass
 from pkjax.priors.measures import Measure
 from pkjax.priors.quadrature import LogCurve, find_window
 from pkjax.priors.special import logit_sticks
 from pkjax.random.basic import log_gamma, split, uniform
-from pkjax.random.slice import slice_step
 
+_REACHES = (0, 6, 3, 1)  # in standard deviations; the first finds the starting height
 _FARTHEST = 20.0  # asinh of the largest log u that a bisection considers
 
 
@@ -81,10 +83,20 @@ class LevyPrior(Prior):
     def update_latent(
         self, key: PRNGKeyArray, latent: Latent, counts: Counts, n: int
     ) -> tuple[Latent, Exhausted]:
-        # The exponent's slope in log u, where it is small, is the rate of the latent's long tail.
-        slope = self.log_moment(jnp.log(jnp.asarray(n, self.dtype)), jnp.ones((), self.dtype))
-        width = 3 + 2 * jnp.exp(-slope)
-        return slice_step(key, partial(self.log_relative_joint, counts=counts, n=n), latent, width)
+        # Metropolis steps of several lengths. Under vmap, slicing would evaluate every cluster's
+        # moment some twenty times. U is roughly gamma, shaped by the exponent's slope in log u.
+        slope = jnp.exp(self.log_moment(*jnp.array([math.log(n), 1], self.dtype)))
+        jumps, tests = uniform(key, (2, len(_REACHES)), self.dtype)
+        jumps = (2 * jumps - 1) * jnp.array(_REACHES, self.dtype) * jnp.sqrt(1 + slope) / slope
+
+        def step(held: tuple[Scalar, Scalar], draws: tuple[Scalar, Scalar]) -> tuple[tuple, None]:
+            jump, test = draws
+            height = self.log_relative_joint(held[0] + jump, counts, n)
+            return select(jnp.log(test) < height - held[1], (held[0] + jump, height), held), None
+
+        start = latent, jnp.full_like(latent, -jnp.inf)
+        latent, height = lax.scan(step, start, (jumps, tests))[0]
+        return latent, ~jnp.isfinite(height)
 
     def log_open(
         self, latent: Latent, num_clusters: Int[Array, "*k"], n: int
@@ -99,7 +111,7 @@ class LevyPrior(Prior):
 
     def log_first_mass(self, latent: Latent, log_s: Float[Array, "*s"]) -> Float[Array, "*s"]:
         log_intensity = self.log_intensity(log_s - self.log_u(latent))
-        return log_intensity - jnp.exp(log_s) - self.log_open(latent, jnp.int32(0), 1)
+        return log_intensity - self.log_open(latent, jnp.int32(0), 1)
 
     def draw_log_masses(
         self, key: PRNGKeyArray, latent: Latent, sizes: Int[Array, " slots"]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.nn import logsumexp, softmax
 from jax.typing import DTypeLike
@@ -17,6 +18,8 @@ LogCurve = Callable[[Float[Array, " nodes"]], Float[Array, " nodes"]]
 _REACH = 1e5  # the search covers (-_REACH, _REACH)
 _SEARCH_NODES = 41
 _SEARCH_ROUNDS = 4
+# They raise the midpoint rule to fourth order, where a curve is cut off before it has fallen.
+_END_WEIGHTS = (26 / 24, 21 / 24, 25 / 24)
 
 
 class Window(NamedTuple):
@@ -49,7 +52,8 @@ class Window(NamedTuple):
     def log_integral(self, log_curve: LogCurve) -> Float[Array, ""]:
         """log ∫ exp(log_curve), differentiable in whatever the curve closes over."""
         nodes, log_weights = self.rule()
-        return logsumexp(log_curve(nodes) + log_weights)
+        ends = np.concatenate([_END_WEIGHTS, np.ones(len(nodes) - 6), _END_WEIGHTS[::-1]])
+        return logsumexp(log_curve(nodes) + log_weights + np.log(ends).astype(nodes.dtype))
 
     def draw(self, key: PRNGKeyArray, log_curve: LogCurve) -> Float[Array, ""]:
         """A point ∝ exp(log_curve): one node of a rule that is shifted at random.

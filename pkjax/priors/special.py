@@ -1,13 +1,9 @@
 """Special functions that keep their digits, and their gradients, in float32."""
 
-import math
-
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
-
-_SHIFT = 6  # Stirling's series is good to 1e-10 from here up
 
 
 def log_rising(x: Array, step: Array) -> Array:
@@ -17,11 +13,14 @@ def log_rising(x: Array, step: Array) -> Array:
         r = (1 / z) ** 2
         return (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / z
 
-    x, step = jnp.broadcast_arrays(x, step)
-    skipped = jnp.log1p(step[..., None] / (x[..., None] + jnp.arange(_SHIFT, dtype=x.dtype)))
-    z = x + _SHIFT
+    def log_three_factors(first: int) -> Array:  # no more than three, lest they overflow
+        a, b, c = (step / (x + j) for j in range(first, first + 3))
+        return jnp.log1p(a + (1 + a) * (b + (1 + b) * c))
+
+    z = x + 6  # Stirling's series is good to 1e-10 from there up
     main = (z - 0.5) * jnp.log1p(step / z) + step * (jnp.log(z + step) - 1)
-    return main + (stirling_tail(z + step) - stirling_tail(z)) - skipped.sum(-1)
+    skipped = log_three_factors(0) + log_three_factors(3)
+    return main + (stirling_tail(z + step) - stirling_tail(z)) - skipped
 
 
 def log_growth(rate: Array, steps: Array) -> Array:
@@ -37,16 +36,6 @@ def log_beta_function(x: Array, y: Array) -> Array:
     """log B(x, y), however unequal the two are."""
     small, large = jnp.where(x < y, x, y), jnp.where(x < y, y, x)
     return gammaln(small) - log_rising(large, small)
-
-
-def log1mexp(x: Array) -> Array:
-    """log(1 - exp(-x)) for x > 0."""
-    near = x < math.log(2)
-    return jnp.where(
-        near,
-        jnp.log(-jnp.expm1(-jnp.where(near, x, 1))),
-        jnp.log1p(-jnp.exp(-jnp.where(near, 1, x))),
-    )
 
 
 def mean_decay(x: Array) -> Array:

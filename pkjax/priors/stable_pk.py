@@ -28,9 +28,10 @@ from pkjax.priors.quadrature import LogCurve, Window, find_window
 from pkjax.priors.special import log_rising
 from pkjax.priors.wright import TotalMass
 from pkjax.random.basic import log_gamma, split
-from pkjax.random.kanter import draw_angle, log_least_a, rise
+from pkjax.random.kanter import angle_given_total, log_least_a, rise
 from pkjax.random.slice import slice_step
 
+_HALVINGS = 24
 _FAR_LOG_T = np.array([1e4, 2e4])
 
 # What each slice step moves: log T, log S/V or the angle; and whether T follows, so as to hold V
@@ -60,6 +61,7 @@ class StablePK(GibbsPrior):
 
     `log_h` maps an array of log t to log h, up to a constant, in JAX. The stable density times h
     must be integrable. These are all the Gibbs-type priors with 0 < sigma < 1 (Pitman 2003).
+    Quadratures assume that h is smooth on an interval, and zero outside it.
 
     >>> import pkjax as pk
     >>> def lognormal(log_t):
@@ -102,7 +104,23 @@ class StablePK(GibbsPrior):
         def tilted(curve: LogCurve) -> LogCurve:
             return lambda log_y: curve(log_y) + self.log_tilt(law.log_total(log_y))
 
-        return law, find_window(tilted(law.log_guide), self.dtype), tilted(law.log_density)
+        window = find_window(tilted(law.log_guide), self.dtype)
+        return law, self._within_support(law, window), tilted(law.log_density)
+
+    def _within_support(self, law: TotalMass, window: Window) -> Window:
+        """The window with its ends drawn in to where h drops to zero, if it does."""
+
+        def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (bracket[0] + bracket[1]) / 2
+            inside = self.log_tilt(middle) > -jnp.inf
+            return jnp.where(inside, middle, bracket[0]), jnp.where(inside, bracket[1], middle)
+
+        ends = jnp.stack([window.low, window.high])
+        centre, outer = lax.stop_gradient((law.log_total(window.mode), law.log_total(ends)))
+        edges = lax.fori_loop(0, _HALVINGS, halve, (jnp.full(2, centre), outer))[0]
+        # An edge is fixed in t, so in y it moves with σ, which the gradient must see.
+        low, high = jnp.where(self.log_tilt(outer) > -jnp.inf, ends, law.name(edges))
+        return window._replace(low=low, high=high)
 
     def _log_mean_tilt(self, num_clusters: Int[Array, ""] | int, n: int) -> Scalar:
         _, window, curve = self._total_mass(num_clusters, n)
@@ -135,8 +153,8 @@ class StablePK(GibbsPrior):
         return rise(self.sigma, sigmoid(angle), sigmoid(-angle))
 
     def _draw_angle(self, key: PRNGKeyArray, log_surplus: Scalar) -> tuple[Scalar, Exhausted]:
-        t, _, exhausted = draw_angle(key, self.sigma, log_surplus)
-        return jnp.log(t / jnp.maximum(1 - t, jnp.finfo(t.dtype).epsneg)), exhausted
+        angle, exhausted = angle_given_total(key, self.sigma, log_surplus)
+        return jnp.log(angle.t / angle.gap), exhausted
 
     # The latent.
 

@@ -88,7 +88,7 @@ class TotalMass(NamedTuple):
         fall = saddle * outer - y * inner - m * lam
         real = saddle * outer - sigma * y * inner
         imaginary = (1 - sigma) * inner_height + m * theta
-        # By parts, ∫ exp(fall) d Im u = -∫ Im u d exp(fall), where d fall = |derivative|² dλ / real.
+        # By parts, ∫ exp(fall) d Im u = -∫ Im u d exp(fall), and d fall = |derivative|² dλ / real.
         terms = (inner_height + m * theta) / saddle * jnp.exp(fall) * (-real - imaginary**2 / real)
         return (terms * step * jnp.sqrt(2 / math.pi * curvature)).sum(-1)
 

@@ -1,0 +1,68 @@
+"""Empirical Bayes, against the exact marginal likelihood."""
+
+import numpy as np
+import numpyro.distributions as dist
+import optax
+import pytest
+from scipy import optimize
+
+import pkjax as pk
+from tests.reference import exact, prior_laws
+
+# One big group and three strays, which puts the maximum at a sigma inside (0, 1).
+X = np.array([-9.0, -0.2, -0.1, 0.0, 0.1, 0.2, 5.0, 11.0])
+BASE = {"loc": 0.0, "loc_scale": 8.0, "scale": 0.4}
+
+
+@pytest.fixture(scope="module")
+def log_likelihood():
+    return prior_laws.Enumeration(exact.normal_known_variance(**BASE), X).log_marginal_likelihood
+
+
+def fit(prior, **options):
+    model = pk.Mixture(prior, pk.NormalKnownVariance(**BASE))
+    usual = {"num_chains": 32, "progress": False, "num_steps": 300}
+    return pk.fit_hyperparameters(model, X, **usual | options).prior
+
+
+@pytest.mark.slow
+def test_both_numbers_of_pitman_yor_reach_the_maximum(log_likelihood):
+    best = optimize.minimize(
+        lambda v: -log_likelihood(exact.pitman_yor(v[0], v[1] - v[0])),
+        [0.5, 1],
+        bounds=[(0, 0.99), (0.01, 50)],
+    )
+    found = fit(pk.PitmanYor(0, 10))
+    assert 0.1 < best.x[0] < 0.9
+    assert log_likelihood(exact.pitman_yor(found.sigma, found.theta)) > -best.fun - 0.005
+    assert found.sigma == pytest.approx(best.x[0], abs=0.03)
+
+
+@pytest.mark.slow
+def test_a_prior_with_a_latent_another_optimiser_and_slots_that_must_grow(log_likelihood):
+    best = optimize.minimize_scalar(
+        lambda sigma: -log_likelihood(exact.generalized_gamma(sigma, 2)), bounds=(0.05, 0.95)
+    )
+    prior = pk.NormalizedGeneralizedGamma(0.1, 2)
+    found = fit(prior, free="sigma", optimizer=optax.sgd(0.2), capacity=3)
+    assert (found.sigma, found.tau) == (pytest.approx(best.x, abs=0.02), 2)
+
+
+@pytest.mark.slow
+def test_a_fit_that_has_not_arrived_says_so():
+    with pytest.warns(UserWarning, match="theta was still climbing"):
+        fit(pk.PitmanYor(0.1, 100), free="theta", optimizer=optax.sgd(1e-3), num_steps=30)
+
+
+@pytest.mark.parametrize(
+    ("prior", "options", "message"),
+    [
+        (pk.PitmanYor(0.3, 1), {"num_steps": 0}, "num_steps"),
+        (pk.PitmanYor(0.3, 1), {"optimizer": "adam"}, "Optax"),
+        (pk.PitmanYor(0.3, 1), {"free": ["tau"]}, "free is"),
+        (pk.DirichletProcess(dist.Gamma(1, 1)), {}, "has none"),
+    ],
+)
+def test_bad_requests_are_refused(prior, options, message):
+    with pytest.raises(ValueError, match=message):
+        fit(prior, **options)
