@@ -107,7 +107,7 @@ class PartitionGibbs(MCMCKernel):
         stuck = jnp.array(False)
         if layout.slot_axes:
             z, stuck = move_slot_sites(slot_key, call, layout, z)
-        table, dependent = _log_likelihoods(call, layout, z)
+        table, dependent = log_likelihoods(call, layout, z)
         prior = call.sites(z)[layout.labels]["fn"].prior
         labels, overflow, exhausted = reseat(seat_key, prior, table, z[layout.labels])
         z = z | {layout.labels: labels}
@@ -143,7 +143,7 @@ def _num_clusters(z: Values, layout: Layout) -> Int[Array, ""]:
     return (count_labels(z[layout.labels], layout.capacity) > 0).sum(dtype=jnp.int32)
 
 
-def _log_likelihoods(
+def log_likelihoods(
     call: Call, layout: Layout, z: Values
 ) -> tuple[Float[Array, "rows slots"], Flag]:
     """Each row's log likelihood in each slot, and whether the model contradicts that table.

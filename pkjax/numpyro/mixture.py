@@ -1,5 +1,6 @@
 """Any of the library's samplers as a NumPyro kernel."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from pkjax.model import Mixture
 from pkjax.numpyro.alarms import EXHAUSTED, Alarms, overflow_message
 from pkjax.posterior.draws import NUM_STARTS
 from pkjax.random.basic import split, uniform
-from pkjax.run.arguments import as_factory, as_problem, build_kernel
+from pkjax.run.arguments import Problem, as_factory, as_problem, build_kernel
 from pkjax.run.starts import starting_labels
 
 _DEFAULT_CAPACITY = 48
@@ -26,6 +27,10 @@ _DEFAULT_CAPACITY = 48
 # numbers waits under this key, and so is drawn but not listed.
 _BY_SLOT = "_by_slot"
 
+_ROUNDED = (
+    "The data lie far from zero. The chains work on centred data, but NumPyro stores locations "
+    "in float32, which rounds them visibly. For more digits call numpyro.enable_x64() first."
+)
 _OVER_WORK_LIMIT = (
     "The conditional sampler needed more atoms than it may stream, so the draws are biased. "
     "Use sampler='hybrid', or raise its work limit."
@@ -104,14 +109,17 @@ class MixtureKernel(MCMCKernel):
         self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> MixtureState:
         data = _the_data(model_args, model_kwargs)
-        self._needs_host = None if _is_traced(data) else _why_host(self.mixture, data)
-        setting = self._setting(data)
-        kernel, x = setting.kernel, setting.x
+        self._needs_host = (
+            None if _is_traced(data) else _why_host(as_problem(self.mixture, data), data)
+        )
+        kernel, x, units = setting = self._setting(data)
+        if units is not None and _far_from_zero(units, x.dtype):
+            warnings.warn(_ROUNDED, stacklevel=2)
         if init_params is not None:
             starts = _given_labels(init_params, len(x), kernel.capacity)[..., None, :]
             start = _for_each_chain(lambda key, own: _start(setting, num_warmup, key, own), rng_key)
             return start(rng_key, starts)
-        if setting.units is None:
+        if units is None:
             starts = None
         else:
             starts = starting_labels(None, x, np.zeros(2, np.uint32), NUM_STARTS, kernel.capacity)
@@ -155,14 +163,19 @@ def _is_traced(data: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data))
 
 
-def _why_host(mixture: Mixture, data: Any) -> str | None:
+def _far_from_zero(units: Units, dtype: np.dtype) -> bool:
+    """Whether `dtype` would round the data by over a thousandth of a cluster's scale."""
+    return bool(np.any(np.abs(units.shift) * np.finfo(dtype).eps > 1e-3 * units.scale))
+
+
+def _why_host(problem: Problem, data: Any) -> str | None:
     """Why the data could not be used as they are, should NumPyro trace them later."""
-    _, encoded, units, _, x = as_problem(mixture, data)
+    _, encoded, units, _, x = problem
     if not hasattr(data, "dtype") or not np.array_equal(encoded, data):
         return "need encoding"
-    far = np.any(np.abs(units.shift) * np.finfo(x.dtype).eps > 1e-3 * units.scale)
     extreme = np.any(np.abs(np.log(units.scale)) > np.log(np.finfo(x.dtype).max) / 4)
-    return f"need centring and scaling to suit {x.dtype}" if far or extreme else None
+    unfit = extreme or _far_from_zero(units, x.dtype)
+    return f"need centring and scaling to suit {x.dtype}" if unfit else None
 
 
 def _given_labels(init_params: Any, n: int, capacity: int) -> Int[Array, "*chains rows"]:

@@ -18,10 +18,10 @@ from pkjax.random.basic import split
 
 
 class _Tabulated(Component):
-    """A component whose rows hold their own log likelihood in each slot."""
+    """A component whose data are row numbers, and whose slots hold each row's log likelihood."""
 
     def log_likelihood(self, params: Params, x: Rows) -> Float[Array, "rows slots"]:
-        return x[:, params["slot"]]
+        return params["table"].at[:, x.astype(jnp.int32)].get(mode="promise_in_bounds").T
 
     def _left_to_the_model(self, *arguments: Any) -> NoReturn:
         raise TypeError("The parameters and the data belong to the NumPyro model.")
@@ -34,14 +34,16 @@ def reseat(
 ) -> tuple[Int[Array, " rows"], Bool[Array, ""], Bool[Array, ""]]:
     """The labels after one sweep, whether it filled the slots, and `exhausted`."""
     n, capacity = table.shape
+    if n > 2 / jnp.finfo(table.dtype).eps:
+        raise ValueError(f"{table.dtype} cannot number {n} rows. Call numpyro.enable_x64() first.")
     latent_key, mass_key, seat_key = split(key, 3)
     model = Mixture(jax.tree.map(jnp.asarray, cast(prior, table.dtype)), _Tabulated())
     counts = count_labels(labels, capacity)
     # Other blocks move the hyperparameters with the latent integrated out. A latent kept from the
     # last sweep would then have the wrong law, which no single step would mend.
     latent, exhausted = model.prior.draw_latent(latent_key, counts, n)
-    params = {"slot": jnp.arange(capacity, dtype=jnp.int32)}
+    params, rows = {"table": table.T}, jnp.arange(n, dtype=table.dtype)
     state = State(labels, counts, params, jnp.zeros(capacity, table.dtype), None, latent, {})
-    state, of_masses = draw_masses(mass_key, state, model, table)
-    state, of_seats = seat(seat_key, state, model, table)
+    state, of_masses = draw_masses(mass_key, state, model, rows)
+    state, of_seats = seat(seat_key, state, model, rows)
     return state.labels, of_seats["overflow"], exhausted | of_masses["exhausted"]

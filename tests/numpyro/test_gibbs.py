@@ -1,0 +1,168 @@
+"""What `PartitionGibbs` reads from a model, what it refuses, and what it reports."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import MCMC, Gibbs
+from scipy import stats
+
+import pkjax as pk
+from pkjax.numpyro.checking import find_layout
+from pkjax.numpyro.gibbs import log_likelihoods
+from pkjax.numpyro.reading import Call
+from tests.exactness import assert_mean
+
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
+Y = np.float32([-9.0, -3.0, 0.5, 3.0, 9.0])
+GROUP = np.array([3, 0, 0, 4, 1, 2, 3])
+LOC = np.float32([-1.0, 0.0, 2.0, 5.0])
+LABELS = np.int32([0, 0, 2, 2, 1])
+
+
+def with_likelihood(observe):
+    def model(y):
+        labels = numpyro.sample("labels", pk.numpyro.Partition(pk.DirichletProcess(1.0), 5, 4))
+        with numpyro.plate("slots", 4):
+            loc = numpyro.sample("loc", dist.Normal(0.0, 10.0))
+        observe(loc, labels, y)
+
+    return model
+
+
+def normal(mean):
+    return lambda loc, labels, y: numpyro.sample("y", dist.Normal(mean(loc, labels), 1.0), obs=y)
+
+
+def read(observe, y=Y, owned=("labels",), **others):
+    call = Call(with_likelihood(observe), (y,), {})
+    values = {"labels": LABELS, "loc": LOC, **others}
+    layout = find_layout(call, values, owned)
+    return jax.jit(lambda values: log_likelihoods(call, layout, values))(values)
+
+
+PLAIN = stats.norm.logpdf(Y[:, None], LOC)
+
+
+def several_sites(loc, labels, y):
+    numpyro.sample("twice", dist.Normal(loc[labels], 1.0).to_event(1), obs=jnp.stack([y, y]))
+    with numpyro.handlers.scale(scale=0.5):
+        numpyro.factor("again", dist.Normal(loc[labels], 1.0).log_prob(y))
+
+
+def masked(loc, labels, y):
+    numpyro.sample("y", dist.Normal(loc[labels], 1.0).mask(y > 0), obs=y)
+
+
+def with_slopes_as_many_as_slots(loc, labels, y):
+    slopes = numpyro.sample("slopes", dist.Normal(jnp.zeros(4), 1.0))
+    numpyro.sample("y", dist.Normal(loc[labels] + slopes.sum(), 1.0), obs=y)
+
+
+@pytest.mark.parametrize(
+    ("observe", "options", "expected"),
+    [
+        (several_sites, {}, 2.5 * PLAIN),
+        (masked, {}, (Y > 0)[:, None] * PLAIN),
+        (with_slopes_as_many_as_slots, {"slopes": np.zeros(4, np.float32)}, PLAIN),
+        (
+            normal(lambda loc, labels: loc[labels[GROUP]]),
+            {"y": Y[GROUP]},
+            np.bincount(GROUP)[:, None] * PLAIN,
+        ),
+        (normal(lambda loc, labels: loc[labels[::-1]]), {}, PLAIN[::-1]),
+    ],
+)
+def test_each_rows_likelihood_is_read_from_the_model(observe, options, expected):
+    table, dependent = read(observe, **options)
+    np.testing.assert_allclose(table, expected, rtol=1e-5)
+    assert not dependent
+
+
+NEIGHBOURS = normal(lambda loc, labels: loc[labels] + 0.1 * loc[jnp.roll(labels, 1)])
+
+
+def summed(loc, labels, y):
+    numpyro.factor("y", dist.Normal(loc[labels], 1.0).log_prob(y).sum())
+
+
+@pytest.mark.parametrize(
+    ("observe", "message"),
+    [
+        (NEIGHBOURS, "independent given the labels.* 'y'"),
+        (normal(lambda loc, labels: loc[labels] / jnp.bincount(labels, length=4)[labels]), "indep"),
+        (normal(lambda loc, labels: loc[labels].at[4].add(labels[0] == labels[1])), "independent"),
+        (summed, "do not sum the rows"),
+        (normal(lambda loc, labels: loc[labels] - loc.mean()), "'loc' in an empty slot reaches"),
+        (normal(lambda loc, labels: loc[labels] - loc[3]), "empty slot reaches"),
+        (normal(lambda loc, labels: jnp.sort(loc)[labels]), "empty slot reaches"),
+    ],
+)
+def test_a_model_that_is_no_mixture_is_refused(observe, message):
+    with pytest.raises(ValueError, match=message):
+        read(observe)
+
+
+def child(law):
+    def observe(loc, labels, y):
+        numpyro.sample("y", dist.Normal(numpyro.sample("child", law(loc))[labels], 1.0), obs=y)
+
+    return observe
+
+
+@pytest.mark.parametrize(
+    ("law", "owned", "message"),
+    [
+        (lambda loc: dist.Normal(loc, 1.0), ["labels", "loc"], "'child' depends on it"),
+        (lambda loc: dist.Normal(loc[::-1], 1.0), ["labels", "loc", "child"], "depends on it"),
+        (lambda loc: dist.GaussianRandomWalk(1.0, 4), ["labels", "child"], "another block"),
+        (lambda loc: dist.Normal(loc, 1.0), ["loc"], "exactly one Partition"),
+    ],
+)
+def test_sites_that_the_block_cannot_redraw_are_refused(law, owned, message):
+    with pytest.raises(ValueError, match=message):
+        read(child(law), owned=owned, child=LOC)
+
+
+@pytest.mark.parametrize(
+    ("observe", "dependent"), [(NEIGHBOURS, True), (normal(lambda loc, labels: loc[labels]), False)]
+)
+def test_with_traced_data_each_sweep_notices_dependence(observe, dependent):
+    assert jax.jit(lambda y: read(observe, y)[1])(Y) == dependent
+
+
+def test_it_says_that_it_is_a_block():
+    kernel = pk.numpyro.PartitionGibbs(with_likelihood(summed))
+    with pytest.raises(ValueError, match=r"block of numpyro\.infer\.Gibbs"):
+        MCMC(kernel, num_warmup=1, num_samples=1).run(jax.random.key(0), Y)
+
+
+def vector_model(y):
+    labels = numpyro.sample("labels", pk.numpyro.Partition(pk.DirichletProcess(1.0), 5, 4))
+    with numpyro.plate("slots", 4), numpyro.plate("columns", 2):
+        loc = numpyro.sample("loc", dist.Normal(0.0, 10.0))  # the slots' axis is the last
+    numpyro.sample("y", dist.Normal(loc[:, labels], 1.0), obs=y)
+
+
+@pytest.mark.slow
+def test_empty_slots_are_redrawn_and_only_full_ones_warn():
+    kernel = Gibbs([(pk.numpyro.PartitionGibbs(vector_model), ["labels", "loc"])])
+    sizes = {"num_warmup": 20, "num_samples": 300}
+    mcmc = MCMC(kernel, progress_bar=False, jit_model_args=True, **sizes)
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
+        mcmc.run(jax.random.key(0), np.zeros((2, 5), np.float32))
+        draws = jax.device_get(mcmc.get_samples())
+    assert not [one for one in told if one.category is RuntimeWarning]
+    empty = ~(draws["labels"][..., None] == np.arange(4)).any(1)
+    z = draws["loc"].swapaxes(1, 2) / 10
+    now, then = z[1:][empty[:-1]][:500], z[:-1][empty[:-1]][:500]
+    assert_mean(np.stack([now, now**2, now * then], -1).reshape(50, -1, 3), [0, 1, 0])
+
+    with pytest.warns(RuntimeWarning, match="filled all 4 slots.*Raise the capacity"):
+        mcmc.run(jax.random.key(0), np.stack([Y, Y]) * 2)

@@ -1,0 +1,140 @@
+"""`MixtureKernel` under NumPyro's `MCMC`."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import MCMC
+
+import pkjax as pk
+from tests.exactness import POINTS, assert_mean, assert_partitions
+from tests.reference import exact
+
+pytestmark = [
+    pytest.mark.usefixtures("quick_compiles"),
+    pytest.mark.filterwarnings("error::RuntimeWarning:pkjax"),
+]
+
+MIXTURE = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.NormalKnownVariance(0.0, 2.5, 0.7))
+KEY = jax.random.key(0)
+
+
+def chains(mixture=MIXTURE, kernel=None, **options):
+    usual = {"num_warmup": 20, "num_samples": 50, "progress_bar": False}
+    return MCMC(kernel or pk.numpyro.MixtureKernel(mixture), **usual | options)
+
+
+@pytest.mark.slow
+def test_vectorized_chains_are_exact_far_from_zero_and_answer_in_the_users_units():
+    shift, scale = 3e9, 1e3
+    component = pk.NormalKnownVariance(shift, 2.5 * scale, 0.7 * scale)
+    mixture = pk.Mixture(MIXTURE.prior, component)
+    mcmc = chains(mixture, num_chains=64, num_samples=400, chain_method="vectorized")
+    with pytest.warns(UserWarning, match="rounds them"):
+        mcmc.run(KEY, shift + scale * POINTS)
+    draws = jax.device_get(mcmc.get_samples(group_by_chain=True))
+    truth = exact.posterior(
+        exact.pitman_yor(0.3, 1.0), exact.normal_known_variance(0.0, 2.5, 0.7), POINTS
+    )
+    assert_partitions(draws["labels"], *truth)
+    np.testing.assert_allclose(draws["weights"].sum(-1) + draws["surplus"], 1, rtol=1e-5)
+    assert_mean(draws["surplus"] - (1 + 0.3 * draws["num_clusters"]) / 9, 0)
+
+    # Given the labels, the last row's cluster has a known mean. Float32 rounds the answer.
+    own = draws["labels"] == draws["labels"][..., -1:]
+    loc = np.take_along_axis(np.float64(draws["loc"]), draws["labels"][..., -1:], -1)[..., 0]
+    expected = own @ POINTS / (own.sum(-1) + (0.7 / 2.5) ** 2)
+    assert abs(np.mean(loc - shift - scale * expected)) < 2 * np.spacing(np.float32(shift))
+
+
+@pytest.mark.slow
+def test_sequential_chains_summarise_resume_and_convert(capsys):
+    import arviz
+
+    mixture = pk.Mixture(pk.PitmanYor(dist.Uniform(0, 0.5), 1.0), MIXTURE.component)
+    mcmc = chains(mixture, num_chains=2, chain_method="sequential")
+    fields = ("num_clusters", "info.exhausted")
+    mcmc.run(KEY, POINTS, extra_fields=fields)
+    first = mcmc.get_samples()
+    np.testing.assert_array_equal(mcmc.get_extra_fields()["num_clusters"], first["num_clusters"])
+
+    mcmc.print_summary()
+    listed = {line.split()[0] for line in capsys.readouterr().out.strip().splitlines()[1:]}
+    assert listed == {"largest_cluster", "num_clusters", "sigma", "surplus"}
+    converted = arviz.from_numpyro(mcmc)
+    assert converted.posterior["labels"].shape == (2, 50, 8)
+    assert not converted.sample_stats["overflow"].any()
+
+    mcmc.post_warmup_state = mcmc.last_state
+    resumed = []
+    for seed in (1, 1, 2):
+        mcmc.run(jax.random.key(seed), POINTS, extra_fields=fields)
+        resumed.append(mcmc.get_samples()["sigma"].tolist())
+    assert resumed[0] == resumed[1] != resumed[2]
+
+
+@pytest.mark.slow
+def test_full_slots_warn_once_for_all_chains_even_with_traced_data():
+    kernel = pk.numpyro.MixtureKernel(MIXTURE, pk.kernels.marginal, capacity=2)
+    mcmc = chains(kernel=kernel, num_chains=3, chain_method=jax.vmap, jit_model_args=True)
+    with pytest.warns(RuntimeWarning, match="filled all 2 slots.*Raise the capacity") as told:
+        mcmc.run(jax.random.PRNGKey(0), POINTS, init_params={"labels": np.zeros((3, 8), int)})
+    assert len([one for one in told if one.category is RuntimeWarning]) == 1
+
+
+PARALLEL = """
+import jax, numpy as np, pkjax as pk
+from numpyro.infer import MCMC
+mixture = pk.Mixture(pk.DirichletProcess(1.0), pk.NormalKnownVariance(0.0, 5.0, 0.5))
+kernel = pk.numpyro.MixtureKernel(mixture, capacity=2)
+mcmc = MCMC(kernel, num_warmup=20, num_samples=20, num_chains=2, progress_bar=False)
+mcmc.run(jax.random.key(0), np.array([-5.0, -5.1, 5.0]))
+assert mcmc.chain_method == "parallel"
+loc = np.asarray(mcmc.get_samples(group_by_chain=True)["loc"])
+assert loc.shape == (2, 20, 2) and (loc[0] != loc[1]).all()
+assert np.allclose(np.sort(loc).mean((0, 1)), [-5, 5], atol=0.5)
+"""
+
+
+@pytest.mark.slow
+def test_parallel_chains():
+    settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    command = [sys.executable, "-c", PARALLEL]
+    done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "Raise the capacity" in done.stderr
+
+
+@pytest.mark.slow
+def test_traced_data_that_need_the_host_are_refused():
+    mixture = pk.Mixture(MIXTURE.prior, pk.NormalKnownVariance(1e8, 2.5, 0.7))
+    refusal = pytest.raises(ValueError, match=r"centring.*jit_model_args=False")
+    with pytest.warns(UserWarning, match="far from zero"), refusal:
+        chains(mixture, jit_model_args=True).run(KEY, 1e8 + POINTS)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        ((), {}, "takes the data"),
+        (([1.0, np.nan],), {}, "row 1"),
+        ((POINTS,), {"init_params": {"labels": np.arange(8) + 1}}, "from 0 to 7"),
+        ((POINTS,), {"init_params": {"loc": POINTS}}, "init_params must be"),
+    ],
+)
+def test_bad_runs_are_refused(arguments, options, message):
+    with pytest.raises(ValueError, match=message):
+        chains().run(KEY, *arguments, **options)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [((MIXTURE.prior,), "takes a Mixture"), ((MIXTURE, "gibbs"), "sampler must be one of")],
+)
+def test_bad_kernels_are_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        pk.numpyro.MixtureKernel(*arguments)
