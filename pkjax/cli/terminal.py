@@ -12,6 +12,7 @@ import click
 _FLAG_OF = {"num_chains": "--chains", "num_samples": "--draws", "num_warmup": "--warmup"}
 _OTHER_WORDING = {
     ", or start from good labels with init": "",
+    " (see capacity and init)": "",
     "raise thin": "raise --thin",
     'sampler="hybrid"': "--sampler hybrid",
 }

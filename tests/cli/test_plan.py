@@ -154,7 +154,9 @@ def test_spellings_of_a_category_are_merged_aloud_but_short_codes_are_not():
     read = facts({"isle": ["Dream", "Dream", "dream.", "Biscoe"] * 2, "gene": ["Aa", "aa"] * 4})
     isle, gene = (column["categories"] for column in read["columns"])
     assert (isle, gene) == ({"Dream": 6, "Biscoe": 2}, {"Aa": 4, "aa": 4})
-    assert read["notes"] == ["In column 'isle', counted 'dream.' as 'Dream'."]
+    header, merged = read["notes"]
+    assert "--no-header" in header
+    assert merged == "In column 'isle', counted 'dream.' as 'Dream'."
 
 
 def test_doubts_are_voiced():
