@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, PRNGKeyArray
 
@@ -67,10 +68,10 @@ class Angle(NamedTuple):
 
 
 class AngleEnvelope(NamedTuple):
-    """An envelope in t that is flat on each cell. `gaps` is 1 - `edges`, known apart."""
+    """An envelope in t that is flat on each cell. `gaps` is 1 - t at each cell's end."""
 
     sigma: Real
-    edges: Real
+    starts: Real
     gaps: Real
     widths: Real
     log_heights: Real
@@ -78,9 +79,9 @@ class AngleEnvelope(NamedTuple):
 
     def draw(self, pick: Real, place: Real) -> tuple[Angle, Real]:
         """From two uniforms: an angle, and the envelope's log height there."""
-        cell = (self.cumulative[:-1] < pick * self.cumulative[-1]).sum(dtype=jnp.int32)
-        t = self.edges[cell] + place * self.widths[cell]
-        gap = self.gaps[cell + 1] + (1 - place) * self.widths[cell]
+        cell = (self.cumulative < pick * self.cumulative[-1]).sum(dtype=jnp.uint32)
+        t = self.starts[cell] + place * self.widths[cell]
+        gap = self.gaps[cell] + (1 - place) * self.widths[cell]
         return Angle(t, gap, rise(self.sigma, t, gap)), self.log_heights[cell]
 
 
@@ -95,17 +96,16 @@ def angle_envelope(
     if log_a0.ndim:
         raise ValueError("sigma and log_v must be single numbers; use jax.vmap for many.")
     other = 1 - sigma
-    levels = lowest + (_HIGHEST - lowest) * np.linspace(0, 1, cells - 1, dtype=sigma.dtype)
+    steps = np.r_[-np.inf, np.linspace(0, 1, cells - 1), np.inf].astype(sigma.dtype)
+    levels = lowest + (_HIGHEST - lowest) * np.stack([steps[:-1], steps[1:]])
     slope = 2 / jnp.pi * jnp.sin(jnp.pi * sigma) / (sigma**sigma * other**other)
     odds = jnp.expm1(other * jnp.logaddexp(0, levels - log_a0)) / slope
-    t = jnp.sqrt(odds / (1 + odds))
+    t = lax.rsqrt(1 + 1 / odds)
     gap = 1 / ((1 + odds) * (1 + t))
-    edges, gaps = jnp.pad(t, 1, constant_values=(0, 1)), jnp.pad(gap, 1, constant_values=(1, 0))
-    widths = jnp.maximum(jnp.where(edges[1:] < 0.5, jnp.diff(edges), -jnp.diff(gaps)), 0)
-    rises = jnp.pad(rise(sigma, t, gap), 1, constant_values=(0, jnp.inf))
-    log_heights = log_bound(rises[:-1], rises[1:])
+    widths = jnp.maximum(jnp.where(t[1] < 0.5, t[1] - t[0], gap[0] - gap[1]), 0)
+    log_heights = log_bound(*rise(sigma, t, gap))
     cumulative = jnp.cumsum(widths * jnp.exp(log_heights - log_heights.max()))
-    return AngleEnvelope(sigma, edges, gaps, widths, log_heights, cumulative)
+    return AngleEnvelope(sigma, t[0], gap[1], widths, log_heights, cumulative)
 
 
 def kanter_z(key: PRNGKeyArray, sigma: ArrayLike, log_v: ArrayLike) -> tuple[Real, Bool[Array, ""]]:

@@ -62,7 +62,7 @@ def stable_new_mass(
         rest = jnp.exp(excess(log_a0, low) - excess(log_a0, peak))
         return jnp.log(flat + area * spike_at(peak) * rest) - excess(log_a0, low)
 
-    envelope = angle_envelope(sigma, log_a0, log_bound, 2 * jnp.log1p(-sigma) - 1.5, cells=12)
+    envelope = angle_envelope(sigma, log_a0, log_bound, 2 * jnp.log1p(-sigma) - 1.5, cells=16)
 
     def propose(key: PRNGKeyArray) -> tuple[Shares, Array]:
         pick, place, part, u, test = uniform(key, (5,), sigma.dtype)

@@ -1,5 +1,7 @@
 """The positive stable law, plain and exponentially tilted."""
 
+import math
+
 import jax.numpy as jnp
 from jax.scipy.special import erf, erfinv
 from jax.typing import ArrayLike
@@ -73,7 +75,7 @@ def draw_tilted_stable(
     which is log-concave and so lies under two of its tangents. One rejection step covers both.
     """
     shape = _shape(shape, sigma, log_power)
-    gentle = jnp.broadcast_to(log_power < jnp.log(_GENTLE), shape)
+    gentle = jnp.broadcast_to(log_power < math.log(_GENTLE), shape)
     power = jnp.maximum(jnp.exp(jnp.minimum(log_power, _LOG_SHARP)), _GENTLE)
     log_tilt, alpha = log_power / sigma, sigma / (1 - sigma)
     corner, top, left_slope, right_slope = _tangents(sigma, power)
