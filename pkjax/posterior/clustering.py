@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pkjax.posterior.columns import Column, renamed
-from pkjax.posterior.text import align, count, plain
+from pkjax.posterior.text import align, count, one_line, plain
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -122,16 +122,17 @@ class Clustering:
             repr(self.ball),
             "",
             *align(self._printed_rows()),
+            "Columns of the data show their mean (SD), or their commonest value.",
         ]
         if self.num_clusters > _PRINTED_CLUSTERS or len(self._columns) > _PRINTED_COLUMNS:
             whole = f"{clusters} and {count(len(self._columns), 'column')}"
-            lines.append(f"... table() has all {whole}.")
+            lines.append(f"table() has all {whole}.")
         return "\n".join(lines)
 
     def _printed_rows(self) -> list[list[str]]:
         columns = self._columns[:_PRINTED_COLUMNS]
         cells = [column.cells(self.labels, _PRINTED_CLUSTERS) for column in columns]
-        rows = [["cluster", "size", "share", "certainty", *(c.heading for c in columns)]]
+        rows = [["cluster", "size", "share", "certainty", *(one_line(c.name) for c in columns)]]
         for k, (size, certainty) in enumerate(
             zip(self.sizes[:_PRINTED_CLUSTERS], self._certainties, strict=False)
         ):

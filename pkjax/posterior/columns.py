@@ -18,11 +18,6 @@ class Column(NamedTuple):
     levels: tuple
     values: Float[np.ndarray, " rows"]
 
-    @property
-    def heading(self) -> str:
-        """The title of `cells`."""
-        return one_line(self.name) + ("" if self.levels else ": mean (sd)")
-
     def by_cluster(self, labels: Int[np.ndarray, " rows"]) -> dict[str, Any]:
         """Each cluster's mean and SD, or its commonest category, over the cells that are there."""
         size, seen = labels.max() + 1, ~np.isnan(self.values)

@@ -83,28 +83,23 @@ def memory(x: Vectors, horizon: float) -> float:
     Short chains differ from each other whether they are stuck or healthy, but healthy ones
     are closing the gap. This carries on the fastest decay that the draws leave plausible.
     """
-    far = 2 * x.shape[1] // 3
-    if far == 0:
+    quarter = x.shape[1] // 4
+    if quarter == 0:
         return 0.0
-    near = far // 2
-    centred = x - x.mean(0)
-
-    def products(lag: int) -> Float[np.ndarray, " chain"]:
-        """Each chain's variance less half its mean squared step over `lag` draws."""
-        step = centred[:, lag:] - centred[:, : x.shape[1] - lag]
-        return spread - np.einsum("cdf,cdf->c", step, step) / (2 * step.shape[1])
-
-    spread = np.einsum("cdf,cdf->c", centred, centred).astype(float) / x.shape[1]
-    kept = products(far)
+    centred = x[:, -4 * quarter :] - x[:, -4 * quarter :].mean(0)
+    spread = np.einsum("cdf,cdf->c", centred, centred).mean(dtype=float) / (4 * quarter)
+    a, b, c, d = (part.mean(1, dtype=float) for part in np.split(centred, 4, axis=1))
+    # Each chain's covariance over two quarters, and what it lost since one quarter. Both
+    # lags weigh every draw alike, so that quick noise cancels.
+    kept, lost = (a * c + b * d).sum(1) / 2, ((a - d) * (b - c)).sum(1) / 2
     # A few chains may sit in a rare state by chance, so the evidence is counted in chains.
     witnesses = _ratio(max(kept.sum(), 0) ** 2, np.square(kept).sum()) or 0.0
     if witnesses < 8:
         return 0.0
-    lost = products(near) - kept
+    correlation, lag = kept.mean() / spread, 2 * quarter
     most_lost = max(lost.mean() + 3 * lost.std() / math.sqrt(len(x)), 0)
-    correlation = kept.mean() / spread.mean()
-    rate = min(-math.log(correlation) / far, math.log1p(most_lost / kept.mean()) / (far - near))
-    return correlation * math.exp(-max(rate, 1 / (witnesses * far)) * max(horizon - far, 0))
+    rate = min(-math.log(correlation) / lag, math.log1p(most_lost / kept.mean()) / quarter)
+    return correlation * math.exp(-max(rate, 1 / (witnesses * lag)) * max(horizon - lag, 0))
 
 
 def strays(x: Vectors) -> list[int]:

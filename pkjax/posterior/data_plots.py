@@ -38,7 +38,8 @@ def plot_data(ax: Axes, post: "Posterior", columns: list[Column], clustering: Cl
         ranked = sorted(
             range(len(columns)), key=lambda j: _rank(columns[j], clustering), reverse=True
         )
-        _scatter(ax, *(columns[j] for j in sorted(ranked[:2])), clustering)
+        across, up = sorted(ranked[:2], key=lambda j: (columns[j].kind != "covariate", j))
+        _scatter(ax, columns[across], columns[up], clustering)
     elif np.isnan(columns[0].values).all():
         finish(ax, "Every cell is missing", columns[0].name, "")
     elif columns[0].kind == "real":
@@ -69,7 +70,7 @@ def _probabilities(ax: Axes, post: "Posterior", column: Column, clustering: Clus
     if column.levels:
         low, high = 0, len(column.levels) - 1
     else:
-        low, high = max(low - 2, 0), high + 2
+        low, high = max(low - 2, min(low, 0)), high + 2
     step = (high - low) // (_GRID // 4) + 1 if not column.levels else 1
     edges = np.arange(low, high + step + 1, step) - 0.5
     grid = np.floor((edges[:-1] + edges[1:]) / 2)

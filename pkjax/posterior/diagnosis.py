@@ -16,6 +16,7 @@ from pkjax.posterior.text import count
 CLUSTERING = "clustering"
 
 _MOST_RHAT = 1.05
+_MOST_RHAT_OF_SEVERAL = (16, 1.1)  # for the same ESS, R-hat grows with the number of chains
 _LEAST_ESS = 100
 _MOST_NESTED_RHAT = 1.01
 _MOST_NESTED_EXCESS = 6.0  # chance exceeds this less than once in 2,000 runs
@@ -28,7 +29,7 @@ _CLUSTERINGS = 8192
 
 # What each fault means and what to change. The blank takes the quantities that show it.
 _DISAGREE = (
-    f"The chains have not mixed: R-hat is above {_MOST_RHAT} for {{}}. Raise num_warmup and "
+    "The chains have not mixed: R-hat is too high for {}. Raise num_warmup and "
     "num_samples. If R-hat does not fall, the chains are stuck in different clusterings."
 )
 _STUCK = (
@@ -116,7 +117,8 @@ def run_warnings(run: RunInfo, rates: dict[str, float]) -> Iterator[str]:
 
 def _faults(seen: Diagnostic, x: Vectors, excess: float, warmup_draws: float) -> Iterator[str]:
     if len(x) < MANY_CHAINS:
-        if (seen.rhat or 0) > _MOST_RHAT:
+        several, most = _MOST_RHAT_OF_SEVERAL
+        if (seen.rhat or 0) > (most if len(x) >= several else _MOST_RHAT):
             yield _DISAGREE
     else:  # R-hat stays high in short chains, however many agree, so it cannot be the judge
         if convergence.memory(x, warmup_draws) > _MOST_MEMORY:
@@ -163,7 +165,9 @@ def _choose_pairs(labels: Int[np.ndarray, "chain draw rows"]) -> Int[np.ndarray,
     pairs = [random.integers(n, size=(2, _PAIRS // 2))]
     for chain in np.resize(random.permutation(chains), 32):
         rows = random.choice(n, min(n, 1024), replace=False)
-        rows = rows[np.argsort(labels[chain, random.integers(stored), rows], kind="stable")]
+        drawn = labels[chain, random.integers(stored), rows]
+        _, first, which = np.unique(drawn, return_index=True, return_inverse=True)
+        rows = rows[np.argsort(first[which], kind="stable")]  # whatever the slots' numbers
         places = random.integers(len(rows) - 1, size=_PAIRS // 64)
         pairs.append(np.stack([rows[places], rows[places + 1]]))
     return np.hstack(pairs)

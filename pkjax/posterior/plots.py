@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 from scipy.cluster import hierarchy
 
@@ -73,7 +74,9 @@ def plot(
 def _new_figure(width: float, height: float) -> Figure:
     import matplotlib.pyplot as plt  # so that notebooks and `plt.show` find it
 
-    return plt.figure(figsize=(width, height), layout="constrained")
+    return plt.figure(
+        figsize=(width, height), layout=ConstrainedLayoutEngine(h_pad=0.1, w_pad=0.12)
+    )
 
 
 def _check_choice(name: str, value: str, choices: list[str]) -> None:

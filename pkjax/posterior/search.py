@@ -27,8 +27,9 @@ _SHAKES = 16
 _FINALISTS = 4
 _FINAL_LABELS = 2**22  # rows times draws, over all the finalists
 _WORK = 2**25  # overlaps read in one pass over the rows, unless that is under 8 a cell
-_SETTLED = 1e-4  # a descent ends when fewer than this share of the rows would move
-_ROUNDING = 1e-11
+# Shares of the largest loss that there can be.
+_SETTLED = 1e-7  # a descent ends with a pass that gains less
+_ROUNDING = 1e-12
 
 
 class Candidate(NamedTuple):
@@ -63,7 +64,8 @@ class Search:
     def __init__(self, ensemble: Ensemble, loss: Loss) -> None:
         self.ensemble = ensemble
         self.term = loss.term
-        self.tolerance = _ROUNDING * loss.term(np.array(ensemble.num_rows + 1))
+        largest = loss.term(np.array(ensemble.num_rows + 1))
+        self.settled, self.tolerance = _SETTLED * largest, _ROUNDING * largest
 
     def explore(self, random: np.random.Generator) -> list[Candidate]:
         """Distinct local optima, best first."""
@@ -94,9 +96,13 @@ class Search:
         """The local optimum below `labels`."""
         labels = np.unique(labels, return_inverse=True)[1]
         current = self._candidate(labels, self.ensemble.table(labels, labels.max() + 1))
-        while better := self._move_rows(current) or self._merge(current):
-            current = better
-        return current
+        while True:
+            goal = current.cost - self.settled
+            current = self._move_rows(current)
+            if current.cost > goal:
+                current = self._merge(current)
+            if current.cost > goal:
+                return current
 
     def _candidate(self, labels: Labels, table: Table) -> Candidate:
         sizes = np.bincount(labels)
@@ -114,7 +120,7 @@ class Search:
         table -= self.ensemble.table(old.labels[rows], size, rows)
         return self._candidate(labels, table)
 
-    def _move_rows(self, current: Candidate) -> Candidate | None:
+    def _move_rows(self, current: Candidate) -> Candidate:
         """Move at once all rows that gain by moving alone, or else the keenest half, and so on."""
         targets, costs = self._cheapest_moves(current.table, current.labels)
         gains = self._staying_costs(current) - costs
@@ -122,14 +128,14 @@ class Search:
         movers = movers[np.argsort(-gains[movers], kind="stable")]
         alone = movers[targets[movers] < 0]
         targets[alone] = current.table.shape[0] + np.arange(len(alone))
-        while len(movers) > _SETTLED * len(gains):
+        while len(movers):
             moved = self._relabel(current, movers, targets[movers])
             if moved.cost < current.cost - self.tolerance:
                 return moved
             movers = movers[: len(movers) // 2]
-        return None
+        return current
 
-    def _merge(self, current: Candidate) -> Candidate | None:
+    def _merge(self, current: Candidate) -> Candidate:
         """Merge the disjoint pairs of clusters that gain most. Their gains add up."""
         sizes = np.bincount(current.labels)
         overlaps = self._largest_overlaps(current.table).tocoo()
@@ -150,7 +156,7 @@ class Search:
             if not (taken[a] or taken[b]):
                 home[b], taken[a], taken[b] = a, True, True
         rows = np.flatnonzero(home[current.labels] != current.labels)
-        return self._relabel(current, rows, home[current.labels[rows]]) if len(rows) else None
+        return self._relabel(current, rows, home[current.labels[rows]]) if len(rows) else current
 
     def _union(self, a: np.ndarray, b: np.ndarray | int) -> np.ndarray:
         return self.term(a + b) - self.term(a) - self.term(np.asarray(b))

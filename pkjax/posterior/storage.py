@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 import pkjax
-from pkjax._arrays import cast
 from pkjax._files import atomic_write
+from pkjax.components.table import as_names, as_table
 from pkjax.components.units import Units
 from pkjax.model import Mixture
 from pkjax.posterior.describe import Foreign, agree, describe, rebuild
@@ -36,12 +36,23 @@ class Parts(NamedTuple):
     run: RunInfo
 
 
-def to_tree(parts: Parts, log_likelihood: np.ndarray | None = None) -> xr.DataTree:
-    """Everything that `read` needs, with the parameters in the user's units."""
-    model, data, units, traces, draws, run = parts
-    chains, kept = map(np.arange, traces.num_clusters.shape)
-    every, stored = {"chain": chains, "draw": kept}, {"chain": chains, "draw": draws.index}
-    params = draws.users_params(model.component, units)
+def to_tree(parts: Parts, log_likelihood: np.ndarray | None) -> xr.DataTree:
+    """The draws with their parameters in the user's units."""
+    params = parts.draws.users_params(parts.model.component, parts.units)
+    groups = {"params": _dataset(params, _SLOT, _stored(parts.draws))}
+    if log_likelihood is not None:
+        table = {"x": log_likelihood}
+        groups["log_likelihood"] = _dataset(table, (*_DRAW, "row"), _stored(parts.draws))
+    return _tree(parts, groups)
+
+
+def _stored(draws: Draws) -> dict[str, np.ndarray]:
+    return {"chain": np.arange(len(draws.labels)), "draw": draws.index}
+
+
+def _tree(parts: Parts, more: dict[str, xr.Dataset]) -> xr.DataTree:
+    model, data, _, traces, draws, run = parts
+    every = dict(zip(_DRAW, map(np.arange, traces.num_clusters.shape), strict=True))
     clusters = {
         "labels": ((*_DRAW, "row"), draws.labels),
         "weights": (_SLOT, draws.weights),
@@ -51,22 +62,14 @@ def to_tree(parts: Parts, log_likelihood: np.ndarray | None = None) -> xr.DataTr
         "posterior": _dataset(traces.quantities, _DRAW, every),
         "sample_stats": _dataset(traces.rates, _DRAW, every),
         "observed_data": _dataset({"x": data}, ("row",)),
-        "clusters": xr.Dataset(clusters, stored),
-        "params": _dataset(params, _SLOT, stored),
-        "units": _dataset(units._asdict(), ()),
-    }
-    # Far from zero, float64 in the user's units holds fewer digits than the sampler drew.
-    again = _in_working_units(model, params, draws.params, units, draws.weights.dtype)
-    lossy = {name: a for name, a in draws.params.items() if not _same(a, again[name])}
-    groups["working_params"] = _dataset(lossy, _SLOT, stored)
-    if log_likelihood is not None:
-        groups["log_likelihood"] = _dataset({"x": log_likelihood}, (*_DRAW, "row"), stored)
+        "clusters": xr.Dataset(clusters, _stored(draws)),
+    } | more
     root = {
         "inference_library": "pkjax",
         "inference_library_version": pkjax.__version__,
         "pkjax_format": FORMAT_VERSION,
         "pkjax_model": json.dumps(describe(model)),
-        "pkjax_params": json.dumps(list(draws.params)),
+        "pkjax_columns": json.dumps(model.component.columns),
         "pkjax_run": json.dumps(dataclasses.asdict(run)),
     }
     filled = {name: group for name, group in groups.items() if group.data_vars}
@@ -75,13 +78,16 @@ def to_tree(parts: Parts, log_likelihood: np.ndarray | None = None) -> xr.DataTr
 
 def write(parts: Parts, path: str | os.PathLike[str]) -> None:
     """Save with a checksum on every array, replacing any file at `path` only once it is whole."""
-    tree = to_tree(parts)
+    # The sampler's own parameters are smaller than the user's, and lose no digit far from zero.
+    working = _dataset(parts.draws.params, _SLOT, _stored(parts.draws))
+    tree = _tree(parts, {"working_params": working, "units": _dataset(parts.units._asdict(), ())})
     for group in tree.children.values():
         for name, array in group.data_vars.items():
             if array.ndim:
                 array.encoding = {"fletcher32": True} | (_COMPRESSED if name == "labels" else {})
     with atomic_write(path) as draft:
-        tree.to_netcdf(draft, engine=_ENGINE)
+        # Through memory, since HDF5 can crash the process when a disk fills under it.
+        draft.write_bytes(tree.to_netcdf(engine=_ENGINE))
 
 
 def read(path: str | os.PathLike[str], model: Mixture | None) -> Parts:
@@ -107,7 +113,9 @@ def read(path: str | os.PathLike[str], model: Mixture | None) -> Parts:
         )
     try:
         stored = json.loads(tree.attrs["pkjax_model"])
-        parts = _from_tree(tree, rebuild(stored) if model is None else model, stored)
+        model = rebuild(stored) if model is None else _with_saved_names(model, tree)
+        if agree(stored, describe(model)):
+            return _from_tree(tree, model)
     except Foreign as foreign:
         raise ValueError(
             f"The model in {path} holds your own code ({foreign}), which a file cannot carry. "
@@ -115,25 +123,26 @@ def read(path: str | os.PathLike[str], model: Mixture | None) -> Parts:
         ) from None
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(damaged) from error
-    if parts is None:
-        raise ValueError(
-            f"The draws in {path} come from another model than {model!r}. "
-            "Pass the model that was sampled, with the same numbers."
-        )
-    return parts
+    raise ValueError(
+        f"The draws in {path} come from another model than {model!r}. "
+        "Pass the model that was sampled, with the same numbers."
+    )
 
 
-def _from_tree(tree: xr.DataTree, model: Mixture, stored: Any) -> Parts | None:
-    if not agree(stored, describe(model)):
-        return None
+def _with_saved_names(model: Mixture, tree: xr.DataTree) -> Mixture:
+    """The model with the names of the data's columns, as `pk.sample` gave them to it."""
+    names = as_names(json.loads(tree.attrs["pkjax_columns"]))
+    if names is None or model.component.columns:
+        return model
+    table = dataclasses.replace(as_table(_arrays(tree, "observed_data")["x"]), names=names)
+    return Mixture(model.prior, model.component.name_columns(table))
+
+
+def _from_tree(tree: xr.DataTree, model: Mixture) -> Parts:
     units = Units(**_arrays(tree, "units"))
     scalars, clusters = _arrays(tree, "posterior"), _arrays(tree, "clusters")
     sizes = scalars.pop("num_clusters"), scalars.pop("largest_cluster")
-    names = json.loads(tree.attrs["pkjax_params"])
-    params = _in_working_units(
-        model, _arrays(tree, "params"), names, units, clusters["weights"].dtype
-    )
-    params |= _arrays(tree, "working_params")
+    params = _arrays(tree, "working_params")
     return Parts(
         model,
         _arrays(tree, "observed_data")["x"],
@@ -142,22 +151,6 @@ def _from_tree(tree: xr.DataTree, model: Mixture, stored: Any) -> Parts | None:
         Draws(index=tree["clusters"]["draw"].values, params=params, **clusters),
         RunInfo(**json.loads(tree.attrs["pkjax_run"])),
     )
-
-
-def _in_working_units(
-    model: Mixture,
-    params: dict[str, np.ndarray],
-    names: Iterable[str],
-    units: Units,
-    dtype: np.dtype,
-) -> dict[str, np.ndarray]:
-    """The parameters that the sampler keeps, as it kept them up to rounding."""
-    with np.errstate(all="ignore"):  # an empty slot may hold anything
-        return cast(model.component.convert({name: params[name] for name in names}, units), dtype)
-
-
-def _same(a: np.ndarray, b: np.ndarray) -> bool:
-    return a.dtype == b.dtype and np.array_equal(a, b)
 
 
 def _dataset(arrays: dict[str, Any], lead: tuple[str, ...], coords: Any = None) -> xr.Dataset:
