@@ -4,6 +4,7 @@ from pkjax.components.base import Component, Conjugate
 from pkjax.components.categorical import Categorical
 from pkjax.components.custom import Custom
 from pkjax.components.known_variance import NormalKnownVariance
+from pkjax.components.moments import Moments
 from pkjax.components.multivariate_normal import MultivariateNormal
 from pkjax.components.normal import Normal
 from pkjax.components.poisson import Poisson
@@ -16,6 +17,7 @@ __all__ = [
     "Conjugate",
     "Custom",
     "LinearRegression",
+    "Moments",
     "MultivariateNormal",
     "Normal",
     "NormalKnownVariance",

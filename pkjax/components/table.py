@@ -14,7 +14,7 @@ class Table:
     Attributes:
         cells: one array for each column.
         names: the columns' names, where the data had any.
-        places: where each column stood in the user's data.
+        places: where each column stood in the user's data, if those had a second axis.
         flat: the data were one column, with no second axis.
         index: the row labels of a pandas object.
         categories: for each column, the levels that its pandas type declares, or `None`.
@@ -22,7 +22,7 @@ class Table:
 
     cells: tuple[np.ndarray, ...]
     names: tuple[str, ...] | None
-    places: tuple[int, ...]
+    places: tuple[int | None, ...]
     flat: bool
     index: Any
     categories: tuple[tuple | None, ...]
@@ -55,7 +55,9 @@ class Table:
         return self.take([self.find(name) for name in names])
 
     def title(self, column: int) -> str:
-        return f"column {repr(self.names[column]) if self.names else self.places[column]}"
+        if self.names:
+            return f"column {self.names[column]!r}"
+        return "the column" if self.places[column] is None else f"column {self.places[column]}"
 
     def refuse(self, column: int, bad: np.ndarray, fault: str) -> NoReturn:
         """Raise an error that names the first of a column's `bad` cells."""
@@ -63,7 +65,7 @@ class Table:
         place = f"row {row} (counting from 0)"
         if self.index is not None and str(self.index[row]) != str(row):
             place = f"row {row} (counting from 0; its index is {self.index[row]})"
-        if self.names or not self.flat:
+        if self.names or self.places[column] is not None:
             place += f", {self.title(column)},"
         value = self.cells[column][row]
         shown = repr(value.item() if isinstance(value, np.generic) else value)[:60]
@@ -123,7 +125,7 @@ def as_table(data: Any) -> Table:
         array = _as_cells(data)
         if array.ndim not in (1, 2):
             raise ValueError(
-                f"The data must have shape (rows,) or (rows, columns), but have shape {array.shape}."
+                f"The data must have shape (rows,) or (rows, columns), not {array.shape}."
             )
         flat = array.ndim == 1
         cells = [array] if flat else list(array.T)
@@ -135,7 +137,8 @@ def as_table(data: Any) -> Table:
         raise ValueError("The data are empty: they need at least one row and one column.")
     index = data.index if hasattr(data, "iloc") else None
     categories = tuple(_declared_levels(source) for source in sources)
-    return Table(tuple(cells), names, tuple(range(len(cells))), flat, index, categories)
+    places = (None,) if flat else tuple(range(len(cells)))
+    return Table(tuple(cells), names, places, flat, index, categories)
 
 
 def read_for_defaults(data: Any, options: dict[str, Any]) -> Table:

@@ -145,7 +145,9 @@ def _attempt(
     return select(accepted, jumped, state), accepted
 
 
-def _choose_pair(uniforms: Float[Array, " 4"], state: State, component: Component, x: Rows) -> _Pair:
+def _choose_pair(
+    uniforms: Float[Array, " 4"], state: State, component: Component, x: Rows
+) -> _Pair:
     """A split's new slot is any empty one, which cancels the labelled slots' factor."""
     coin, point, coarse, fine = uniforms
     # One float32 uniform cannot reach each of very many rows.
@@ -192,7 +194,9 @@ def _log_prior_ratio(
     """The prior's factor for two masses against one, as a density in the share's logit."""
     n = len(state.labels)
     clusters = jnp.minimum(pair.others.sum(dtype=jnp.int32) + 1, n - 1)
-    first, second, whole = model.prior.log_first_mass(state.latent, jnp.append(log_masses, log_total))
+    first, second, whole = model.prior.log_first_mass(
+        state.latent, jnp.append(log_masses, log_total)
+    )
     return model.prior.log_open(state.latent, clusters, n) + first + second - whole
 
 

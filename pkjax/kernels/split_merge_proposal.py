@@ -129,7 +129,9 @@ def log_base_over_proposal(component: Conjugate, proposal: Proposal, trio: Trio,
             proposal.whole,
         ),
     )
-    of_first, of_second, base, of_merged = jnp.split(densities, [2 * count, 4 * count, 4 * count + 3])
+    of_first, of_second, base, of_merged = jnp.split(
+        densities, [2 * count, 4 * count, 4 * count + 3]
+    )
     z = (logit - proposal.centres[guess]) / proposal.scales[guess]
     of_logit = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z) - jnp.log(proposal.scales[guess])
     ways = np.log(_CHANCES[guess]).astype(x.dtype) + of_logit + of_first + of_second
