@@ -1,49 +1,78 @@
 """The move of unknown hyperparameters."""
 
+from collections.abc import Callable
+from functools import partial
+
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from pkjax.components.base import Rows
 from pkjax.kernels.state import Report, State
 from pkjax.model import Mixture
 from pkjax.priors.base import Exhausted, Prior, Scalar
-from pkjax.priors.hyperpriors import bounds, from_line, to_line
-from pkjax.random.basic import fold_in
+from pkjax.priors.hyperpriors import from_line, to_line
+from pkjax.priors.walk import walk
+from pkjax.random.basic import split
 from pkjax.random.slice import slice_step
 
+Points = Float[Array, " unknowns"]  # each on the real line
+
 _WIDTH = 2.0  # on a log or logit scale
+_REACHES = (7, 3)  # on that scale, for one cluster
 
 
 def update_hyperparameters(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows
 ) -> tuple[State, Report]:
-    """Slice sample each unknown, given the partition and the latent.
+    """Move each unknown given the partition, with the masses integrated out and left stale.
 
-    The masses are integrated out, which leaves them stale. With nothing unknown it adds nothing
-    to the program.
+    With nothing unknown it adds nothing to the program.
     """
-    report: Report = {}
-    for index, name in enumerate(sorted(model.prior.hyperpriors)):
-        value, exhausted = _update(fold_in(key, index), name, state, model.prior, len(x))
-        state = state._replace(hyperparameters=state.hyperparameters | {name: value})
-        report["exhausted"] = report.get("exhausted", False) | exhausted
-    return state, report
-
-
-def _update(
-    key: PRNGKeyArray, name: str, state: State, prior: Prior, n: int
-) -> tuple[Scalar, Exhausted]:
-    law = prior.hyperpriors[name]
-    low, high = bounds(law)
-
-    def log_density(point: Scalar) -> Scalar:
-        value, log_prior = from_line(law, point)
-        bound = prior.bind(state.hyperparameters | {name: value})
-        total = log_prior + bound.log_relative_joint(state.latent, state.counts, n)
-        # Far out on the line, a value rounds to the end of its range.
-        return jnp.where((low < value) & (value < high) & jnp.isfinite(total), total, -jnp.inf)
-
-    point, exhausted = slice_step(
-        key, log_density, to_line(law, state.hyperparameters[name]), _WIDTH
+    prior, counts, n = model.prior, state.counts, len(x)
+    if not prior.hyperpriors:
+        return state, {}
+    if prior.latent_pins_hyperparameters:
+        move_key, latent_key = split(key)
+        reaches = jnp.array(_REACHES, x.dtype) / jnp.sqrt(state.num_clusters.astype(x.dtype))
+        step = partial(walk, reaches=reaches)
+        values, lost = _move(move_key, prior, lambda p: p.log_relative_eppf(counts, n), step)
+        latent, exhausted = prior.bind(values).draw_latent(latent_key, counts, n)
+        return state._replace(hyperparameters=values, latent=latent), {
+            "exhausted": lost | exhausted
+        }
+    step = partial(slice_step, width=_WIDTH)
+    values, exhausted = _move(
+        key, prior, lambda p: p.log_relative_joint(state.latent, counts, n), step
     )
-    return from_line(law, point)[0], exhausted
+    return state._replace(hyperparameters=values), {"exhausted": exhausted}
+
+
+def _move(
+    key: PRNGKeyArray, prior: Prior, log_likelihood: Callable[[Prior], Scalar], step: Callable
+) -> tuple[dict[str, Scalar], Exhausted]:
+    """A `step` of each unknown in turn, in one loop so that the density is compiled once."""
+    laws = dict(sorted(prior.hyperpriors.items()))
+
+    def on_supports(points: Points) -> tuple[dict[str, Scalar], Scalar]:
+        values, log_prior = {}, jnp.zeros((), points.dtype)
+        for (name, law), point in zip(laws.items(), points, strict=True):
+            values[name], log_density = from_line(law, point)
+            log_prior += log_density
+        return values, log_prior
+
+    def along(points: Points, plan: tuple[PRNGKeyArray, Array]) -> tuple[Points, Exhausted]:
+        key, index = plan
+        placed = partial(jnp.where, jnp.arange(len(points)) == index)
+
+        def log_density(point: Scalar) -> Scalar:
+            values, log_prior = on_supports(placed(point, points))
+            total = log_prior + log_likelihood(prior.bind(values))
+            return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+        point, exhausted = step(key, log_density, points[index])
+        return placed(point, points), exhausted
+
+    points = jnp.stack([to_line(law, getattr(prior, name)) for name, law in laws.items()])
+    points, exhausted = lax.scan(along, points, (split(key, len(laws)), jnp.arange(len(laws))))
+    return on_supports(points)[0], exhausted.any()

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 from abc import abstractmethod
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -44,6 +44,9 @@ class Prior(eqx.Module):
     these masses, and keeps to it in every method but `to_raw` and `from_raw`. Methods follow
     the dtype of the fields.
     """
+
+    # Whether the latent would hold unknown hyperparameters back, if they moved given it.
+    latent_pins_hyperparameters: ClassVar[bool] = False
 
     _bound: dict[str, unknowns.Distribution] = eqx.field(init=False, default_factory=dict)
 

@@ -67,7 +67,10 @@ def from_line(law: Distribution, point: Float[Array, ""]) -> tuple[Array, Array]
     transform = _line_to_support(law)
     value = transform(point)
     log_density = law.log_prob(value) + transform.log_abs_det_jacobian(point, value)
-    return cast((value, log_density), point.dtype)
+    # Far out, a value rounds to the end of its support, or is held just inside it.
+    low, high = bounds(law)
+    faithful = (low < value) & (value < high) & (jnp.abs(transform.inv(value) - point) < 1)
+    return cast((value, jnp.where(faithful, log_density, -jnp.inf)), point.dtype)
 
 
 def to_line(law: Distribution, value: Float[Array, ""]) -> Float[Array, ""]:

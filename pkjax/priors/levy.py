@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import select
 from pkjax.priors.base import Counts, Exhausted, Latent, Masses, Prior, Scalar, log_occupied_mass
 from pkjax.priors.measures import Measure
 from pkjax.priors.quadrature import LogCurve, find_window
 from pkjax.priors.special import logit_sticks
+from pkjax.priors.walk import walk
 from pkjax.random.basic import log_gamma, split, uniform
 
-_REACHES = (0, 6, 3, 1)  # in standard deviations; the first finds the starting height
+_REACHES = (6, 3, 1)  # of the latent's steps, in standard deviations
 _FARTHEST = 20.0  # asinh of the largest log u that a bisection considers
 
 
@@ -83,20 +83,10 @@ class LevyPrior(Prior):
     def update_latent(
         self, key: PRNGKeyArray, latent: Latent, counts: Counts, n: int
     ) -> tuple[Latent, Exhausted]:
-        # Metropolis steps of several lengths. Under vmap, slicing would evaluate every cluster's
-        # moment some twenty times. U is roughly gamma, shaped by the exponent's slope in log u.
+        # U is roughly gamma, and its shape the Laplace exponent's slope in log u.
         slope = jnp.exp(self.log_moment(*jnp.array([math.log(n), 1], self.dtype)))
-        jumps, tests = uniform(key, (2, len(_REACHES)), self.dtype)
-        jumps = (2 * jumps - 1) * jnp.array(_REACHES, self.dtype) * jnp.sqrt(1 + slope) / slope
-
-        def step(held: tuple[Scalar, Scalar], draws: tuple[Scalar, Scalar]) -> tuple[tuple, None]:
-            jump, test = draws
-            height = self.log_relative_joint(held[0] + jump, counts, n)
-            return select(jnp.log(test) < height - held[1], (held[0] + jump, height), held), None
-
-        start = latent, jnp.full_like(latent, -jnp.inf)
-        latent, height = lax.scan(step, start, (jumps, tests))[0]
-        return latent, ~jnp.isfinite(height)
+        reaches = jnp.array(_REACHES, self.dtype) * jnp.sqrt(1 + slope) / slope
+        return walk(key, partial(self.log_relative_joint, counts=counts, n=n), latent, reaches)
 
     def log_open(
         self, latent: Latent, num_clusters: Int[Array, "*k"], n: int

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -72,6 +72,8 @@ class StablePK(GibbsPrior):
 
     sigma: Scalar = hyperparameter(0, 1)
     log_h: Callable[[Array], Array] = eqx.field(static=True)
+
+    latent_pins_hyperparameters: ClassVar[bool] = True
 
     def check_jointly(self) -> None:
         if not callable(self.log_h):

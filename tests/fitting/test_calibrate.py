@@ -26,7 +26,7 @@ def test_pitman_yor_is_found_from_its_moments(sigma, theta):
     ("kind", "law", "values"),
     [
         (pk.NormalizedGeneralizedGamma, exact.generalized_gamma, (0.5, 0.2)),
-        (pk.LogBeta, exact.log_beta, (0.7, 5.0)),
+        (pk.LogBeta, prior_laws.log_beta, (0.7, 5.0)),
     ],
 )
 def test_other_priors_reach_the_wished_moments(kind, law, values):

@@ -36,9 +36,9 @@ def test_one_row_makes_one_cluster():
     [
         (NGG(0.02, 30), exact.generalized_gamma(0.02, 30)),
         (NGG(0.97, 0.1), exact.generalized_gamma(0.97, 0.1)),
-        (pk.LogBeta(0.5, 0.6), exact.log_beta(0.5, 0.6)),
-        (pk.LogBeta(0.2, 30), exact.log_beta(0.2, 30)),
-        (TwoGammas(1, 2), exact.log_beta(1, 2)),
+        (pk.LogBeta(0.5, 0.6), prior_laws.log_beta(0.5, 0.6)),
+        (pk.LogBeta(0.2, 30), prior_laws.log_beta(0.2, 30)),
+        (TwoGammas(1, 2), prior_laws.log_beta(1, 2)),
     ],
     ids=lambda value: repr(value) if isinstance(value, pk.priors.Prior) else "",
 )

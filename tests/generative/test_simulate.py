@@ -40,11 +40,11 @@ def power_tilt(log_t):
         (pk.PitmanYor(0, 3), exact.pitman_yor(0, 3)),
         slow(NGG(0.02, 40), exact.generalized_gamma(0.02, 40)),
         slow(NGG(0.9, 0), exact.pitman_yor(0.9, 0)),
-        slow(pk.LogBeta(0.3, 6), exact.log_beta(0.3, 6)),
+        slow(pk.LogBeta(0.3, 6), prior_laws.log_beta(0.3, 6)),
         slow(pk.LogBeta(1e7, 0.05), exact.pitman_yor(0, 0.05)),
         slow(pk.StablePK(0.02, power_tilt), exact.pitman_yor(0.02, 0.5)),
         slow(pk.StablePK(0.7, power_tilt), exact.pitman_yor(0.7, 0.5)),
-        slow(TwoGammas(1, 2), exact.log_beta(1, 2)),
+        slow(TwoGammas(1, 2), prior_laws.log_beta(1, 2)),
     ],
     ids=lambda value: repr(value) if isinstance(value, pk.priors.Prior) else "",
 )

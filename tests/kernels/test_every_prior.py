@@ -45,9 +45,8 @@ def enumeration():
 
 @cache
 def law_of(name, *arguments):
-    return cache(
-        exact.PRIORS[name](*(lognormal_tilt if isinstance(a, str) else a for a in arguments))
-    )
+    law = prior_laws.log_beta if name == "LogBeta" else exact.PRIORS[name]
+    return cache(law(*(lognormal_tilt if isinstance(a, str) else a for a in arguments)))
 
 
 def assert_weights(post, law):

@@ -51,7 +51,7 @@ def test_generalized_gamma():
 @pytest.mark.slow
 def test_log_beta():
     unknowns = {"a": uniform(0.3, 2, nodes=3), "b": uniform(0.5, 3, nodes=4)}
-    assert_posterior(pk.LogBeta, exact.log_beta, unknowns, sampler="marginal")
+    assert_posterior(pk.LogBeta, prior_laws.log_beta, unknowns, sampler="marginal")
 
 
 @pytest.mark.slow

@@ -36,6 +36,26 @@ def num_clusters(prior, n):
     return np.bincount([len(shape) - 1 for shape in sizes], p)
 
 
+def log_beta(a, b):
+    """As in exact.py, but on coarser grids, for tests that need many values of a and b."""
+    log_u = np.linspace(-30, 24, 541)
+    rate = a + np.exp(log_u)
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+    log_span = np.log1p(b / rate)[:, None]
+    shifted = rate[:, None] * np.exp(log_span * (nodes + 1) / 2)
+
+    @cache
+    def log_moment(m):
+        terms = special.zeta(m + 1, shifted) * shifted * log_span / 2
+        return special.gammaln(m + 1) + np.log(terms @ weights)
+
+    def weight(sizes):
+        curve = sum(sizes) * log_u + special.betaln(rate, b)
+        return special.logsumexp(curve + sum(log_moment(m) for m in sizes))
+
+    return weight
+
+
 def pitman_yor_num_clusters(sigma, theta, n):
     """By the Chinese restaurant, one customer at a time."""
     law, k = np.eye(n)[0], np.arange(1, n + 1)
