@@ -9,9 +9,6 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
-split = jax.random.split
-fold_in = jax.random.fold_in
-
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 
 # An overrelaxed draw lands about this far across the mean from the last one. Nearer to one,
@@ -20,18 +17,20 @@ _REFLECTION = 0.85
 _RADIUS = 3.0
 
 
-@jax.jit(static_argnames="shape")
-def _words(
-    key: PRNGKeyArray, stream: Array | int, shape: tuple[int, ...]
-) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
-    """Two words for each entry, from JAX's own Threefry-2x32 (Salmon and others 2011).
+Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
-    It is written out because JAX runs its rounds as a loop on a CPU, at a third of the speed.
+
+@jax.jit
+def _threefry(key: PRNGKeyArray, stream: Array | int, counters: UInt32[Array, "..."]) -> Words:
+    """Two words for each counter, from JAX's own Threefry-2x32 (Salmon and others 2011).
+
+    It is written out because on a CPU JAX runs its rounds as a loop, which is a third as fast
+    and compiles to a dozen kernels at every use.
     """
-    k0, k1 = jax.random.key_data(key)[0], jax.random.key_data(key)[1]
+    k0, k1 = jax.random.key_data(key)[:2]
     schedule = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
-    a = jnp.broadcast_to(k0 + jnp.asarray(stream).astype(jnp.uint32), shape)
-    b = k1 + lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+    a = jnp.broadcast_to(k0 + jnp.asarray(stream).astype(jnp.uint32), counters.shape)
+    b = k1 + counters
     for turn in range(1, 21):
         bits = np.uint32(_ROTATIONS[(turn - 1) % 8])
         a = lax.add(a, b)
@@ -41,6 +40,27 @@ def _words(
             a = lax.add(a, schedule[turn // 4 % 3])
             b = lax.add(b, schedule[(turn // 4 + 1) % 3] + np.uint32(turn // 4))
     return a, b
+
+
+def _words(key: PRNGKeyArray, stream: Array | int, shape: tuple[int, ...]) -> Words:
+    return _threefry(key, stream, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+
+
+def _to_keys(words: Words, like: PRNGKeyArray) -> PRNGKeyArray:
+    # Without the barrier XLA fuses one hash into the next, and takes exponential time to compile.
+    data = lax.optimization_barrier(jnp.stack(words, -1))
+    typed = jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key)
+    return jax.random.wrap_key_data(data, impl="threefry2x32") if typed else data
+
+
+def split(key: PRNGKeyArray, num: int = 2) -> PRNGKeyArray:
+    """What `jax.random.split` gives."""
+    return _to_keys(_words(key, 0, (num,)), key)
+
+
+def fold_in(key: PRNGKeyArray, data: Array | int) -> PRNGKeyArray:
+    """What `jax.random.fold_in` gives."""
+    return _to_keys(_threefry(key, 0, jnp.asarray(data).astype(jnp.uint32)), key)
 
 
 def _to_uniform(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:

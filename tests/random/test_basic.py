@@ -30,6 +30,12 @@ def test_the_bits_are_those_of_jax():
     np.testing.assert_allclose(basic.uniform(KEY, (7, 50), jnp.float32), bits / 2**32, rtol=1e-6)
 
 
+@pytest.mark.parametrize("key", [jax.random.key, jax.random.PRNGKey])
+def test_the_keys_are_those_of_jax(key):
+    assert (basic.split(key(5), 3) == jax.random.split(key(5), 3)).all()
+    assert (basic.fold_in(key(5), 2**31 - 1) == jax.random.fold_in(key(5), 2**31 - 1)).all()
+
+
 @pytest.mark.parametrize("word", [0, 2**31 - 1, 2**31, 2**32 - 1])
 def test_the_extreme_words_stay_inside_the_support(word):
     assert 0 < basic._to_uniform(jnp.uint32(word), jnp.float32) < 1
