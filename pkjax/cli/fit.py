@@ -1,6 +1,5 @@
 """`pkjax fit`. JAX and the heavy libraries load only once the table and the flags are sound."""
 
-import time
 from typing import Any
 
 import click
@@ -14,8 +13,7 @@ from pkjax.cli.table.cells import tidy
 from pkjax.cli.terminal import library_messages, print_json, tell
 from pkjax.datasets import galaxy
 
-# The galaxy run must answer at once, so it is short, and seeks its clustering among few draws.
-_GALAXY_DRAWS = 2048
+# The galaxy run must answer at once, so it is short, and prints no single clustering.
 _GALAXY_RUN = {"num_chains": 256, "num_warmup": 200, "num_samples": 200}
 FILE_NAMES = ("clusters.csv", "posterior.nc", "report.html")
 _SAMPLE_OPTIONS = (
@@ -67,16 +65,12 @@ def _answer(
 
     options = {name: flags[name] for name in _SAMPLE_OPTIONS if flags[name] is not None}
     posterior = draw_posterior(plan, *prior, **options)
-    run, began = posterior.run, time.perf_counter()
-    results = Results.of(plan, read, posterior, flags["seed"], None if file else _GALAXY_DRAWS)
-    tell(
-        f"Compiled in {run.compile_seconds:.1f} s, sampled in {run.sampling_seconds:.1f} s, "
-        f"summarised in {time.perf_counter() - began:.1f} s."
-    )
+    run, results = posterior.run, Results(plan, read, posterior, flags["seed"])
+    tell(f"Compiled in {run.compile_seconds:.1f} s, and sampled in {run.sampling_seconds:.1f} s.")
     if flags["as_json"]:
         print_json(results.to_dict())
     else:
-        click.echo(f"\n{results}")
+        click.echo(f"\n{results.summary if file is None else results}")
     if flags["out"] is not None:
         # Again, since another run may have written there meanwhile.
         paths = claim_folder(flags["out"], FILE_NAMES, flags["overwrite"], file)

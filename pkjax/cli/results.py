@@ -2,8 +2,9 @@
 
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from pkjax._files import atomic_write
 from pkjax.cli.plan import Plan
@@ -19,26 +20,22 @@ class Results:
     plan: Plan
     read: dict[str, Any]  # the plan, described
     posterior: Posterior
-    summary: Summary
-    clustering: Clustering
     seed: int
 
-    @classmethod
-    def of(
-        cls,
-        plan: Plan,
-        read: dict[str, Any],
-        posterior: Posterior,
-        seed: int,
-        max_draws: int | None,
-    ) -> Self:
-        summary = posterior.summary()
-        summary = replace(summary, warnings=[in_flags(text) for text in summary.warnings])
-        return cls(plan, read, posterior, summary, posterior.partition(max_draws=max_draws), seed)
+    @cached_property
+    def summary(self) -> Summary:
+        summary = self.posterior.summary()
+        return replace(summary, warnings=[in_flags(text) for text in summary.warnings])
+
+    @cached_property
+    def clustering(self) -> Clustering:
+        return self.posterior.partition()
 
     def __str__(self) -> str:
         best = str(self.clustering).replace(" (see max_draws)", "")
-        return f"{self.summary}\n\nBest single clustering: {best.replace('... table()', '--json')}"
+        return (
+            f"{self.summary}\n\nBest single clustering: {best.replace('table() has', '--json has')}"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return self.read | {

@@ -26,15 +26,22 @@ def test_the_galaxy_run_prints_its_findings_and_repeats_them_from_the_cache(pkja
     first = pkjax("fit")
     assert first.returncode == 0, first.stderr
     assert "256 chains" in first.stdout
+    assert "Number of clusters" in first.stdout
     assert "Warning" not in first.stdout
-    slowest = np.sort(pk.datasets.galaxy())[:7]  # a gap of 5,000 km/s parts them from the rest
-    assert re.search(rf"\n\d +7 .* {slowest.mean():.2f} \(", first.stdout)
     assert "Compiled in" in first.stderr
     cache = Path(environment["XDG_CACHE_HOME"], "pkjax")
     programs = sorted(cache.iterdir())
     assert programs
     assert pkjax("fit").stdout == first.stdout
     assert sorted(cache.iterdir()) == programs
+
+
+def test_a_named_file_gets_its_clusters_printed(pkjax):
+    x = pk.datasets.galaxy()
+    done = pkjax("fit", "-", "--chains", 256, "--draws", 100, input="\n".join(map(str, x)))
+    slowest = np.sort(x)[:7]  # a gap of 5,000 km/s parts them from the rest
+    assert re.search(rf"\n\d +7 .* {slowest.mean():.2f} \(", done.stdout)
+    assert "max_draws" not in done.stdout
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
