@@ -13,7 +13,7 @@ from numpyro.infer import MCMC, Gibbs
 
 import pkjax as pk
 
-SLOTS = 32
+SLOTS = 24
 NONE, SOME, ALL = range(3)
 
 
@@ -23,13 +23,15 @@ def model(share):
     labels = numpyro.sample("labels", partition)
     with numpyro.plate("slots", SLOTS):
         chances = numpyro.sample("chances", dist.Dirichlet(np.array([1.0, 3.0, 1.0])))
-        mean = numpyro.sample("mean", dist.Beta(2, 2))
+        mean = numpyro.sample("mean", dist.Uniform(0, 1))
         precision = numpyro.sample("precision", dist.LogNormal(3.0, 0.7))
     with numpyro.plate("rows", len(share)):
         numpyro.sample("kind", dist.Categorical(chances[labels]), obs=kind)
         between = dist.BetaProportion(mean[labels], precision[labels]).mask(kind == SOME)
         numpyro.sample("share", between, obs=jnp.where(kind == SOME, share, 0.5))
-    numpyro.deterministic("expected", (chances[:, SOME] * mean + chances[:, ALL])[labels])
+    # A slot's number means nothing, so report what does not depend on it.
+    numpyro.deterministic("row_mean", mean[labels])
+    numpyro.deterministic("overall_chances", chances[labels].mean(0))
 
 
 def main(num_chains=8, num_warmup=300, num_samples=300):
@@ -43,11 +45,13 @@ def main(num_chains=8, num_warmup=300, num_samples=300):
     mcmc = MCMC(kernel, chain_method=jax.vmap, progress_bar=False, **sizes)
     mcmc.run(jax.random.key(0), np.concatenate([low, high]))
 
-    expected = np.asarray(mcmc.get_samples()["expected"]).reshape(-1, 2, 75).mean((0, 2))
-    print(
-        f"mean share in the low rows' clusters {expected[0]:.2f}, in the high rows' {expected[1]:.2f}"
-    )
-    return expected
+    draws = jax.device_get(mcmc.get_samples())
+    chances = draws["overall_chances"].mean(0)
+    of_low, of_high = draws["row_mean"].mean(0).reshape(2, -1)
+    means = np.array([of_low[low > 0].mean(), of_high[high < 1].mean()])
+    print("chances of 0, between and 1 (truly 0.15, 0.7 and 0.15):", chances.round(2))
+    print("means of the clusters between (truly 0.2 and 0.8):", means.round(2))
+    return chances, means
 
 
 if __name__ == "__main__":

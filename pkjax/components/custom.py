@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -19,9 +19,16 @@ from pkjax.components.groups import Groups, count_labels, slot_sums
 from pkjax.components.slicing import Free, slice_slots
 from pkjax.components.table import Table, as_table
 from pkjax.components.units import Units
-from pkjax.random.basic import split
+from pkjax.random.basic import fold_in, split
 
 _BLOCK = 4096
+
+
+class _Outline(NamedTuple):
+    """What is known of a row's distribution before any value is computed."""
+
+    shape: tuple[int, ...]
+    is_discrete: bool
 
 
 class Custom(Component):
@@ -62,7 +69,7 @@ class Custom(Component):
             ) from None
 
     def __repr__(self) -> str:
-        base = ", ".join(f"{name} ~ {type(law).__name__}" for name, law in self._sorted_base())
+        base = ", ".join(f"{name} ~ {type(law).__name__}" for name, law in self.base.items())
         return f"Custom({base}; {getattr(self.likelihood, '__name__', 'likelihood')})"
 
     @property
@@ -75,11 +82,8 @@ class Custom(Component):
             and argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
         )
 
-    def _sorted_base(self) -> list[tuple[str, Any]]:
-        return sorted(self.base.items())
-
     def _parameters(self) -> dict[str, Parameter]:
-        return {name: Parameter(law) for name, law in self._sorted_base()}
+        return {name: Parameter(self.base[name]) for name in sorted(self.base)}
 
     # On the host.
 
@@ -89,7 +93,7 @@ class Custom(Component):
         if table.width <= len(self._covariates):
             raise ValueError(
                 f"Custom: the likelihood takes {list(self._covariates)}, which the base does not "
-                "hold. Add them to the base, or give the data a column for each, after the response."
+                "hold. Add them to the base, or give the data a column for each, at the end."
             )
         if table.names is None:
             return table
@@ -103,15 +107,17 @@ class Custom(Component):
         return self._covariates_last(table).numbers()
 
     def describe_columns(self, x: np.ndarray) -> list[Column]:
-        columns, count = super().describe_columns(x), len(self._covariates)
-        kind = "count" if _is_discrete(self._outline(x.shape[1:])) else "real"
-        kinds = [kind] * (len(columns) - count) + ["covariate"] * count
-        return [column._replace(kind=kind) for column, kind in zip(columns, kinds, strict=True)]  # type: ignore[arg-type]
+        columns = super().describe_columns(x)
+        first = len(columns) - len(self._covariates)
+        responses = columns[:first]
+        if self._outline(x.shape[1:]).is_discrete:
+            responses = [column._replace(kind="count") for column in responses]
+        return responses + [column._replace(kind="covariate") for column in columns[first:]]
 
     def row_template(self, n: int) -> np.ndarray:
         if self._covariates:
             raise ValueError("Custom does not model its covariates: give data to hold them.")
-        return np.zeros((n, *self._outline(()).shape()))
+        return np.zeros((n, *self._outline(()).shape))
 
     def units(self, x: np.ndarray) -> Units:
         """The data's own, since nothing tells how the parameters would change with them."""
@@ -121,19 +127,19 @@ class Custom(Component):
         check_rows_possible(self.in_units(super().units(x)), x)
         return super().units(x)
 
-    def _outline(self, row_shape: tuple[int, ...]) -> Any:
-        """A row's distribution, good only for its shapes and its kind of support."""
+    def _outline(self, row_shape: tuple[int, ...]) -> _Outline:
         found = []
 
         def look(row: Array) -> None:
             params = {name: jnp.zeros(law.shape()) for name, law in self.base.items()}
-            found.append(self._law(params, row))
+            law = self._law(params, row)
+            found.append(_Outline(law.shape(), _is_discrete(law)))
 
         jax.eval_shape(look, jax.ShapeDtypeStruct(row_shape, jnp.result_type(float)))
         return found[0]
 
     def _check_shape(self, row_shape: tuple[int, ...]) -> None:
-        shape = self._outline(row_shape).shape()
+        shape = self._outline(row_shape).shape
         response = self._response(np.zeros(row_shape)).shape
         if shape not in ((), response) and not math.prod(shape) == math.prod(response) == 1:
             raise ValueError(
@@ -155,7 +161,8 @@ class Custom(Component):
         law = self.likelihood(**typed, **given)
         if not is_distribution(law):
             raise ValueError(
-                f"Custom: likelihood must return a NumPyro distribution, not a {type(law).__name__}."
+                "Custom: likelihood must return a NumPyro distribution, "
+                f"not a {type(law).__name__}."
             )
         return law
 
@@ -178,10 +185,8 @@ class Custom(Component):
 
     def draw_base(self, key: PRNGKeyArray, num_slots: int, x: Rows) -> Params:
         return {
-            name: law.sample(own_key, (num_slots,)).astype(x.dtype)
-            for (name, law), own_key in zip(
-                self._sorted_base(), split(key, len(self.base)), strict=True
-            )
+            name: own.law.sample(fold_in(key, j), (num_slots,)).astype(x.dtype)
+            for j, (name, own) in enumerate(self._parameters().items())
         }
 
     def log_likelihood(self, params: Params, x: Rows) -> Float[Array, "rows slots"]:
@@ -201,40 +206,47 @@ class Custom(Component):
     def update_params(
         self, key: PRNGKeyArray, params: Params, groups: Groups
     ) -> tuple[Params, Bool[Array, ""]]:
+        x, labels, num_slots, _ = groups
+        base_key, slice_key, current_key, fresh_key = split(key, 4)
+        fresh = self.draw_base(base_key, num_slots, x)
+        free, kept, exhausted = slice_slots(
+            slice_key,
+            self._log_posterior(params, groups),
+            self._free(current_key, params),
+            self._free(fresh_key, fresh),
+            count_labels(labels, num_slots) > 0,
+        )
+        return select(kept, self._constrained(free), fresh), exhausted
+
+    def _free(self, key: PRNGKeyArray, params: Params) -> Free:
+        each = enumerate(self._parameters().items())
+        return {name: own.free(fold_in(key, j), params[name]) for j, (name, own) in each}
+
+    def _constrained(self, free: Free) -> Params:
+        return {name: own.constrained(free[name]) for name, own in self._parameters().items()}
+
+    def _log_posterior(self, params: Params, groups: Groups) -> Callable[[Free], Array]:
+        """Each slot's log density, less its likelihood at `params`.
+
+        Sums of changes keep the digits that sums over many rows would lose.
+        """
         x, labels, num_slots, weights = groups
-        parameters = self._parameters()
-        base_key, slice_key, free_key = split(key, 3)
-        # Sums of changes keep the digits that sums over many rows would lose.
         baseline = jnp.nan_to_num(self._own_log_likelihood(params, x, labels), neginf=0)
         rows = (x, labels, baseline, jnp.ones_like(baseline) if weights is None else weights)
 
-        def constrained(free: Free) -> Params:
-            return {name: own.constrained(free[name]) for name, own in parameters.items()}
-
         def log_density(free: Free) -> Array:
-            values = constrained(free)
+            values = self._constrained(free)
 
-            def block_sum(rows: tuple, fresh: Array) -> Array:
+            def block_sum(rows: tuple, unseen: Array) -> Array:
                 x, labels, baseline, weights = rows
                 change = self._own_log_likelihood(values, x, labels) - baseline
-                change = jnp.where(fresh & (weights > 0), weights * change, 0)
+                change = jnp.where(unseen & (weights > 0), weights * change, 0)
                 return slot_sums(change[:, None], labels, num_slots)[:, 0]
 
-            log_base = sum(own.log_density(free[name]) for name, own in parameters.items())
+            log_base = sum(own.log_density(free[name]) for name, own in self._parameters().items())
             return sum_over_rows(block_sum, rows, _BLOCK) + log_base
 
-        fresh = self.draw_base(base_key, num_slots, x)
-        keys = split(free_key, 2 * len(parameters)).reshape(2, -1)
-        current, spread = (
-            {
-                name: own.free(k, values[name])
-                for (name, own), k in zip(parameters.items(), ks, strict=True)
-            }
-            for values, ks in zip((params, fresh), keys, strict=True)
-        )
-        occupied = count_labels(labels, num_slots) > 0
-        free, kept, exhausted = slice_slots(slice_key, log_density, current, spread, occupied)
-        return select(kept, constrained(free), fresh), exhausted
+        return log_density
 
 
 def _is_discrete(law: Any) -> bool:

@@ -20,6 +20,9 @@ from pkjax.random.basic import split
 
 Flag = Bool[Array, ""]
 
+# A step of NUTS over every slot costs far more than a sweep, so each table is used several times.
+_SWEEPS_BESIDE_NUTS = 8
+
 _DEPENDENT = (
     "The model's rows are not independent given the labels, so PartitionGibbs's draws are wrong. "
     "Let each observation use only its own row's label. After a change of data, start a new run."
@@ -31,7 +34,7 @@ class BlockState(NamedTuple):
 
     z: Values
     num_clusters: Int[Array, ""]
-    overflow: Flag  # in the last sweep
+    overflow: Flag  # in the last step
     exhausted: Flag
     layout: Layout
     alarms: Alarms
@@ -41,7 +44,7 @@ class BlockState(NamedTuple):
 class PartitionGibbs(MCMCKernel):
     """A block of `numpyro.infer.Gibbs` that updates the labels of a `Partition` site.
 
-    Each sweep runs the model once for each slot, to read every row's likelihood there. The rows
+    Each step runs the model once for each slot, to read every row's likelihood there. The rows
     must be independent given the labels, and a model whose rows are not is refused. A chain that
     fills its slots after warm-up raises a `RuntimeWarning`.
 
@@ -109,7 +112,8 @@ class PartitionGibbs(MCMCKernel):
             z, stuck = move_slot_sites(slot_key, call, layout, z)
         table, dependent = log_likelihoods(call, layout, z)
         prior = call.sites(z)[layout.labels]["fn"].prior
-        labels, overflow, exhausted = reseat(seat_key, prior, table, z[layout.labels])
+        sweeps = 1 if layout.slot_axes else _SWEEPS_BESIDE_NUTS
+        labels, overflow, exhausted = reseat(seat_key, prior, table, z[layout.labels], sweeps)
         z = z | {layout.labels: labels}
         flags = {"overflow": overflow, "exhausted": exhausted | stuck, "dependent": dependent}
         return state._replace(

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import traceback
 from functools import partial
 from typing import Any
 
@@ -44,7 +45,7 @@ class Partition(Distribution):
     ) -> None:
         if not isinstance(prior, Prior):
             raise ValueError(
-                f"Partition takes a prior, such as PitmanYor(0.3, 1.0), not a {type(prior).__name__}."
+                f"Partition takes a prior, like PitmanYor(0.3, 1), not a {type(prior).__name__}."
             )
         for name in prior.hyperpriors:
             raise ValueError(
@@ -122,10 +123,8 @@ def _looking_for_a_start() -> bool:
     They want any valid labels, which a draw from the prior need not be. NumPyro tells a
     distribution nothing about its caller, so this looks for that handler among the calls in hand.
     """
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_code is handlers.substitute.__call__.__code__:
-            if getattr(frame.f_locals["self"], "substitute_fn", None) is init_to_sample:
-                return True
-        frame = frame.f_back
-    return False
+    return any(
+        getattr(frame.f_locals["self"], "substitute_fn", None) is init_to_sample
+        for frame, _ in traceback.walk_stack(inspect.currentframe())
+        if frame.f_code is handlers.substitute.__call__.__code__
+    )

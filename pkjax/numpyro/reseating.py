@@ -4,6 +4,7 @@ from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import cast
@@ -14,7 +15,7 @@ from pkjax.kernels.seating import seat
 from pkjax.kernels.state import State
 from pkjax.model import Mixture
 from pkjax.priors.base import Prior
-from pkjax.random.basic import split
+from pkjax.random.basic import fold_in, split
 
 
 class _Tabulated(Component):
@@ -30,13 +31,17 @@ class _Tabulated(Component):
 
 
 def reseat(
-    key: PRNGKeyArray, prior: Prior, table: Float[Array, "rows slots"], labels: Int[Array, " rows"]
+    key: PRNGKeyArray,
+    prior: Prior,
+    table: Float[Array, "rows slots"],
+    labels: Int[Array, " rows"],
+    sweeps: int,
 ) -> tuple[Int[Array, " rows"], Bool[Array, ""], Bool[Array, ""]]:
-    """The labels after one sweep, whether it filled the slots, and `exhausted`."""
+    """The labels after some sweeps, whether one filled the slots, and `exhausted`."""
     n, capacity = table.shape
     if n > 2 / jnp.finfo(table.dtype).eps:
         raise ValueError(f"{table.dtype} cannot number {n} rows. Call numpyro.enable_x64() first.")
-    latent_key, mass_key, seat_key = split(key, 3)
+    latent_key, sweep_key = split(key)
     model = Mixture(jax.tree.map(jnp.asarray, cast(prior, table.dtype)), _Tabulated())
     counts = count_labels(labels, capacity)
     # Other blocks move the hyperparameters with the latent integrated out. A latent kept from the
@@ -44,6 +49,14 @@ def reseat(
     latent, exhausted = model.prior.draw_latent(latent_key, counts, n)
     params, rows = {"table": table.T}, jnp.arange(n, dtype=table.dtype)
     state = State(labels, counts, params, jnp.zeros(capacity, table.dtype), None, latent, {})
-    state, of_masses = draw_masses(mass_key, state, model, rows)
-    state, of_seats = seat(seat_key, state, model, rows)
-    return state.labels, of_seats["overflow"], exhausted | of_masses["exhausted"]
+
+    def sweep(done: Array, carry: tuple) -> tuple:
+        state, overflow, exhausted = carry
+        mass_key, seat_key = split(fold_in(sweep_key, done))
+        state, of_masses = draw_masses(mass_key, state, model, rows)
+        state, of_seats = seat(seat_key, state, model, rows)
+        return state, overflow | of_seats["overflow"], exhausted | of_masses["exhausted"]
+
+    start = (state, jnp.array(False), exhausted)
+    state, overflow, exhausted = lax.fori_loop(jnp.int32(0), jnp.int32(sweeps), sweep, start)
+    return state.labels, overflow, exhausted

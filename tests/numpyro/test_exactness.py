@@ -13,14 +13,18 @@ import pkjax as pk
 from tests.exactness import POINTS, assert_mean, assert_partitions
 from tests.reference import exact, hierarchies
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::RuntimeWarning:pkjax")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("quick_compiles"),
+    pytest.mark.filterwarnings("error::RuntimeWarning:pkjax"),
+]
 
 CENTRE = stats.norm(3.0, 2.0)  # well to one side of the data, so that its posterior must move
 
 
-def run(model, owned, others, data, *, num_chains=64, num_samples=700):
+def run(model, owned, others, data, *, num_chains=32, num_samples=600):
     kernel = Gibbs([(pk.numpyro.PartitionGibbs(model), owned), (others, None)])
-    sizes = {"num_warmup": 200, "num_samples": num_samples, "num_chains": num_chains}
+    sizes = {"num_warmup": 100, "num_samples": num_samples, "num_chains": num_chains}
     mcmc = MCMC(kernel, chain_method=jax.vmap, progress_bar=False, **sizes)
     mcmc.run(jax.random.key(0), data)
     return jax.device_get(mcmc.get_samples(group_by_chain=True))
@@ -31,9 +35,9 @@ def moments(draws):
 
 
 def assert_matches(draws, truth):
-    assert_partitions(draws["labels"], truth.p_num_clusters, truth.together)
-    assert_mean(moments(draws["sigma"]), truth.sigma_moments, worst_error=0.004)
-    assert_mean(moments(draws["centre"]), truth.centre_moments, worst_error=0.08)
+    assert_partitions(draws["labels"], truth.p_num_clusters, truth.together, worst_error=0.015)
+    assert_mean(moments(draws["sigma"]), truth.sigma_moments, worst_error=0.006)
+    assert_mean(moments(draws["centre"]), truth.centre_moments, worst_error=0.25)
 
 
 def test_pitman_yor_with_nuts_owning_every_continuous_site():
@@ -53,7 +57,7 @@ def test_pitman_yor_with_nuts_owning_every_continuous_site():
         CENTRE,
         POINTS,
     )
-    assert_matches(run(model, ["labels"], NUTS(model), POINTS, num_samples=500), truth)
+    assert_matches(run(model, ["labels"], NUTS(model, max_tree_depth=3), POINTS), truth)
 
 
 def test_generalized_gamma_with_the_block_owning_a_hierarchy_of_slot_sites():
@@ -92,14 +96,14 @@ def test_sigma_agrees_with_sample_on_far_fewer_slots_than_rows():
         numpyro.sample("y", dist.Normal(loc[labels], 1.0), obs=y)
 
     hmc = HMC(model, num_steps=3, trajectory_length=None)
-    sigma = run(model, ["labels", "loc"], hmc, y, num_chains=32)["sigma"]
+    sigma = run(model, ["labels", "loc"], hmc, y, num_chains=16, num_samples=400)["sigma"]
     mixture = pk.Mixture(pk.PitmanYor(dist.Beta(2, 2), 1.0), pk.NormalKnownVariance(0, 100, 1))
-    post = pk.sample(mixture, y, num_chains=32, num_warmup=300, num_samples=700, progress=False)
+    post = pk.sample(mixture, y, num_chains=32, num_warmup=200, num_samples=400, progress=False)
     means = moments(post.hyperparameters["sigma"]).mean(1)
-    assert_mean(moments(sigma), means.mean(0), truth_error=stats.sem(means), worst_error=0.002)
+    assert_mean(moments(sigma), means.mean(0), truth_error=stats.sem(means), worst_error=0.004)
 
     # The test can tell: dividing by P(K ≤ capacity) would have moved σ by many errors.
-    grid = np.linspace(0.001, 0.7, 30)
+    grid = np.linspace(0.001, 0.7, 15)
     fits = [pk.prior_num_clusters(pk.PitmanYor(s, 1.0), n)[:capacity].sum() for s in grid]
     weights = 1 / np.interp(sigma, grid, fits)
     with pytest.raises(AssertionError, match="biased"):

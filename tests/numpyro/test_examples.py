@@ -27,9 +27,9 @@ def test_survival():
 
 
 def test_proportions():
-    # Truly 0.14 and 0.86, but a 0 or a 1 may belong anywhere, which draws the two together.
-    low, high = proportions.main(**SMALL)
-    assert 0.08 < low < 0.35 and 0.65 < high < 0.92
+    chances, means = proportions.main(**SMALL)
+    np.testing.assert_allclose(chances, [0.15, 0.7, 0.15], atol=0.14)
+    np.testing.assert_allclose(means, [0.2, 0.8], atol=0.05)
 
 
 def test_student_t():

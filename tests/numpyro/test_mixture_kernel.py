@@ -52,38 +52,37 @@ def test_vectorized_chains_are_exact_far_from_zero_and_answer_in_the_users_units
 
 
 @pytest.mark.slow
-def test_sequential_chains_summarise_resume_and_convert(capsys):
+def test_sequential_chains_resume():
+    mcmc = chains(num_chains=2, num_warmup=0, chain_method="sequential")
+    mcmc.run(KEY, POINTS)
+    first = mcmc.get_samples(group_by_chain=True)["loc"]
+    mcmc.post_warmup_state = mcmc.last_state
+    mcmc.run(KEY, POINTS)  # a fresh start would repeat the first run
+    second = mcmc.get_samples(group_by_chain=True)["loc"]
+    assert first.shape == second.shape == (2, 50, 8)
+    assert (first[0] != first[1]).any() and (first[:, 0] != second[:, 0]).any()
+
+
+@pytest.mark.slow
+def test_a_run_on_traced_data_reports_full_slots_once_and_summarises_and_converts(capsys):
     import arviz
 
     mixture = pk.Mixture(pk.PitmanYor(dist.Uniform(0, 0.5), 1.0), MIXTURE.component)
-    mcmc = chains(mixture, num_chains=2, chain_method="sequential")
-    fields = ("num_clusters", "info.exhausted")
-    mcmc.run(KEY, POINTS, extra_fields=fields)
-    first = mcmc.get_samples()
-    np.testing.assert_array_equal(mcmc.get_extra_fields()["num_clusters"], first["num_clusters"])
+    kernel = pk.numpyro.MixtureKernel(mixture, pk.kernels.marginal, capacity=3)
+    mcmc = chains(kernel=kernel, num_chains=3, chain_method=jax.vmap, jit_model_args=True)
+    start, fields = {"labels": np.zeros((3, 8), int)}, ("num_clusters", "info.exhausted")
+    with pytest.warns(RuntimeWarning, match="filled all 3 slots.*Raise the capacity") as told:
+        mcmc.run(jax.random.PRNGKey(0), POINTS, init_params=start, extra_fields=fields)
+    assert len([one for one in told if one.category is RuntimeWarning]) == 1
+    num_clusters = [len(set(labels)) for labels in mcmc.get_samples()["labels"].tolist()]
+    assert mcmc.get_extra_fields()["num_clusters"].tolist() == num_clusters
 
     mcmc.print_summary()
     listed = {line.split()[0] for line in capsys.readouterr().out.strip().splitlines()[1:]}
     assert listed == {"largest_cluster", "num_clusters", "sigma", "surplus"}
     converted = arviz.from_numpyro(mcmc)
-    assert converted.posterior["labels"].shape == (2, 50, 8)
-    assert not converted.sample_stats["overflow"].any()
-
-    mcmc.post_warmup_state = mcmc.last_state
-    resumed = []
-    for seed in (1, 1, 2):
-        mcmc.run(jax.random.key(seed), POINTS, extra_fields=fields)
-        resumed.append(mcmc.get_samples()["sigma"].tolist())
-    assert resumed[0] == resumed[1] != resumed[2]
-
-
-@pytest.mark.slow
-def test_full_slots_warn_once_for_all_chains_even_with_traced_data():
-    kernel = pk.numpyro.MixtureKernel(MIXTURE, pk.kernels.marginal, capacity=2)
-    mcmc = chains(kernel=kernel, num_chains=3, chain_method=jax.vmap, jit_model_args=True)
-    with pytest.warns(RuntimeWarning, match="filled all 2 slots.*Raise the capacity") as told:
-        mcmc.run(jax.random.PRNGKey(0), POINTS, init_params={"labels": np.zeros((3, 8), int)})
-    assert len([one for one in told if one.category is RuntimeWarning]) == 1
+    assert converted.posterior["labels"].shape == (3, 50, 8)
+    assert converted.sample_stats["overflow"].any()
 
 
 PARALLEL = """

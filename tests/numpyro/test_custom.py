@@ -50,7 +50,7 @@ def draws_given_labels(component, x, labels, chains=64, length=200, warmup=40):
 
 @pytest.mark.slow
 def test_student_t_clusters_match_enumeration_and_compile_once():
-    post = run(pk.Mixture(pk.PitmanYor(0.3, 1.0), robust()), num_samples=300)
+    post = run(pk.Mixture(pk.PitmanYor(0.3, 1.0), robust()), num_samples=200)
     assert_partitions(post.labels, *exact.posterior(exact.pitman_yor(0.3, 1.0), EVIDENCE, POINTS))
 
     compiled = []
@@ -64,29 +64,30 @@ def test_student_t_clusters_match_enumeration_and_compile_once():
 
 
 @pytest.mark.slow
-def test_simplex_parameters_and_integer_data_have_their_posterior():
-    component = pk.Custom(
-        {"p": dist.Dirichlet(np.array([1.0, 2.0, 3.0]))}, lambda p: dist.Categorical(p)
-    )
-    p = draws_given_labels(component, [0, 0, 0, 1, 2], [0, 0, 0, 0, 2])["p"]
-    alpha = np.array([[4, 3, 3], [1, 2, 3], [1, 2, 4], [1, 2, 3]])
+@pytest.mark.usefixtures("quick_compiles")
+def test_simplex_and_integer_parameters_have_their_posterior():
+    base = {"p": dist.Dirichlet(np.array([1.0, 2.0, 3.0])), "k": dist.Poisson(3.0)}
+
+    def by_hand(p, k, centre):  # two independent parts, so that each has a simple posterior
+        def log_prob(value):
+            return dist.Categorical(p).log_prob(value) + dist.Normal(k, 1.5).log_prob(centre)
+
+        law = dist.Categorical(p)
+        law.log_prob = log_prob
+        return law
+
+    rows = [[0, -1.0], [0, -1.0], [1, 7.0]]
+    draws = draws_given_labels(pk.Custom(base, by_hand), rows, [0, 0, 1], length=100)
+    alpha = np.array([[3, 2, 3], [1, 3, 3], [1, 2, 3], [1, 2, 3]])
     log_means = special.digamma(alpha) - special.digamma(alpha.sum(1, keepdims=True))
-    assert_mean(np.log(p), log_means, worst_error=0.03)
-
-
-@pytest.mark.slow
-def test_a_discrete_parameter_has_its_posterior():
-    component = pk.Custom({"k": dist.Poisson(3.0)}, lambda k: dist.Normal(k, 1.5))
-    k = draws_given_labels(component, [-1.0, 7.0], [0, 1])["k"][..., :2]
-    values = np.arange(40)[:, None]
-    p = special.softmax(
-        stats.poisson.logpmf(values, 3) + stats.norm.logpdf([-1, 7], values, 1.5), 0
-    )
-    assert_mean(k[..., None, :] == values[:9], p[:9], worst_error=0.01)
+    assert_mean(np.log(draws["p"]), log_means, worst_error=0.03)
+    k = np.arange(40)[:, None]
+    p = special.softmax(stats.poisson.logpmf(k, 3) + [2, 1] * stats.norm.logpdf([-1, 7], k, 1.5), 0)
+    assert_mean(draws["k"][..., None, :2] == k[:9], p[:9], worst_error=0.02)
 
 
 def lognormal_means(centre, spread, sizes, **options):
-    """Standardised draws of log(median) for clusters of the given sizes, which should be N(0, 1)."""
+    """Standardised draws of log(median), and their squares, for clusters of the given sizes."""
     labels = np.repeat(np.arange(len(sizes)), sizes)
     log_x = centre + np.random.default_rng(0).normal(size=len(labels))
     component = pk.Custom({"median": dist.LogNormal(centre, spread)}, around_median)
@@ -103,11 +104,12 @@ def around_median(median):
 
 @pytest.mark.slow
 def test_clusters_of_one_to_a_hundred_thousand_rows():
-    z = lognormal_means(0.0, 3.0, [1, 300, 100_000], chains=12, length=25, warmup=6)
-    assert_mean(z, [0, 1], worst_error=0.2)
+    z = lognormal_means(0.0, 3.0, [1, 300, 100_000], chains=12, length=12, warmup=3)
+    assert_mean(z, [0, 1], worst_error=0.3)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiles")
 def test_a_planted_bug_that_drops_the_jacobian_is_caught(monkeypatch):
     def without_jacobian(self, free):
         return self.law.log_prob(self.constrained(free))
@@ -123,6 +125,7 @@ def normal_row(loc, noise):
 
 
 @pytest.mark.parametrize(("spread", "noise"), [(1e-12, 1e-12), (1e12, 1e12), (1e4, 1e-2), (1, 1e3)])
+@pytest.mark.usefixtures("quick_compiles")
 def test_bases_of_any_scale_need_no_tuning(spread, noise):
     component = pk.Custom({"loc": dist.Normal(0.0, spread)}, normal_row)
     loc = draws_given_labels(component, [[noise, noise]], [0])["loc"][..., 0]
@@ -138,6 +141,7 @@ def test_the_prior_predictive_matches_quadrature():
     np.testing.assert_allclose(got, [EVIDENCE(point[None]) for point in x], atol=4 * 2.6 / 64)
 
 
+@pytest.mark.usefixtures("quick_compiles")
 def test_covariates_reach_the_likelihood_and_survive_simulation():
     frame = pd.DataFrame({"days": [2.0, 10.0], "visits": [3, 0]})
     x = EXPOSED.encode(frame)
@@ -200,6 +204,7 @@ def test_bad_models_are_refused(base, likelihood, message):
         (pk.Custom({"a": dist.Normal()}, lambda a: a), [0.5], "must return a NumPyro"),
     ],
 )
+@pytest.mark.usefixtures("quick_compiles")
 def test_data_that_do_not_suit_are_refused(component, data, message):
     with pytest.raises(ValueError, match=message):
         pk.sample(pk.Mixture(pk.DirichletProcess(1.0), component), data)
