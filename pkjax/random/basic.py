@@ -27,7 +27,9 @@ def _threefry(key: PRNGKeyArray, stream: Array | int, counters: UInt32[Array, ".
     It is written out because on a CPU JAX runs its rounds as a loop, which is a third as fast
     and compiles to a dozen kernels at every use.
     """
-    k0, k1 = jax.random.key_data(key)[:2]
+    # Tied to the stream, so that XLA does not hoist the key's schedule out of a loop in pieces.
+    data, stream = lax.optimization_barrier((jax.random.key_data(key), stream))
+    k0, k1 = data[:2]
     schedule = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
     a = jnp.broadcast_to(k0 + jnp.asarray(stream).astype(jnp.uint32), counters.shape)
     b = k1 + counters
@@ -60,6 +62,7 @@ def split(key: PRNGKeyArray, num: int = 2) -> PRNGKeyArray:
 
 def fold_in(key: PRNGKeyArray, data: Array | int) -> PRNGKeyArray:
     """What `jax.random.fold_in` gives."""
+    key, data = lax.optimization_barrier((key, data))  # as in `_threefry`
     return _to_keys(_threefry(key, 0, jnp.asarray(data).astype(jnp.uint32)), key)
 
 
