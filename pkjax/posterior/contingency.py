@@ -5,7 +5,7 @@ candidate's clusters and a column for each cell, so nothing is of size rows x ro
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,7 +14,7 @@ from scipy import sparse
 from pkjax.posterior.draws import Draws, blocks
 
 Labels = Int[np.ndarray, " rows"]
-Table = sparse.csr_array
+Table: TypeAlias = sparse.csr_array
 
 
 class Loss(NamedTuple):

@@ -135,7 +135,7 @@ def _rug(ax: Axes, column: Column, clustering: Clustering) -> None:
     """A mark below the axis's zero for each row, in its cluster's colour."""
     rows, top = sample_rows(len(column.values), _MOST_MARKS // 5), ax.get_ylim()[1]
     paint = colours(clustering.labels[rows])
-    ax.vlines(column.values[rows], -0.06 * top, -0.015 * top, colors=paint, lw=1.1)
+    ax.vlines(column.values[rows], -0.06 * top, -0.015 * top, colors=paint.tolist(), lw=1.1)
     ax.set_ylim(-0.075 * top, top)
 
 
@@ -150,7 +150,7 @@ def _tick(axis: Any, column: Column) -> None:
 
 
 def _seen(column: Column) -> int:
-    return np.count_nonzero(~np.isnan(column.values))
+    return int(np.count_nonzero(~np.isnan(column.values)))
 
 
 def _bulk(column: Column) -> tuple[np.ndarray, float, float, str]:

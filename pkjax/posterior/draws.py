@@ -22,7 +22,8 @@ class Draws(NamedTuple):
     parameter that means nothing. The weights and the surplus sum to one.
     """
 
-    index: Int[np.ndarray, " stored"]  # which of the kept draws these are
+    # Which of the kept draws these are.
+    index: Int[np.ndarray, " stored"]  # type: ignore[assignment]
     labels: Int[np.ndarray, "chain stored rows"]
     params: dict[str, Float[np.ndarray, "chain stored slots ..."]]
     weights: Float[np.ndarray, "chain stored slots"]

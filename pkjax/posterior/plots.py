@@ -56,11 +56,9 @@ def plot(
         return ax
 
     figure = _new_figure(11.5, 8.2)
-    top, bottom = figure.add_gridspec(2, 1)
-    upper, lower = (
-        top.subgridspec(1, 2, width_ratios=[3, 2]),
-        bottom.subgridspec(1, 2, width_ratios=[2, 3]),
-    )
+    grid = figure.add_gridspec(2, 1)
+    upper = grid[0].subgridspec(1, 2, width_ratios=[3, 2])
+    lower = grid[1].subgridspec(1, 2, width_ratios=[2, 3])
     for name, place in {"data": upper[0], "num_clusters": upper[1], "similarity": lower[0]}.items():
         panels[name](figure.add_subplot(place))
     quantities = list(dict.fromkeys([quantity, "log_likelihood", *post.hyperparameters]))

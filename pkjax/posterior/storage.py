@@ -4,7 +4,7 @@ import dataclasses
 import json
 import os
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,7 +19,7 @@ from pkjax.posterior.draws import Draws, RunInfo, Traces
 
 FORMAT_VERSION = 1
 
-_ENGINE = "h5netcdf"
+_ENGINE: Final = "h5netcdf"
 _COMPRESSED = {"zlib": True, "complevel": 1}
 _DRAW = ("chain", "draw")
 _SLOT = (*_DRAW, "slot")
@@ -148,7 +148,7 @@ def _from_tree(tree: xr.DataTree, model: Mixture) -> Parts:
         _arrays(tree, "observed_data")["x"],
         units,
         Traces(*sizes, scalars, _arrays(tree, "sample_stats")),
-        Draws(index=tree["clusters"]["draw"].values, params=params, **clusters),
+        Draws(index=np.asarray(tree["clusters"]["draw"]), params=params, **clusters),
         RunInfo(**json.loads(tree.attrs["pkjax_run"])),
     )
 

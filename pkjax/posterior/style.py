@@ -1,5 +1,7 @@
 """The look that all the plots share."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float, Int
 from matplotlib.axes import Axes
@@ -20,7 +22,7 @@ FAINT = "#dfe3e8"
 MOST_DRAWS = 2000  # more would not change a pixel
 
 # Users' names are text, never TeX.
-AS_TEXT = {"parse_math": False, "usetex": False}
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def colours(labels: Int[np.ndarray, " rows"]) -> Float[np.ndarray, "rows 4"]:

@@ -44,6 +44,7 @@ def test_eight_points_give_the_enumerated_optimum(loss):
         fill=st.nothing(),
     )
 )
+@pytest.mark.slow
 def test_any_few_draws_give_the_enumerated_optimum(loss, draws):
     found = from_labels(draws[None]).partition(loss)
     assert found.expected_loss == pytest.approx(expected_losses(draws, loss)[1].min(), abs=1e-9)
@@ -52,6 +53,7 @@ def test_any_few_draws_give_the_enumerated_optimum(loss, draws):
 
 
 @each_loss
+@pytest.mark.slow
 def test_the_search_finds_a_clustering_that_no_draw_holds(loss, monkeypatch):
     """Also where it scouts on few of the rows, and reads few of each cell's overlaps."""
     monkeypatch.setattr(search, "_SCOUT_ROWS", 150)
@@ -105,6 +107,7 @@ def test_the_table_skips_missing_cells_and_names_categories():
     assert first["$x_1$ mean"] == pytest.approx(np.nanmean(post.data[rows, 0]))
 
 
+@pytest.mark.slow
 def test_narrow_labels_in_high_slots_do_not_wrap():
     truth = np.arange(400) % 200 + 50
     post = from_labels(np.tile(truth, (2, 3, 1)))

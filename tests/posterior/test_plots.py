@@ -11,7 +11,10 @@ import pkjax as pk
 from pkjax.components.units import Units
 from tests.posterior.made import eight_points, family, from_labels, model, some_draws
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning"),
+]
 matplotlib.use("Agg")
 
 
@@ -33,7 +36,6 @@ def line(ax, label):
     return next(line for line in ax.lines if line.get_label() == label).get_data()
 
 
-@pytest.mark.slow
 def test_the_whole_figure_has_every_panel_and_changes_no_setting(post):
     theta = {"theta": np.random.default_rng(0).random(post.num_clusters.shape)}
     settings = dict(matplotlib.rcParams)
@@ -76,7 +78,6 @@ def test_traces_show_the_chosen_quantity(post):
             post.plot(**options)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("data", [[3.0], [1e9] * 30, [*np.linspace(0, 1, 29), 1e6]])
 def test_one_point_equal_points_and_an_outlier_are_drawn(data):
     post = from_labels(np.zeros((1, 1, len(data)), int), np.array(data), model(data[0]))
@@ -86,7 +87,6 @@ def test_one_point_equal_points_and_an_outlier_are_drawn(data):
     assert ("1 row off the axis" in axes["data"].get_title("left")) == (data[-1] == 1e6)
 
 
-@pytest.mark.slow
 def test_categories_are_drawn_as_probabilities_with_their_names_as_text():
     levels = ["$y^$", "no"]
     post = from_labels(np.zeros((1, 2, 5), int), np.array([0.0, 1, 1, 1, 0]))
@@ -101,7 +101,6 @@ def test_categories_are_drawn_as_probabilities_with_their_names_as_text():
     np.testing.assert_allclose(line(ax, "posterior mean")[1], [0.25, 0.75], rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_table_is_coloured_by_cluster():
     post = family("mixed")
     ax = drawn(post, "data")
@@ -111,7 +110,6 @@ def test_a_table_is_coloured_by_cluster():
     np.testing.assert_array_equal((paint[:, None] == paint).all(-1), labels[:, None] == labels)
 
 
-@pytest.mark.slow
 def test_a_regression_has_its_mean_line():
     ax = drawn(family("regression"), "data")
     dose, mean = line(ax, "mean response")

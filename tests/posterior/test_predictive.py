@@ -107,6 +107,7 @@ def test_densities_and_scores_follow_from_the_draws(few, small_tiles):
 
 
 @pytest.mark.parametrize("loss", ["vi", "binder"])
+@pytest.mark.slow
 def test_memberships_follow_from_the_draws(few, small_tiles, loss):
     clustering = few.partition(loss)
     slots, fresh = terms(few, NEW)
@@ -122,6 +123,7 @@ def test_max_draws_spreads_over_the_chains(few):
     np.testing.assert_allclose(few.density(NEW, max_draws=3), middle.mean(0), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_points_come_in_any_form(few):
     many = few.density([1, 2])
     assert isinstance(few.density(1), float)
@@ -154,6 +156,7 @@ def test_bad_requests_are_named(few, call, words):
 
 
 @pytest.mark.parametrize(("shift", "scale"), [(1e9, 1.0), (0.0, 1e-10), (0.0, 1e10)])
+@pytest.mark.slow
 def test_answers_are_in_the_users_units(shift, scale):
     plain, moved = eight_points(), eight_points(shift, scale)
     ours = by_group(moved, lambda p: p.density(NEW * scale + shift) * scale)
@@ -167,6 +170,7 @@ def test_answers_are_in_the_users_units(shift, scale):
     np.testing.assert_allclose(few.log_likelihood(), np.log(own).sum(-1), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_one_row_scores_its_prior_predictive_in_float64_whatever_the_setting():
     post = from_labels([[[0]]], np.array([0.7]))
     post = replace(post, _draws=cast(post._draws, np.float64))

@@ -87,6 +87,7 @@ def test_a_model_with_the_users_functions_is_passed_to_load(tmp_path):
         lambda: pk.Product({"n/a": pk.Poisson(1, 2), "k": pk.Categorical([True, "1", 2.5])}),
     ],
 )
+@pytest.mark.slow
 def test_every_built_in_model_survives_json(part):
     text = json.dumps(describe(part()), allow_nan=False)
     again = rebuild(json.loads(text))

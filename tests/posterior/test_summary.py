@@ -46,6 +46,7 @@ def stuck(chains, draws, odd_chains, noise):
 @pytest.mark.parametrize("shape", [(4, 301), (1, 200), (64, 12), (2, 4), (3, 7)])
 @pytest.mark.parametrize("memory", [-0.6, 0.0, 0.95])
 @pytest.mark.parametrize("ties", [False, True])
+@pytest.mark.slow
 def test_ess_and_rhat_equal_arviz(shape, memory, ties):
     from arviz_stats.base import array_stats
 
@@ -58,6 +59,7 @@ def test_ess_and_rhat_equal_arviz(shape, memory, ties):
         assert convergence.rhat(trace) == pytest.approx(rhat, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_nested_rhat_equals_arviz():
     from arviz_stats.base import array_stats
 
@@ -81,6 +83,7 @@ def test_a_real_run_is_summarised_rightly_and_raises_no_alarm():
 
 @pytest.mark.parametrize(("chains", "draws"), [(256, 1), (256, 3), (512, 8), (128, 40), (70, 300)])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_many_short_healthy_chains_raise_no_alarm(chains, draws, seed):
     slow = {"theta": autoregression(chains, draws, 0.98, seed)}
     summary = from_labels(wandering(chains, draws, 0.02, seed), hyperparameters=slow).summary()

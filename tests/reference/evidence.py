@@ -34,7 +34,7 @@ def log_marginal_likelihood(prior, evidence, x):
 
 
 def distance(a, b, loss):
-    """The variation of information in bits, or the share of pairs on which two labellings differ."""
+    """The variation of information in bits, or the share of pairs on which labellings differ."""
     same_a, same_b = a[:, None] == a, b[:, None] == b
     if loss == "binder":
         return (same_a != same_b).sum() / max(len(a) * (len(a) - 1), 1)
