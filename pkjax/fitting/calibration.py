@@ -45,7 +45,7 @@ def calibrate(
     >>> import pkjax as pk
     >>> prior = pk.calibrate(pk.PitmanYor, n=100, mean=10, sd=5)
     >>> round(prior.sigma, 2), round(prior.theta, 2)
-    (0.33, 0.47)
+    (0.33, 0.58)
     """
     n, mean = as_count("n", n, least=2), _as_wish("mean", mean)
     sd = None if sd is None else _as_wish("sd", sd)

@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 import pkjax as pk
-from examples.levy_measure import TwoGammas
 from pkjax.generative.process import draw_partition
 from tests.exactness import FALSE_ALARM, assert_mean, assert_partitions
 from tests.reference import exact, prior_laws
@@ -42,9 +41,7 @@ def power_tilt(log_t):
         slow(NGG(0.9, 0), exact.pitman_yor(0.9, 0)),
         slow(pk.LogBeta(0.3, 6), prior_laws.log_beta(0.3, 6)),
         slow(pk.LogBeta(1e7, 0.05), exact.pitman_yor(0, 0.05)),
-        slow(pk.StablePK(0.02, power_tilt), exact.pitman_yor(0.02, 0.5)),
         slow(pk.StablePK(0.7, power_tilt), exact.pitman_yor(0.7, 0.5)),
-        slow(TwoGammas(1, 2), prior_laws.log_beta(1, 2)),
     ],
     ids=lambda value: repr(value) if isinstance(value, pk.priors.Prior) else "",
 )

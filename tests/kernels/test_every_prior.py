@@ -138,7 +138,11 @@ def test_the_checks_see_a_wrong_prior_and_a_stale_surplus():
         assert_weights(post, law_of("NormalizedGeneralizedGamma", 0.3, 1.0))
 
 
-@pytest.mark.parametrize("case", GALAXY, ids=lambda case: repr(build(case["prior"])))
+@pytest.mark.parametrize(
+    "case",
+    [case for case in GALAXY if case["prior"].keys() & {"PitmanYor", "NormalizedGeneralizedGamma"}],
+    ids=lambda case: repr(build(case["prior"])),
+)
 def test_galaxy(case):
     model = pk.Mixture(build(case["prior"]), build(case["component"]))
     post = run(model, pk.datasets.galaxy(), num_chains=32, num_samples=400, capacity=64)

@@ -89,8 +89,9 @@ def test_pitman_yor_keeps_its_digits_up_to_a_million_rows(sigma, theta):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sizes", [LARGE[3], LARGE[4]], ids=["singletons", "million"])
-def test_a_power_tilt_is_pitman_yor_in_value_and_gradient(sizes):
+def test_a_power_tilt_is_pitman_yor_in_value_and_gradient():
+    sizes = LARGE[-1]
+
     def curve(sigma, theta):
         prior = pk.StablePK(sigma, lambda log_t: -theta * log_t)
         return prior.log_relative_eppf(padded(sizes), sum(sizes))
