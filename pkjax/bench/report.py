@@ -58,7 +58,9 @@ class Report:
             curves.setdefault(f"{each.sampler}, {each.rows:,} rows", []).append(each)
         counts = sorted({each.chains for each in self.measurements})
         for ax, (name, title) in zip(figure.subplots(1, 3), TITLES.items(), strict=True):
-            ax.set(title=title, xlabel="chains", ylabel="per wall second", xscale="log", yscale="log")
+            ax.set(
+                title=title, xlabel="chains", ylabel="per wall second", xscale="log", yscale="log"
+            )
             for label, curve in curves.items():
                 rates = [each.per_wall_second[name] or float("nan") for each in curve]
                 ax.plot([each.chains for each in curve], rates, "o-", label=label)
