@@ -52,4 +52,5 @@ def to_points(prior: Prior, names: Sequence[str]) -> dict[str, float]:
 def rebuilt(prior: Prior, points: Points) -> Prior:
     """`at_points`, checked, and with plain numbers for its fields."""
     placed = at_points(prior, points)
-    return dataclasses.replace(prior, **{name: float(getattr(placed, name)) for name in points})
+    values: Points = {name: float(getattr(placed, name)) for name in points}
+    return dataclasses.replace(prior, **values)

@@ -86,16 +86,16 @@ def simulate(
     x = model.component.row_template(n) if x is None else x
     batch = min(num_draws, max(1, _CELLS_AT_ONCE // x.size))
     with host_float64():
-        model, key = cast(model, np.float64), np.asarray(jax.random.key_data(key))
+        model, words = cast(model, np.float64), np.asarray(jax.random.key_data(key))
         batches = np.split(
             np.arange(-(-num_draws // batch) * batch), range(batch, num_draws, batch)
         )
-        parts = [jax.device_get(_draw_partitions(model, key, indices, n)) for indices in batches]
+        parts = [jax.device_get(_draw_partitions(model, words, indices, n)) for indices in batches]
         values, seating = _joined(parts, num_draws)
         width = int(seating.num_clusters.max())
         slots = min(n, 1 << width.bit_length())  # few sizes, as each is compiled
         parts = [
-            jax.device_get(_draw_rows(model, key, indices, part[1].labels, x, slots))
+            jax.device_get(_draw_rows(model, words, indices, part[1].labels, x, slots))
             for indices, part in zip(batches, parts, strict=True)
         ]
         params, data = _joined(parts, num_draws)

@@ -63,15 +63,17 @@ def _move(
 
     def along(points: Points, plan: tuple[PRNGKeyArray, Array]) -> tuple[Points, Exhausted]:
         key, index = plan
-        placed = partial(jnp.where, jnp.arange(len(points)) == index)
+
+        def placed(point: Scalar) -> Points:
+            return jnp.where(jnp.arange(len(points)) == index, point, points)
 
         def log_density(point: Scalar) -> Scalar:
-            values, log_prior = on_supports(placed(point, points))
+            values, log_prior = on_supports(placed(point))
             total = log_prior + log_likelihood(prior.bind(values))
             return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
         point, exhausted = step(key, log_density, points[index])
-        return placed(point, points), exhausted
+        return placed(point), exhausted
 
     points = jnp.stack([to_line(law, getattr(prior, name)) for name, law in laws.items()])
     points, exhausted = lax.scan(along, points, (split(key, len(laws)), jnp.arange(len(laws))))

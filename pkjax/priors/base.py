@@ -88,7 +88,7 @@ class Prior(eqx.Module):
             for index, (name, law) in enumerate(sorted(self.hyperpriors.items()))
         }
 
-    def bind(self, values: dict[str, Scalar]) -> Self:
+    def bind(self, values: dict[str, Any]) -> Self:
         """This prior with `values`, unchecked, in place of the hyperparameters so named."""
         bound = copy.copy(self)
         for name, value in {"_bound": self.hyperpriors, **values}.items():

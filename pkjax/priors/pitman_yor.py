@@ -110,7 +110,7 @@ class PitmanYor(_TwoParameter):
     """
 
     sigma: Scalar = hyperparameter(0, 1, closed_low=True)
-    theta: Scalar = hyperparameter(-1)
+    theta: Scalar = hyperparameter(-1)  # type: ignore[misc]
 
     def check_jointly(self) -> None:
         sigma, theta = bounds(self.sigma)[0], bounds(self.theta)[0]
@@ -145,7 +145,7 @@ class NormalizedStable(_TwoParameter):
 
     sigma: Scalar = hyperparameter(0, 1)
 
-    @property
+    @property  # type: ignore[misc]
     def theta(self) -> Scalar:  # type: ignore[override]
         return np.zeros((), self.dtype)  # type: ignore[return-value]
 
@@ -162,12 +162,12 @@ class DirichletProcess(_TwoParameter):
 
     theta: Scalar = hyperparameter()
 
-    @property
+    @property  # type: ignore[misc]
     def sigma(self) -> Scalar:  # type: ignore[override]
         return np.zeros((), self.dtype)  # type: ignore[return-value]
 
     def measure(self) -> measures.Measure:
-        return measures.Gamma(self.theta)
+        return measures.Gamma(self.theta)  # type: ignore[call-arg]
 
     def log_tilt(self, log_t: Float[Array, "*t"]) -> Float[Array, "*t"]:
         return jnp.zeros_like(log_t)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -71,7 +71,7 @@ class StablePK(GibbsPrior):
     """
 
     sigma: Scalar = hyperparameter(0, 1)
-    log_h: Callable[[Array], Array] = eqx.field(static=True)
+    log_h: Callable[[Any], Any] = eqx.field(static=True)  # type: ignore[misc]
 
     latent_pins_hyperparameters: ClassVar[bool] = True
 

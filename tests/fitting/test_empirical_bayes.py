@@ -49,6 +49,16 @@ def test_a_prior_with_a_latent_another_optimiser_and_slots_that_must_grow(log_li
 
 
 @pytest.mark.slow
+def test_an_optimiser_with_a_line_search(log_likelihood):
+    best = optimize.minimize_scalar(
+        lambda theta: -log_likelihood(exact.pitman_yor(0.1, theta)), bounds=(0.1, 20)
+    )
+    search = optax.scale_by_backtracking_linesearch(10)
+    found = fit(pk.PitmanYor(0.1, 10), free="theta", optimizer=optax.chain(optax.sgd(0.5), search))
+    assert found.theta == pytest.approx(best.x, rel=0.03)
+
+
+@pytest.mark.slow
 def test_a_fit_that_has_not_arrived_says_so():
     with pytest.warns(UserWarning, match="theta was still climbing"):
         fit(pk.PitmanYor(0.1, 100), free="theta", optimizer=optax.sgd(1e-3), num_steps=30)

@@ -84,6 +84,14 @@ def test_unknowns_are_drawn_for_each_data_set():
     assert_mean(in_groups(errors[:, None] * theta ** [0, 1]), 0)
 
 
+@pytest.mark.slow
+def test_a_regression_keeps_the_covariates_it_is_given():
+    table = np.random.default_rng(0).normal(size=(N, 3))
+    model = pk.Mixture(pk.PitmanYor(0.3, 1), pk.LinearRegression.from_data(table))
+    kept = (pk.simulate(model, N, num_draws=2, like=table).data == table).all((0, 1))
+    assert kept.sum() == 2
+
+
 def test_too_few_slots_are_reported():
     def draw(key):
         return draw_partition(key, pk.DirichletProcess(2), N, capacity=3)
