@@ -110,7 +110,7 @@ class PitmanYor(_TwoParameter):
     """
 
     sigma: Scalar = hyperparameter(0, 1, closed_low=True)
-    theta: Scalar = hyperparameter(-1)  # type: ignore[misc]
+    theta: Scalar = hyperparameter(-1)
 
     def check_jointly(self) -> None:
         sigma, theta = bounds(self.sigma)[0], bounds(self.theta)[0]
@@ -135,7 +135,7 @@ class PitmanYor(_TwoParameter):
         return DirichletProcess(self.theta)
 
 
-class NormalizedStable(_TwoParameter):
+class NormalizedStable(_TwoParameter):  # type: ignore[misc]
     """The normalised stable process, 0 < sigma < 1: Pitman-Yor with theta = 0.
 
     >>> import pkjax as pk
