@@ -64,7 +64,7 @@ def _pack(free: Free) -> tuple[Float[Array, "coordinates slots"], Callable[[Arra
     def unpack(packed: Array) -> Free:
         parts = lax.split(packed, [len(part) for part in rows])
         pairs = zip(parts, leaves, strict=True)
-        return structure.unflatten([part.T.reshape(leaf.shape) for part, leaf in pairs])
+        return jax.tree.unflatten(structure, [part.T.reshape(leaf.shape) for part, leaf in pairs])
 
     return jnp.concatenate(rows), unpack
 

@@ -193,8 +193,9 @@ def _spelt_row(name: str, seen: np.ndarray) -> np.ndarray:
 
 
 def _row_terms(name: str, owners: np.ndarray, outline: _Outline) -> RowTerms:
-    for axis, index in enumerate(np.indices(owners.shape, sparse=True)):
-        if index.size == outline.size and np.all((owners == index) | (owners < 0)):
+    for axis, length in enumerate(owners.shape):
+        index = along(np.arange(length), axis, owners.ndim)
+        if length == outline.size and np.all((owners == index) | (owners < 0)):
             return RowTerms(axis)
     # Should a term of no row depend on the labels after all, each sweep's own check will tell.
     return RowTerms(None, np.where(owners < 0, outline.size, owners).ravel().astype(np.int32))

@@ -5,20 +5,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 
 from pkjax._checks import as_key
 from pkjax.components.groups import count_labels
-from pkjax.numpyro.alarms import EXHAUSTED, Alarms, overflow_message
+from pkjax.numpyro.alarms import EXHAUSTED, Alarms, Flag, overflow_message
 from pkjax.numpyro.checking import find_layout
 from pkjax.numpyro.reading import Call, Layout, Values
 from pkjax.numpyro.reseating import reseat
 from pkjax.numpyro.slots import move_slot_sites
 from pkjax.random.basic import split
-
-Flag = Bool[Array, ""]
 
 # A step of NUTS over every slot costs far more than a sweep, so each table is used several times.
 _SWEEPS_BESIDE_NUTS = 8

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -115,17 +116,14 @@ class MixtureKernel(MCMCKernel):
         kernel, x, units = setting = self._setting(data)
         if units is not None and _far_from_zero(units, x.dtype):
             warnings.warn(_ROUNDED, stacklevel=2)
+        start = partial(_start, setting, num_warmup)
         if init_params is not None:
-            starts = _given_labels(init_params, len(x), kernel.capacity)[..., None, :]
-            start = _for_each_chain(lambda key, own: _start(setting, num_warmup, key, own), rng_key)
-            return start(rng_key, starts)
-        if units is None:
-            starts = None
-        else:
+            own = _given_labels(init_params, len(x), kernel.capacity)
+            return _for_each_chain(start, rng_key)(rng_key, own[..., None, :])
+        starts = None
+        if units is not None:
             starts = starting_labels(None, x, np.zeros(2, np.uint32), NUM_STARTS, kernel.capacity)
-        return _for_each_chain(lambda key: _start(setting, num_warmup, key, starts), rng_key)(
-            rng_key
-        )
+        return _for_each_chain(lambda key: start(key, starts), rng_key)(rng_key)
 
     def sample(self, state: MixtureState, model_args: Any, model_kwargs: Any) -> MixtureState:
         setting = self._setting(_the_data(model_args, model_kwargs))
@@ -138,6 +136,7 @@ class MixtureKernel(MCMCKernel):
         return f"{state.num_clusters} clusters in {state.chain.counts.shape[-1]} slots"
 
     def _setting(self, data: Any) -> _Setting:
+        x: Any
         if not _is_traced(data):
             _, _, units, model, x = as_problem(self.mixture, data)
         elif self._needs_host or not isinstance(data, jax.Array):
@@ -251,5 +250,6 @@ def _sweep(setting: _Setting, key: PRNGKeyArray, chain: State) -> tuple[State, I
 def _user_params(setting: _Setting, chain: State) -> dict[str, Array]:
     if setting.units is None:
         return chain.params
-    params = setting.kernel.model.component.convert(chain.params, setting.units.inverse())
+    traced: Any = chain.params  # `convert` serves for these as for NumPy's
+    params = setting.kernel.model.component.convert(traced, setting.units.inverse())
     return {name: jnp.asarray(value, chain.params[name].dtype) for name, value in params.items()}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 from numpyro import handlers
 from numpyro.distributions import Independent
 
@@ -55,7 +55,7 @@ class RowTerms(eqx.Module):
     """
 
     axis: int | None = eqx.field(static=True)
-    owners: Int[Array, " terms"] | None = None
+    owners: Any = None  # one whole number for each term
 
     def by_row(self, terms: Array, n: int) -> Float[Array, " rows+1"]:
         if self.axis is None:

@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import cast
 from pkjax.components.base import Component, Params, Rows
@@ -14,8 +14,11 @@ from pkjax.kernels.moves import draw_masses
 from pkjax.kernels.seating import seat
 from pkjax.kernels.state import State
 from pkjax.model import Mixture
+from pkjax.numpyro.alarms import Flag
 from pkjax.priors.base import Prior
 from pkjax.random.basic import fold_in, split
+
+Labels = Int[Array, " rows"]
 
 
 class _Tabulated(Component):
@@ -31,12 +34,8 @@ class _Tabulated(Component):
 
 
 def reseat(
-    key: PRNGKeyArray,
-    prior: Prior,
-    table: Float[Array, "rows slots"],
-    labels: Int[Array, " rows"],
-    sweeps: int,
-) -> tuple[Int[Array, " rows"], Bool[Array, ""], Bool[Array, ""]]:
+    key: PRNGKeyArray, prior: Prior, table: Float[Array, "rows slots"], labels: Labels, sweeps: int
+) -> tuple[Labels, Flag, Flag]:
     """The labels after some sweeps, whether one filled the slots, and `exhausted`."""
     n, capacity = table.shape
     if n > 2 / jnp.finfo(table.dtype).eps:

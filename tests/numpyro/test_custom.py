@@ -104,7 +104,7 @@ def around_median(median):
 
 @pytest.mark.slow
 def test_clusters_of_one_to_a_hundred_thousand_rows():
-    z = lognormal_means(0.0, 3.0, [1, 300, 100_000], chains=12, length=12, warmup=3)
+    z = lognormal_means(0.0, 3.0, [1, 300, 100_000], chains=12, length=15, warmup=20)
     assert_mean(z, [0, 1], worst_error=0.3)
 
 

@@ -96,11 +96,11 @@ def test_sigma_agrees_with_sample_on_far_fewer_slots_than_rows():
         numpyro.sample("y", dist.Normal(loc[labels], 1.0), obs=y)
 
     hmc = HMC(model, num_steps=3, trajectory_length=None)
-    sigma = run(model, ["labels", "loc"], hmc, y, num_chains=16, num_samples=400)["sigma"]
+    sigma = run(model, ["labels", "loc"], hmc, y, num_samples=700)["sigma"]
     mixture = pk.Mixture(pk.PitmanYor(dist.Beta(2, 2), 1.0), pk.NormalKnownVariance(0, 100, 1))
-    post = pk.sample(mixture, y, num_chains=32, num_warmup=200, num_samples=400, progress=False)
+    post = pk.sample(mixture, y, num_chains=32, num_warmup=300, num_samples=700, progress=False)
     means = moments(post.hyperparameters["sigma"]).mean(1)
-    assert_mean(moments(sigma), means.mean(0), truth_error=stats.sem(means), worst_error=0.004)
+    assert_mean(moments(sigma), means.mean(0), truth_error=stats.sem(means), worst_error=0.002)
 
     # The test can tell: dividing by P(K ≤ capacity) would have moved σ by many errors.
     grid = np.linspace(0.001, 0.7, 15)
