@@ -1,11 +1,23 @@
 """Settings that every test shares."""
 
+import gc
+import os
+
 import jax
 import pytest
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+# Tracing makes millions of short-lived objects, and the default collects them far too often.
+gc.set_threshold(100_000, 20, 20)
+
+
+def pytest_configure(config):
+    """Compiling is most of the suite's time, so workers and subprocesses share their programs."""
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.rootpath / ".jax_cache"))
+    jax.config.update("jax_compilation_cache_dir", folder)
 
 
 @pytest.fixture
