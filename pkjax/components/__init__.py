@@ -3,6 +3,7 @@
 from pkjax.components.base import Component, Conjugate
 from pkjax.components.categorical import Categorical
 from pkjax.components.custom import Custom
+from pkjax.components.groups import Groups
 from pkjax.components.known_variance import NormalKnownVariance
 from pkjax.components.moments import Moments
 from pkjax.components.multivariate_normal import MultivariateNormal
@@ -16,6 +17,7 @@ __all__ = [
     "Component",
     "Conjugate",
     "Custom",
+    "Groups",
     "LinearRegression",
     "Moments",
     "MultivariateNormal",

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import select
+from pkjax._arrays import ACCELERATOR_STRETCH, select
 from pkjax._checks import as_count
 from pkjax.components.base import Component, Conjugate, Params, Rows
 from pkjax.kernels.split_merge_proposal import (
@@ -76,7 +76,7 @@ class SplitMerge:
             return moved, (accepted, state.occupied.all() | moved.occupied.all())
 
         keys = split(key, 2 + 3 * attempts)
-        randomness = (keys[2:].reshape(attempts, 3), uniform(keys[1], (attempts, 8), x.dtype))
+        randomness = (keys[2:].reshape(attempts, 3), uniform(keys[1], (attempts, 9), x.dtype))
         state, (accepted, full) = lax.scan(attempt, state, randomness)
         ones = jnp.ones_like(state.counts)
         first_masses, exhausted = model.prior.draw_log_masses(keys[0], state.latent, ones)
@@ -110,13 +110,13 @@ class _Pair(NamedTuple):
 
 
 def _attempt(
-    keys: PRNGKeyArray, uniforms: Float[Array, " 8"], state: State, model: Mixture, x: Rows
+    keys: PRNGKeyArray, uniforms: Float[Array, " 9"], state: State, model: Mixture, x: Rows
 ) -> tuple[State, Bool[Array, ""]]:
     component = cast(Conjugate, model.component)
-    priorities, row_uniforms = uniform(keys[0], (2, len(x)), x.dtype)
+    row_uniforms = uniform(keys[0], (len(x),), x.dtype)
     pair = _choose_pair(uniforms[1:5], state, component, x)
-    proposal = make_proposal(component, x, pair.members, priorities, uniforms[5])
-    drawn, spare = draw_trio(keys[1:], component, proposal, x, uniforms[6:])
+    proposal = make_proposal(component, x, pair.members, uniforms[5:7])
+    drawn, spare = draw_trio(keys[1:], component, proposal, x, uniforms[7:])
     trio, log_total = _both_ends(state, pair, drawn)
 
     log_ratio, log_like = log_jump_ratio(component, proposal, trio, x, pair.members)
@@ -212,18 +212,22 @@ def log_jump_ratio(
     Each row gives its own small difference. Two sums of a million log likelihoods would not
     have a digit left to differ in.
     """
-    blocks, counted = _in_blocks(x), _in_blocks(members)
-    log_like = lax.map(lambda rows: component.log_likelihood(trio.params, rows).T, blocks)
-    log_like = log_like.swapaxes(0, 1)
-    first, second = log_like[:2] - log_like[2] + _log_shares(trio)[:, None, None]
-    gain = jnp.where(counted, jnp.logaddexp(first, second), 0).sum(1).sum()
-    log_ratio = gain + log_base_over_proposal(component, proposal, trio, x)
-    return log_ratio, log_like.reshape(3, -1)[:, : len(x)]
+
+    def in_blocks_of(size: int) -> Float[Array, "3 rows"]:
+        each = lax.map(lambda rows: component.log_likelihood(trio.params, rows).T, _cut(x, size))
+        return each.swapaxes(0, 1).reshape(3, -1)[:, : len(x)]
+
+    log_like = lax.platform_dependent(
+        cpu=lambda: in_blocks_of(_BLOCK), default=lambda: in_blocks_of(_BLOCK * ACCELERATOR_STRETCH)
+    )
+    first, second = log_like[:2] - log_like[2] + _log_shares(trio)[:, None]
+    gain = _cut(jnp.where(members, jnp.logaddexp(first, second), 0), _BLOCK).sum(1).sum()
+    return gain + log_base_over_proposal(component, proposal, trio, x), log_like
 
 
-def _in_blocks(rows: Array) -> Array:
+def _cut(rows: Array, longest: int) -> Array:
     """Rows cut into equal blocks, with zeros after the last row."""
-    count = -(-len(rows) // _BLOCK)
+    count = -(-len(rows) // longest)
     size = -(-len(rows) // count)
     padded = jnp.pad(rows, [(0, count * size - len(rows))] + [(0, 0)] * (rows.ndim - 1))
     return padded.reshape(count, size, *rows.shape[1:])

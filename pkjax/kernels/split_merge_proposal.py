@@ -54,17 +54,11 @@ class Proposal(NamedTuple):
 
 
 def make_proposal(
-    component: Conjugate,
-    x: Rows,
-    members: Bool[Array, " rows"],
-    priorities: Float[Array, " rows"],
-    jitter: Scalar,
+    component: Conjugate, x: Rows, members: Bool[Array, " rows"], uniforms: Float[Array, " 2"]
 ) -> Proposal:
-    """A proposal for the rows in `members`, which must not know how they are divided now.
-
-    `priorities` and `jitter` are uniform variates.
-    """
-    some, ranks = _some_rows(x, jnp.where(members, priorities, 0))
+    """A proposal for the rows in `members`, which must not know how they are divided now."""
+    seed, jitter = uniforms
+    some, ranks = _some_rows(x, jnp.where(members, _shuffled_ranks(len(x), seed), 0))
     fitted, sizes = _fit_two(component, some, ranks)
     if len(some) == len(x):
         whole = pool(take(fitted, slice(0, 1)), take(fitted, slice(1, 2)))
@@ -170,6 +164,17 @@ def _weighted_statistics(
 ) -> Statistics:
     labels = jnp.zeros(len(x), jnp.int32)
     return jax.vmap(lambda own: take(component.statistics(Groups(x, labels, 1, own)), 0))(weights)
+
+
+def _shuffled_ranks(n: int, seed: Scalar) -> Float[Array, " n"]:
+    """Scattered numbers in (0, 1). Exactness asks only that they ignore the chain's state.
+
+    They are a short hash, as LLVM can take hours to compile an argmax over inlined Threefry.
+    """
+    bits = jnp.arange(n, dtype=jnp.uint32) + (seed * 2.0**31).astype(jnp.uint32)
+    for _ in range(3):
+        bits = (bits ^ (bits >> 15)) * np.uint32(0x9E3779B1)
+    return ((bits >> 10).astype(seed.dtype) + 0.5) * 2.0**-22
 
 
 def _some_rows(x: Rows, ranks: Float[Array, " rows"]) -> tuple[Rows, Float[Array, " some"]]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from sklearn.metrics import adjusted_rand_score
 
 import pkjax as pk
 from pkjax._arrays import cast
@@ -22,6 +23,7 @@ from tests.exactness import assert_partitions, lognormal_tilt
 from tests.reference import exact
 
 CHAINS, WARMUP, SWEEPS = 64, 50, 500
+ALONE_ERROR = 0.015  # the largest standard error allowed where only split-merge moves the labels
 PRIOR, PRIOR_TRUTH = pk.PitmanYor(0.3, 0.7), exact.pitman_yor(0.3, 0.7)
 PLAIN = CASES["NormalKnownVariance"]
 
@@ -50,39 +52,39 @@ def chains(model, x, label_moves):
     return lambda *switches: run(switches, jax.random.split(jax.random.key(0), CHAINS))
 
 
+# A prior and a family enter the ratio apart, so each needs one program and not each pair.
+OTHER_PRIORS = {
+    "NormalKnownVariance": (
+        pk.StablePK(0.4, lognormal_tilt),
+        partial(exact.stable, 0.4, lognormal_tilt),
+    ),
+    "Poisson": (pk.LogBeta(0.5, 3.0), partial(exact.log_beta, 0.5, 3.0)),
+    "Categorical": (
+        pk.NormalizedGeneralizedGamma(0.6, 2.0),
+        partial(exact.generalized_gamma, 0.6, 2.0),
+    ),
+}
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_every_family_matches_enumeration_with_either_move_and_with_both(name):
     component, x, evidence = CASES[name]
-    truth = exact.posterior(PRIOR_TRUTH, evidence, x)
-    run = chains(pk.Mixture(PRIOR, component), x, (SplitMerge(2), seat))
-    assert_partitions(run(True, False), *truth, worst_error=0.015)
+    prior, law = OTHER_PRIORS.get(name, (PRIOR, lambda: PRIOR_TRUTH))
+    truth = exact.posterior(law(), evidence, x)
+    run = chains(pk.Mixture(prior, component), x, (SplitMerge(2), seat))
+    assert_partitions(run(True, False), *truth, worst_error=ALONE_ERROR)
     assert_partitions(run(False, True), *truth)
     assert_partitions(run(True, True), *truth)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("prior", "law"),
-    [
-        (pk.NormalizedGeneralizedGamma(0.6, 2.0), exact.generalized_gamma(0.6, 2.0)),
-        (pk.LogBeta(0.5, 3.0), exact.log_beta(0.5, 3.0)),
-        (pk.StablePK(0.4, lognormal_tilt), None),
-    ],
-    ids=["generalized gamma", "log-beta", "any tilt"],
-)
-def test_split_merge_alone_matches_enumeration_under_other_priors(prior, law):
-    truth = exact.posterior(law or exact.stable(0.4, lognormal_tilt), PLAIN.evidence, PLAIN.x)
-    labels = chains(pk.Mixture(prior, PLAIN.component), PLAIN.x, (SplitMerge(4),))(True)
-    assert_partitions(labels, *truth)
 
 
 @pytest.mark.slow
 def test_a_ratio_without_the_choice_of_partner_fails(monkeypatch):
     monkeypatch.setattr(split_merge, "_log_chance_of_partner", lambda pair, log_appeal: 0.0)
     labels = chains(pk.Mixture(PRIOR, PLAIN.component), PLAIN.x, (SplitMerge(2),))(True)
+    truth = exact.posterior(PRIOR_TRUTH, PLAIN.evidence, PLAIN.x)
     with pytest.raises(AssertionError, match="biased"):
-        assert_partitions(labels, *exact.posterior(PRIOR_TRUTH, PLAIN.evidence, PLAIN.x))
+        assert_partitions(labels, *truth, worst_error=ALONE_ERROR)
 
 
 @pytest.mark.slow
@@ -91,9 +93,9 @@ def test_the_ratio_at_a_million_rows_keeps_its_digits_in_float32(family, shape, 
     generator = np.random.default_rng(0)
     x = generator.normal(2, 0.7, (10**6, *shape)).astype(np.float32)
     component = cast(family.from_data(x[:1000]), np.float32)
-    members, priorities = np.ones(len(x), bool), generator.random(len(x), np.float32)
+    members = np.ones(len(x), bool)
     ratio = jax.jit(lambda *arguments: log_jump_ratio(*arguments)[0])
-    proposal = jax.jit(make_proposal)(component, x, members, priorities, np.float32(0.1))
+    proposal = jax.jit(make_proposal)(component, x, members, np.float32([0.5, 0.1]))
     gaps = []
     for seed in range(8):
         # The sharpest diffuse guess: two near copies, where the ratio is small and matters.
@@ -104,16 +106,16 @@ def test_the_ratio_at_a_million_rows_keeps_its_digits_in_float32(family, shape, 
         single, double = ratio(*arguments), ratio(*cast(arguments, np.float64))
         assert (single.dtype, double.dtype) == (np.float32, np.float64)
         gaps.append(float(single) - float(double))
-    print(f"float32 less float64: {np.round(gaps, 3)}")
     assert np.abs(gaps).max() < 0.4
 
 
 @pytest.mark.parametrize("prior", [PRIOR, pk.LogBeta(0.5, 3.0)], ids=repr)
 def test_the_priors_part_of_the_ratio_keeps_its_digits_in_float32(prior, x64):
+    start = jax.jit(lambda: prior.with_arrays().init_latent(jnp.array([10**6]), 10**6))()
+
     @partial(jax.jit, static_argnums=0)
     def factor(dtype):
-        own = cast(prior.with_arrays(), dtype)
-        latent = own.init_latent(jnp.array([10**6]), 10**6)
+        own, latent = cast((prior.with_arrays(), start), dtype)
         terms = own.log_first_mass(latent, jnp.log(jnp.array([3e5, 7e5, 1e6], dtype)))
         return terms[0] + terms[1] - terms[2]
 
@@ -141,6 +143,17 @@ def test_on_long_data_it_splits_mixed_clusters_merges_copies_and_reports_full_sl
         largest = [np.bincount(state.labels[truth == k], minlength=9) for k in range(3)]
         assert len({counts.argmax() for counts in largest}) == 3
         assert min(counts.max() for counts in largest) > 800
+
+
+@pytest.mark.slow
+def test_two_gaussians_in_ten_dimensions_are_found_from_one_cluster():
+    # A number of rows that is a multiple of 8, up to 256, is also where the compiler can hang.
+    truth = np.arange(200) % 2
+    x = np.random.default_rng(0).normal(size=(200, 10)) + 3 * truth[:, None]
+    model = pk.Mixture(PRIOR, pk.MultivariateNormal.from_data(x))
+    sizes = {"num_chains": 8, "num_warmup": 90, "num_samples": 10, "capacity": 16}
+    for labels in pk.sample(model, x, init=1, progress=False, **sizes).labels[:, -1]:
+        assert adjusted_rand_score(truth, labels) > 0.95
 
 
 def test_the_default_is_off_where_it_does_not_pay():
