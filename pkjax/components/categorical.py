@@ -123,7 +123,7 @@ class Categorical(Columnwise):
         ]
 
     def in_units(self, units: Units) -> Self:
-        codes = [range(len(levels)) for levels in self._each_levels]
+        codes = tuple(tuple(range(len(levels))) for levels in self._each_levels)
         return replace(self, levels=codes if self._per_column else codes[0], columns=None)
 
     def present(self, params: HostParams) -> HostParams:

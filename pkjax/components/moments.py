@@ -25,9 +25,9 @@ class Moments(NamedTuple):
             products of columns, or is `None` for data that are never negative and need none.
     """
 
-    count: Float[Array, "slots ..."]
+    count: Float[Array, "slots ..."]  # type: ignore[assignment]  # hides tuple.count
     mean: Float[Array, "slots ..."]
-    scatter: Float[Array, "slots ..."] | None = None
+    scatter: Any = None
 
     @property
     def joint(self) -> bool:

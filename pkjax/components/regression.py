@@ -212,7 +212,6 @@ class LinearRegression(Conjugate):
         return _line(point, factor, factor[:, -1, -1] / jnp.sqrt(2 * shape), 0.0, 0.0)
 
     def expected_statistics(self, params: Params, like: Moments) -> Moments:
-        assert like.scatter is not None
         slopes, x_mean, xx = params["slopes"], like.mean[:, :-1], like.scatter[:, :-1, :-1]
         xy = (xx * slopes[:, None]).sum(-1)
         yy = (xy * slopes).sum(-1) + like.count[:, 0] * params["scale"] ** 2

@@ -72,7 +72,8 @@ class SplitMerge:
             )
 
         def attempt(state: State, randomness: tuple) -> tuple[State, tuple]:
-            moved, accepted = _attempt(*randomness, state, model, x)
+            keys, uniforms = randomness
+            moved, accepted = _attempt(keys, uniforms, state, model, x)
             return moved, (accepted, state.occupied.all() | moved.occupied.all())
 
         keys = split(key, 2 + 3 * attempts)
