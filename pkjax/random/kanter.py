@@ -18,8 +18,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from pkjax._checks import Range
-from pkjax.random.numerics import Real, as_reals, horner
 from pkjax.random.basic import uniform
+from pkjax.random.numerics import Real, as_reals, horner
 from pkjax.random.rejection import rejection_sample
 
 # An envelope's last cell starts near this log(a - a0), where e^-a has all but vanished.

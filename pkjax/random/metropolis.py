@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from pkjax._checks import Range
-from pkjax.random.numerics import Real, as_reals
 from pkjax.random.basic import split, uniform
+from pkjax.random.numerics import Real, as_reals
 from pkjax.random.stable import draw_tilted_stable
 
 

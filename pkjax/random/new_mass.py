@@ -8,6 +8,8 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from pkjax._arrays import select
 from pkjax._checks import POSITIVE, Range
+from pkjax.random.basic import uniform
+from pkjax.random.kanter import angle_envelope, excess, log_least_a
 from pkjax.random.numerics import (
     Real,
     as_reals,
@@ -15,8 +17,6 @@ from pkjax.random.numerics import (
     log1mexp_of_log,
     log_softplus,
 )
-from pkjax.random.basic import uniform
-from pkjax.random.kanter import angle_envelope, excess, log_least_a
 from pkjax.random.rejection import rejection_sample
 
 Needed = Bool[Array, "..."] | bool

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from pkjax._arrays import Tree, select
+from pkjax._checks import as_count
 from pkjax.random.basic import fold_in
 
 
@@ -39,6 +40,7 @@ def rejection_sample(
     >>> bool(exhausted)
     False
     """
+    tries = as_count("tries", tries)
 
     def one_pass(carry: tuple) -> tuple:
         passes, value, pending = carry

@@ -8,8 +8,9 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from pkjax.random.numerics import Real, as_reals
+from pkjax._checks import POSITIVE, as_count
 from pkjax.random.basic import fold_in, uniform
+from pkjax.random.numerics import Real, as_reals
 
 
 def slice_step(
@@ -38,6 +39,8 @@ def slice_step(
     >>> bool(exhausted)
     False
     """
+    POSITIVE.check("slice_step", "width", width)
+    max_steps = as_count("max_steps", max_steps)
     (x,) = as_reals(x)
     width = jnp.asarray(width, x.dtype)
     depth, offset, share = uniform(fold_in(key, 0), (3, *x.shape), x.dtype)

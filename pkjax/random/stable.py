@@ -1,17 +1,20 @@
 """The positive stable law, plain and exponentially tilted."""
 
 import math
+from functools import partial
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import erf, erfinv
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from pkjax._arrays import select
 from pkjax._checks import Range
-from pkjax.random.numerics import Real, as_reals, exp_remainder
 from pkjax.random.basic import uniform
 from pkjax.random.kanter import log_least_a, rise
+from pkjax.random.numerics import Real, as_reals, exp_remainder
 from pkjax.random.rejection import rejection_sample
 
 # Up to this tilt**sigma, plain stable draws are thinned; e^-1.5 of them pass.
@@ -49,8 +52,21 @@ def log_tilted_stable(
     """
     Range(0, 1).check("log_tilted_stable", "sigma", sigma)
     Range(0, closed_low=True).check("log_tilted_stable", "tilt", tilt)
-    sigma, tilt = as_reals(sigma, tilt)
-    log_v, exhausted = draw_tilted_stable(key, sigma, sigma * jnp.log(tilt), shape)
+    dtype = jnp.result_type(float, sigma, tilt)
+    if isinstance(tilt, jax.Array):
+        log_tilt = jnp.log(tilt.astype(dtype))
+    else:
+        with np.errstate(divide="ignore"):  # on the host, where a tilt too large for float32 fits
+            log_tilt = jnp.asarray(np.log(np.asarray(tilt, np.float64)), dtype)
+    sigma = jnp.asarray(sigma, dtype)
+    return _log_tilted_stable(key, sigma, log_tilt, _shape(shape, sigma, log_tilt))
+
+
+@partial(jax.jit, static_argnames="shape")
+def _log_tilted_stable(
+    key: PRNGKeyArray, sigma: Real, log_tilt: Real, shape: tuple[int, ...]
+) -> Real:
+    log_v, exhausted = draw_tilted_stable(key, sigma, sigma * log_tilt, shape)
     return jnp.where(exhausted, jnp.nan, log_v)
 
 

@@ -29,7 +29,6 @@ def many(draw):
     return lambda *numbers: jax.tree.map(np.asarray, run(*np.float32(numbers)))
 
 
-@jax.jit
 def tilted(sigma, tilt):
     return pk.random.log_tilted_stable(jax.random.key(0), sigma, tilt, (DRAWS,))
 
@@ -74,21 +73,23 @@ def test_stable(sigma):
 def test_tilted_stable(sigma):
     either_side_of_the_switch = np.array([1.45, 1.55]) ** (1 / sigma)
     for tilt in (0.0, 1e-3, 1.0, *either_side_of_the_switch, 30.0, 1e3, 1e5, 1e7):
-        assert_laplace(tilted(np.float32(sigma), np.float32(tilt)), sigma, tilt)
+        assert_laplace(tilted(sigma, tilt), sigma, tilt)
 
 
 @pytest.mark.parametrize("tilt", [0.1, 3.0, 1e5])
 def test_tilted_stable_at_one_half_is_inverse_gaussian(tilt):
     law = stats.invgauss(1 / np.sqrt(tilt), scale=0.5)
-    assert_follows(np.exp(tilted(np.float32(0.5), np.float32(tilt))), law.cdf)
+    assert_follows(np.exp(tilted(0.5, tilt)), law.cdf)
 
 
 @pytest.mark.parametrize("sigma", [0.5, 0.97])
 def test_a_vast_tilt_gives_the_mean(sigma):
-    log_v = tilted(np.float32(sigma), np.float32(1e36))
-    np.testing.assert_allclose(log_v, np.log(sigma * 1e36 ** (sigma - 1)), atol=1e-5)
+    for tilt in (1e30, 1e100):
+        log_v = tilted(sigma, tilt)
+        np.testing.assert_allclose(log_v, np.log(sigma * tilt ** (sigma - 1)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_tilted_stable_tends_to_a_gamma_where_the_tilt_overflows():
     draw = many(lambda key, *both: stable.draw_tilted_stable(key, *both, times_tilt=True))
     log_scaled, exhausted = draw(1e-5, np.log(2.5 / 1e-5))
@@ -96,6 +97,7 @@ def test_tilted_stable_tends_to_a_gamma_where_the_tilt_overflows():
     assert_follows(np.exp(log_scaled), stats.gamma(2.5).cdf)
 
 
+@pytest.mark.slow
 def test_no_tilt_makes_the_tilted_stable_dear(monkeypatch):
     def chance(key, propose, **_):
         return jax.vmap(propose)(jax.random.split(key, 500))[1].mean(0)
@@ -106,10 +108,12 @@ def test_no_tilt_makes_the_tilted_stable_dear(monkeypatch):
     assert draw(jax.random.key(0), np.float32(SIGMAS)[:, None], log_powers).min() > 0.15
 
 
+@pytest.mark.slow
 def test_a_planted_fault_in_the_tilted_stable_is_caught(monkeypatch):
     phi = stable._phi
     monkeypatch.setattr(stable, "_phi", lambda sigma, w: 0.9 * phi(sigma, w))
-    draw = jax.jit(lambda key: pk.random.log_tilted_stable(key, 0.5, 9.0, (DRAWS,)))
+    half, log_power = np.float32([0.5, np.log(3)])
+    draw = jax.jit(lambda key: stable.draw_tilted_stable(key, half, log_power, (DRAWS,))[0])
     with pytest.raises(AssertionError):
         assert_laplace(draw(jax.random.key(0)), 0.5, 9.0)
 
@@ -135,6 +139,7 @@ def test_parameters_broadcast_and_are_checked():
         pk.random.log_beta_new_mass(key, 0.0, 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_variates_follow_the_dtype_of_their_arguments(x64, dtype):
     def draws(key, half):

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pkjax.priors.measures.base import Flag, Measure, Scalar
-from pkjax.random.numerics import log1mexp_of_log, log_softplus
 from pkjax.random.basic import log_gamma
 from pkjax.random.new_mass import Needed, NewMass, log_beta_new_mass
+from pkjax.random.numerics import log1mexp_of_log, log_softplus
 
 # Past this log shape, a gamma variate equals its mean to within rounding.
 _LOG_SHARP = 80.0

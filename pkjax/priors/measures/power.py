@@ -11,10 +11,10 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pkjax.priors.measures.base import Flag, Masses, Measure, Scalar
-from pkjax.random.numerics import exp_remainder, log1mexp
 from pkjax.random.basic import log_gamma, uniform
 from pkjax.random.kanter import angle_given_total, log_least_a
 from pkjax.random.new_mass import Needed, NewMass, stable_new_mass
+from pkjax.random.numerics import exp_remainder, log1mexp
 from pkjax.random.stable import draw_tilted_stable
 
 
