@@ -50,7 +50,7 @@ class SeatBySlices:
     work_limit: int = WORK_LIMIT
 
     def __post_init__(self) -> None:
-        limit = self.work_limit
+        limit: Any = self.work_limit
         if isinstance(limit, float) and limit.is_integer():  # as in 1e7
             limit = int(limit)
         if as_count("work_limit", limit) > _MOST_WORK:

@@ -79,7 +79,7 @@ class Gamma(PowerMeasure):
 
     theta: Scalar
 
-    @property
+    @property  # type: ignore[misc]
     def sigma(self) -> float:  # type: ignore[override]
         return 0.0
 
