@@ -1,6 +1,7 @@
 """The uniform, normal and gamma variates that everything else is built from."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -76,13 +77,36 @@ def _to_normal(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..
     return math.sqrt(2) * lax.erf_inv(jnp.clip(signed, -edge, edge))
 
 
+@jax.jit(static_argnums=(0, 2, 3))
+def _draw(
+    transform: Callable[[Array, DTypeLike], Array],
+    key: PRNGKeyArray,
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+) -> Float[Array, "..."]:
+    """One variate from each word, in a kernel of its own.
+
+    On a CPU, LLVM walks every path through the hash's rounds once they are fused with a running
+    maximum, and never finishes. A barrier alone is dropped before fusion, so here it hides the
+    test of a branch that is always taken.
+    """
+
+    def draw() -> Array:
+        return transform(jnp.bitwise_xor(*_words(key, 0, shape)), dtype)
+
+    def in_a_branch() -> Array:
+        return lax.cond(lax.optimization_barrier(np.True_), draw, lambda: jnp.zeros(shape, dtype))
+
+    return lax.platform_dependent(cpu=in_a_branch, default=draw)
+
+
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
     """Uniform on the open interval (0, 1), spaced by 2**-32 near zero."""
-    return _to_uniform(jnp.bitwise_xor(*_words(key, 0, tuple(shape))), dtype)
+    return _draw(_to_uniform, key, tuple(shape), np.dtype(dtype))
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
-    return _to_normal(jnp.bitwise_xor(*_words(key, 0, tuple(shape))), dtype)
+    return _draw(_to_normal, key, tuple(shape), np.dtype(dtype))
 
 
 def _log_excess(t: Array, d: Array) -> Array:

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,3 +85,21 @@ def test_overrelaxation_without_its_correction_is_caught(monkeypatch):
 def test_overrelaxation_forgets_a_wild_start():
     drawn = overrelax(KEY, jnp.full(SIZE, 5.0), jnp.full(SIZE, 9.0), jnp.ones(SIZE, bool))
     assert is_uniform(gamma_ranks(drawn, 5.0))
+
+
+@pytest.mark.slow
+def test_a_maximum_of_variates_compiles():
+    """In a process of its own, since the fault is a compiler that never returns."""
+    script = """
+import jax, jax.numpy as jnp
+from pkjax.random import basic
+
+def pick(key):
+    one, other = basic.split(basic.split(basic.fold_in(key, 1))[0])
+    lots = jnp.where(jnp.arange(200) > 3, basic.uniform(one, (200,), jnp.float32), -1)
+    return lots.argmax(), basic.normal(other, (16,), jnp.float32).max()
+
+jax.jit(pick)(jax.random.key(0))
+jax.jit(jax.vmap(pick))(jax.random.split(jax.random.key(0), 8))
+"""
+    assert subprocess.run([sys.executable, "-c", script], timeout=240).returncode == 0
