@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._checks import Range
+from pkjax._module import Module
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Statistics
 from pkjax.components.table import Table, as_names, as_table
@@ -34,7 +35,7 @@ class Column(NamedTuple):
     levels: tuple = ()
 
 
-class Component(eqx.Module):
+class Component(Module):
     """A likelihood F with its base measure H0.
 
     Data are one real array that leads with the rows. The methods down to `present` run on the

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import cast
 from pkjax._checks import Range
+from pkjax._module import Module
 from pkjax.priors import hyperpriors as unknowns
 from pkjax.priors.measures import Measure
 from pkjax.priors.special import log_rising
@@ -33,7 +34,7 @@ def hyperparameter(low: float = 0.0, high: float = np.inf, *, closed_low: bool =
     return eqx.field(converter=unknowns.as_hyperparameter, metadata=metadata)
 
 
-class Prior(eqx.Module):
+class Prior(Module):
     """A Poisson-Kingman law for the partition of n rows.
 
     Each prior names a latent variable given which the partition's law is a product,

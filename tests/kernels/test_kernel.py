@@ -3,10 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import pkjax as pk
 from pkjax.kernels import seating
+from pkjax.kernels.samplers import SAMPLERS
 from tests.exactness import POINTS, assert_partitions, run
 from tests.reference import exact
 
@@ -86,4 +88,21 @@ def test_the_model_may_be_traced_and_the_dtype_follows_the_data(x64):
 
     for dtype in (jnp.float32, jnp.float64):
         shapes = jax.eval_shape(jax.vmap(step, (0, None)), jnp.ones(3) / 4, POINTS.astype(dtype))
-        assert {a.dtype for a in jax.tree.leaves(shapes) if a.dtype.kind == "f"} == {np.dtype(dtype)}
+        assert {a.dtype for a in jax.tree.leaves(shapes) if a.dtype.kind == "f"} == {
+            np.dtype(dtype)
+        }
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_jit_takes_a_kernels_own_methods(name):
+    table = POINTS.reshape(4, 2)
+    prior = pk.PitmanYor(dist.Beta(2, 2), 1.0) if name == "marginal" else MODEL.prior
+    kernel = SAMPLERS[name](pk.Mixture(prior, pk.Normal.from_data(table)), 6)
+    state = jax.jit(kernel.init).eval_shape(jax.random.key(0), table)
+    assert jax.jit(kernel.step).eval_shape(jax.random.key(0), state, table)[0].labels.shape == (4,)
+
+
+def test_jit_tells_models_apart():
+    for theta in (1.0, 2.0, 1.0):
+        log_p = jax.jit(pk.DirichletProcess(theta).log_eppf, static_argnums=1)(np.array([2]), 2)
+        assert np.exp(log_p) == pytest.approx(1 / (1 + theta), rel=1e-5)
