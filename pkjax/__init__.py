@@ -6,7 +6,17 @@ from typing import Any
 __version__ = "0.1.0"
 
 # Names load on first use, so that reading a table or printing help never starts JAX.
-_SUBMODULES = ("datasets", "kernels", "numpyro", "random")
+_SUBMODULES = (
+    "bench",
+    "components",
+    "datasets",
+    "generative",
+    "kernels",
+    "numpyro",
+    "posterior",
+    "priors",
+    "random",
+)
 _HOMES = {
     "components": (
         "Categorical",
@@ -38,7 +48,7 @@ __all__ = sorted([*_SUBMODULES, *_HOME_OF])
 
 
 def __getattr__(name: str) -> Any:
-    if name in _SUBMODULES or name in ("components", "priors"):
+    if name in _SUBMODULES:
         return import_module(f"{__name__}.{name}")
     if name in _HOME_OF:
         return getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)

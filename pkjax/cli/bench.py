@@ -39,7 +39,8 @@ def bench(out: Path | None, overwrite: bool, as_json: bool, **grid: Any) -> None
 
     Whatever is not given is chosen to suit the device.
     """
-    from pkjax.bench import FILE_NAMES, run_grid
+    from pkjax.bench.grid import run_grid
+    from pkjax.bench.report import FILE_NAMES
     from pkjax.cli.backend import start_backend
 
     if out is not None:

@@ -4,6 +4,7 @@ from pkjax.priors.base import Prior, hyperparameter
 from pkjax.priors.generalized_gamma import NormalizedGeneralizedGamma
 from pkjax.priors.levy import LevyPrior
 from pkjax.priors.log_beta import LogBeta
+from pkjax.priors.measures import Measure, NewMass
 from pkjax.priors.pitman_yor import DirichletProcess, NormalizedStable, PitmanYor
 from pkjax.priors.stable_pk import StablePK
 
@@ -11,6 +12,8 @@ __all__ = [
     "DirichletProcess",
     "LevyPrior",
     "LogBeta",
+    "Measure",
+    "NewMass",
     "NormalizedGeneralizedGamma",
     "NormalizedStable",
     "PitmanYor",

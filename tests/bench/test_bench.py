@@ -7,8 +7,10 @@ import jax
 import numpy as np
 import pytest
 
-from pkjax.bench import FILE_NAMES, Measurement, Report, measure, run_grid
+from pkjax.bench import Measurement, Report, measure
+from pkjax.bench.grid import run_grid
 from pkjax.bench.hardware import MemoryWatch
+from pkjax.bench.report import FILE_NAMES
 from pkjax.posterior.convergence import ess
 from tests.run.toy import X, run_toy, toy_model, walker
 
