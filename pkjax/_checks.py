@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -67,5 +68,5 @@ def as_key(seed: Any) -> jax.Array:
         if jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key) and seed.shape == ():
             return seed  # type: ignore[return-value]
         if seed.dtype == np.uint32 and seed.shape == (2,):
-            return jax.random.wrap_key_data(seed, impl="threefry2x32")
+            return jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
     raise ValueError(f"seed must be an integer or one JAX key, but is {seed!r}.")

@@ -64,4 +64,8 @@ def open_closure(function: Callable[..., Any], *examples: Any) -> tuple[Callable
     """
     arrays, rest = eqx.partition(eqx.filter_closure_convert(function, *examples), eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
-    return lambda closed, *args: eqx.combine(structure.unflatten(closed), rest)(*args), leaves
+
+    def call(closed: list, *args: Any) -> Any:
+        return eqx.combine(jax.tree.unflatten(structure, closed), rest)(*args)
+
+    return call, leaves

@@ -39,8 +39,8 @@ def choose(
     """Each row's next slot, by a move that keeps the law ∝ exp(log_p).
 
     With an `order` this is an independent draw, by inversion. Without, the slots lie round a
-    circle, and the row goes half a turn from a uniform point of its own arc (Suwa 2024). It then
-    stays put as seldom as any exact move allows, which mixes about a third faster.
+    circle, and the row goes half a turn from a uniform point of its own arc. It then
+    stays put as seldom as any exact move allows (Suwa, arXiv:2208.03935), and mixes faster.
     """
     # Odds against the row's own slot cannot all underflow, and spare a pass for the maximum.
     own = jnp.maximum(entry(log_p, old), jnp.finfo(log_p.dtype).min)
