@@ -1,17 +1,22 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+# A file's tests share compiled programs, so they stay in one worker.
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test quick check bench
+.PHONY: demo test thorough quick check bench
 
 demo: $(VENV)/.run
 	@$(BIN)/pkjax fit
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n auto --dist loadfile
+	$(PYTEST) -m "not thorough"
+
+thorough: $(VENV)/.dev
+	$(PYTEST) -m thorough
 
 quick: $(VENV)/.dev
-	$(BIN)/pytest -n auto --dist loadfile -m "not slow"
+	$(PYTEST) -m "not slow and not thorough"
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -42,6 +42,7 @@ def test_a_page_runs(page, tmp_path, monkeypatch):
     [path for path in sorted((ROOT / "pkjax").rglob("*.py")) if ">>> " in text_of(path)],
     ids=short_name,
 )
+@pytest.mark.thorough
 def test_the_examples_in_docstrings_run(source):
     name = ".".join(source.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     result = doctest.testmod(import_module(name), optionflags=doctest.NORMALIZE_WHITESPACE)

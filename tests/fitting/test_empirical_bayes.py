@@ -38,7 +38,7 @@ def test_both_numbers_of_pitman_yor_reach_the_maximum(log_likelihood):
     assert found.sigma == pytest.approx(best.x[0], abs=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_prior_with_a_latent_another_optimiser_and_slots_that_must_grow(log_likelihood):
     best = optimize.minimize_scalar(
         lambda sigma: -log_likelihood(exact.generalized_gamma(sigma, 2)), bounds=(0.05, 0.95)

@@ -62,7 +62,7 @@ def test_identities_at_a_thousand_rows(prior, sigma, theta):
     assert_law(prior, restaurant(sigma, theta, 1000))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_tilt_with_edges():
     # The two halves of the line make up the untilted law, in the shares that they have of it.
     below = pk.StablePK(0.5, lambda log_t: jnp.where(log_t < 0, 0.0, -jnp.inf))

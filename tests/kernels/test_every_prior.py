@@ -123,6 +123,7 @@ def test_hybrid_at_the_edges_and_where_two_priors_meet(prior, law):
     assert_weights(assert_exact(prior, law_of(*law)), law_of(*law))
 
 
+@pytest.mark.thorough
 def test_an_exponential_tilt_is_the_generalized_gamma():
     prior = pk.StablePK(0.02, lambda log_t: -jnp.exp(log_t + np.log(20) / 0.02))
     assert_exact(prior, exact.generalized_gamma(0.02, 20))

@@ -48,13 +48,13 @@ def test_generalized_gamma():
     assert_posterior(pk.NormalizedGeneralizedGamma, exact.generalized_gamma, unknowns)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_log_beta():
     unknowns = {"a": uniform(0.3, 2, nodes=3), "b": uniform(0.5, 3, nodes=4)}
     assert_posterior(pk.LogBeta, prior_laws.log_beta, unknowns, sampler="marginal")
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_any_tilt_is_normalised_as_sigma_moves():
     # The normaliser Γ(1 + θ/σ) / Γ(1 + θ) falls steeply in σ, so the test would see it missing.
     assert_posterior(

@@ -83,7 +83,7 @@ def test_conditional_where_one_cluster_is_hard_to_leave():
     assert_exact("conditional", (PY, 0.2, -0.1), num_warmup=500, num_samples=800, thin=5)
 
 
-@slow
+@pytest.mark.thorough
 def test_conditional_with_a_custom_component_and_rows_in_blocks(monkeypatch):
     monkeypatch.setattr(import_module("pkjax.kernels.conditional"), "_ROWS_AT_ONCE", 3)
     custom = pk.Custom({"loc": dist.Normal(0, 2.5)}, lambda loc: dist.Normal(loc, 0.7))
@@ -94,7 +94,7 @@ def test_conditional_with_a_custom_component_and_rows_in_blocks(monkeypatch):
     assert_partitions(post.labels, *truth, worst_error=0.012)
 
 
-@slow
+@pytest.mark.thorough
 def test_unknown_hyperparameters_beside_an_explicit_surplus():
     unknowns = {"sigma": BETA, "theta": uniform(0, 4)}
     assert_posterior(

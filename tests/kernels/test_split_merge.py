@@ -145,7 +145,7 @@ def test_on_long_data_it_splits_mixed_clusters_merges_copies_and_reports_full_sl
         assert min(counts.max() for counts in largest) > 800
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_two_gaussians_in_ten_dimensions_are_found_from_one_cluster():
     # A number of rows that is a multiple of 8, up to 256, is also where the compiler can hang.
     truth = np.arange(200) % 2

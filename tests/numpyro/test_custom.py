@@ -65,6 +65,7 @@ def test_student_t_clusters_match_enumeration_and_compile_once():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("quick_compiles")
+@pytest.mark.thorough
 def test_simplex_and_integer_parameters_have_their_posterior():
     base = {"p": dist.Dirichlet(np.array([1.0, 2.0, 3.0])), "k": dist.Poisson(3.0)}
 
@@ -102,7 +103,7 @@ def around_median(median):
     return dist.Normal(jnp.log(median), 1.0)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_clusters_of_one_to_a_hundred_thousand_rows():
     z = lognormal_means(0.0, 3.0, [1, 300, 100_000], chains=12, length=15, warmup=20)
     assert_mean(z, [0, 1], worst_error=0.3)

@@ -209,7 +209,7 @@ def test_mixed_columns_with_missing_cells_give_probabilities():
     assert any(name.endswith(".probs") for name in post.params)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_custom_family_has_its_density():
     post, x = family("custom"), np.array([-1.0, 4.0, 8.0])
     grid = np.linspace(-40, 48, 2001)

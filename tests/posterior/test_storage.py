@@ -56,6 +56,7 @@ def test_a_loaded_posterior_gives_the_same_answers(tmp_path, units):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["regression", "mixed"])
+@pytest.mark.thorough
 def test_other_families_load_with_their_names(tmp_path, name):
     family(name).save(tmp_path / "post.nc")
     assert_same(pk.load(tmp_path / "post.nc"), family(name))

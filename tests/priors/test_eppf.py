@@ -88,7 +88,7 @@ def test_pitman_yor_keeps_its_digits_up_to_a_million_rows(sigma, theta):
         assert_value_and_gradient([value, slope.sigma, slope.theta], sizes, sigma, theta)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_power_tilt_is_pitman_yor_in_value_and_gradient():
     sizes = LARGE[-1]
 
@@ -111,6 +111,7 @@ def test_a_power_tilt_is_pitman_yor_in_value_and_gradient():
     ],
     ids=["NormalizedGeneralizedGamma", "LogBeta"],
 )
+@pytest.mark.thorough
 def test_float32_agrees_with_float64_up_to_a_million_rows(priors):
     for prior in priors:
         for sizes in LARGE:

@@ -70,6 +70,7 @@ def test_generalized_gamma_at_a_million_rows(sigma, tau, sizes):
 
 
 @pytest.mark.parametrize(("a", "b"), [(0.01, 0.05), (1, 2), (300, 40)])
+@pytest.mark.thorough
 def test_log_beta_total_mass_at_a_million_rows(a, b):
     # So many rows fix the two weights, and leave a surplus so small that f(V) ∝ V^(b-1).
     latents, log_total, exhausted = compiled_run_latent(pk.LogBeta(a, b).with_arrays(), padded(FEW))
@@ -94,6 +95,7 @@ def run_power_tilt(sigma, theta, counts):
 @pytest.mark.parametrize(
     ("sigma", "theta", "sizes"), [(0.02, 0.0, FEW), (0.02, 1.0, MANY), (0.97, -0.5, FEW)]
 )
+@pytest.mark.thorough
 def test_a_power_tilt_at_a_million_rows(sigma, theta, sizes):
     latents, _, exhausted = run_power_tilt(sigma, theta, padded(sizes))
     opened = theta + len(sizes) * sigma
