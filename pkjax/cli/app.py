@@ -1,5 +1,6 @@
 """The `pkjax` command, and how it reports a mistake."""
 
+import gc
 import io
 import sys
 from collections.abc import Iterator
@@ -56,6 +57,8 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="pkjax")
 def main() -> None:
     """Exact Bayesian clustering with Poisson-Kingman mixture models."""
+    # Importing and tracing make millions of objects, and the default looks them over too often.
+    gc.set_threshold(200_000, 20, 20)
 
 
 main.add_command(fit)
