@@ -105,7 +105,10 @@ class Counting:
         return lax.while_loop(lambda state: state[0].any(), turn, test(inputs[second:], passes))[1:]
 
     def _scan(self, params: dict, inputs: list, passes: jax.Array) -> tuple:
-        first, carried = params["num_consts"], params["num_carry"]
+        if "ft_in" in params:  # as newer JAX has it
+            first, carried, _ = map(len, params["ft_in"].unpack())
+        else:
+            first, carried = params["num_consts"], params["num_carry"]
 
         def turn(state: tuple, some: list) -> tuple:
             outputs, passes = self.run(

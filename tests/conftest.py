@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 
 import jax
 import pytest
@@ -12,6 +13,11 @@ settings.load_profile("seeded")
 
 # Tracing makes millions of short-lived objects, and the default collects them far too often.
 gc.set_threshold(100_000, 20, 20)
+
+
+# A suite started in the background would inherit an ignored Ctrl-C, and pass that on to children.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_configure(config):

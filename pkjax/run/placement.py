@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, Sharding, make_single_device_sharding
 
 from pkjax.run.chunk import CHAINS, SHARED
 
@@ -76,7 +76,7 @@ class Placement:
 
     def _sharding(self, spec: Any) -> Sharding:
         if self.mesh is None:
-            return SingleDeviceSharding(self.devices[0])
+            return make_single_device_sharding(self.devices[0])
         return NamedSharding(self.mesh, spec)
 
     def _put(self, tree: Any, spec: Any) -> Any:
