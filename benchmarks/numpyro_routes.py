@@ -64,12 +64,10 @@ def routes() -> list[Route]:
     block = pk.numpyro.PartitionGibbs(partitioned)
     mixture = pk.Mixture(pk.DirichletProcess(THETA), pk.Normal(LOC, KAPPA, SHAPE, RATE))
     beside_nuts = Gibbs([(block, ["labels"]), (NUTS(partitioned), None)])
-    shallow = Gibbs([(block, ["labels"]), (NUTS(partitioned, max_tree_depth=6), None)])
     alone = Gibbs([(block, ["labels", "precision", "loc"])])
     return [
         Route("stick-breaking, NUTS", NUTS(stick_breaking), 1000, None),
         Route("PartitionGibbs beside NUTS", beside_nuts, 1000, 1),
-        Route("  with max_tree_depth=6", shallow, 1000, 1),
         Route("PartitionGibbs owning the slots", alone, 4000, 1),
         Route("MixtureKernel", pk.numpyro.MixtureKernel(mixture, capacity=SLOTS), 4000, 20),
     ]
