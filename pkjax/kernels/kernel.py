@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import cast
@@ -38,7 +39,7 @@ class Kernel(eqx.Module):
         label_key, hyper_key, param_key, setup_key = split(key, 4)
         if labels is None:
             labels = _random_labels(label_key, len(x), max(1, self.capacity // 2))
-        labels = jnp.asarray(labels, jnp.int32)
+        labels = _as_labels(labels, len(x), self.capacity)
         counts = count_labels(labels, self.capacity)
         hyperparameters = cast(model.prior.init_hyperparameters(hyper_key), x.dtype)
         state = State(
@@ -90,6 +91,16 @@ class Kernel(eqx.Module):
 def _as_rows(x: Any) -> Rows:
     x = x if isinstance(x, jax.Array) else jnp.asarray(x)
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
+
+
+def _as_labels(labels: Any, n: int, capacity: int) -> Int[Array, " rows"]:
+    known = not isinstance(labels, jax.core.Tracer)
+    if np.shape(labels) != (n,) or (known and not np.isin(labels, np.arange(capacity)).all()):
+        raise ValueError(
+            f"labels must be {n} whole numbers from 0 to {capacity - 1}, one for each row. "
+            "Renumber them, or raise the capacity."
+        )
+    return jnp.asarray(labels, jnp.int32)
 
 
 def _random_labels(key: PRNGKeyArray, n: int, most: int) -> Int[Array, " rows"]:

@@ -106,3 +106,10 @@ def test_jit_tells_models_apart():
     for theta in (1.0, 2.0, 1.0):
         log_p = jax.jit(pk.DirichletProcess(theta).log_eppf, static_argnums=1)(np.array([2]), 2)
         assert np.exp(log_p) == pytest.approx(1 / (1 + theta), rel=1e-5)
+
+
+@pytest.mark.parametrize("labels", [[0] * 7, [0] * 7 + [4], [0] * 7 + [-1], [0.5] * 8])
+def test_labels_that_do_not_fit_the_slots_are_refused(labels):
+    kernel = pk.kernels.hybrid(MODEL, capacity=4)
+    with pytest.raises(ValueError, match="from 0 to 3"):
+        jax.eval_shape(lambda key: kernel.init(key, POINTS, labels), jax.random.key(0))
