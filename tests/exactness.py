@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy import stats
 
 import pkjax as pk
@@ -62,6 +63,11 @@ def run(model, x=POINTS, **options):
     """`pk.sample` in the shapes that the exactness tests share, so that they share programs."""
     usual = {"seed": 0, "num_chains": 128, "num_warmup": 100, "num_samples": 600, "capacity": 12}
     return pk.sample(model, x, progress=False, **usual | options)
+
+
+def thorough_unless(usual, cases):
+    """`cases` as parameters. Those that are not `usual` run only under `make thorough`."""
+    return [pytest.param(c, marks=() if usual(c) else pytest.mark.thorough) for c in cases]
 
 
 def build(description):

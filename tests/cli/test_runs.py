@@ -36,6 +36,7 @@ def test_the_galaxy_run_prints_its_findings_and_repeats_them_from_the_cache(pkja
     assert sorted(cache.iterdir()) == programs
 
 
+@pytest.mark.thorough
 def test_a_named_file_gets_its_clusters_printed(pkjax):
     x = pk.datasets.galaxy()
     done = pkjax("fit", "-", "--chains", 256, "--draws", 100, input="\n".join(map(str, x)))
@@ -45,6 +46,7 @@ def test_a_named_file_gets_its_clusters_printed(pkjax):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+@pytest.mark.thorough
 def test_ctrl_c_keeps_the_draws_and_a_checkpoint_resumes_them(pkjax, environment, tmp_path):
     # A shell starts background jobs with SIGINT ignored, which a child would inherit.
     script = (

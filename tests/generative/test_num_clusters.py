@@ -72,7 +72,7 @@ def test_a_tilt_with_edges():
     np.testing.assert_allclose(both, restaurant(0.5, 0, 8), atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_unknowns_are_integrated_out():
     sigmas, thetas = (
         prior_laws.quadrature(law, 24) for law in (stats.beta(2, 2), stats.uniform(1))

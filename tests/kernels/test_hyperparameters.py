@@ -42,7 +42,7 @@ def test_pitman_yor():
     assert_posterior(pk.PitmanYor, exact.pitman_yor, {"sigma": BETA, "theta": uniform(0, 4)})
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_generalized_gamma():
     unknowns = {"sigma": BETA, "tau": uniform(1, 6)}
     assert_posterior(pk.NormalizedGeneralizedGamma, exact.generalized_gamma, unknowns)

@@ -11,7 +11,15 @@ import pytest
 
 import pkjax as pk
 from examples.levy_measure import TwoGammas
-from tests.exactness import POINTS, assert_mean, assert_partitions, build, lognormal_tilt, run
+from tests.exactness import (
+    POINTS,
+    assert_mean,
+    assert_partitions,
+    build,
+    lognormal_tilt,
+    run,
+    thorough_unless,
+)
 from tests.kernels.test_every_prior import GALAXY, assert_weights, enumeration, law_of
 from tests.kernels.test_hyperparameters import BETA, assert_posterior, uniform
 from tests.reference import exact
@@ -40,6 +48,11 @@ LOG_BETA = [("LogBeta", 1.0, 2.0), ("LogBeta", 0.5, 0.4), ("LogBeta", 0.2, 30.0)
 SMALL_SIGMA = [(PY, 0.0, 0.5), (PY, 0.3, 10.0), (NGG, 0.02, 40.0), (NGG, 0.3, 1.0)]
 
 
+def is_usual(case):
+    """Each class of prior is compiled anew, and the Geweke test has the generalized gamma."""
+    return case[0] in (PY, "LogBeta") and case[1] > 0
+
+
 def prior_of(name, *arguments):
     return getattr(pk, name)(*(lognormal_tilt if isinstance(a, str) else a for a in arguments))
 
@@ -53,18 +66,18 @@ def assert_exact(sampler, case, component=NORMAL, **options):
 
 
 @slow
-@pytest.mark.parametrize("case", STABLE + LOG_BETA, ids=str)
+@pytest.mark.parametrize("case", thorough_unless(is_usual, STABLE + LOG_BETA), ids=str)
 def test_hybrid_slice(case):
     assert_weights(*assert_exact("hybrid_slice", case))
 
 
 @slow
-@pytest.mark.parametrize("case", STABLE, ids=str)
+@pytest.mark.parametrize("case", thorough_unless(is_usual, STABLE), ids=str)
 def test_hybrid_mh(case):
     assert_weights(*assert_exact("hybrid_mh", case))
 
 
-@slow
+@pytest.mark.thorough
 def test_hybrid_mh_with_a_fixed_tilt():
     sampler = partial(pk.kernels.hybrid_mh, tilt=5.0)
     assert_weights(*assert_exact(sampler, (NGG, 0.5, 1.0)))
@@ -72,7 +85,9 @@ def test_hybrid_mh_with_a_fixed_tilt():
 
 @slow
 @pytest.mark.parametrize(
-    "case", [*SMALL_SIGMA, ("StablePK", 0.3, "lognormal"), *LOG_BETA[:2]], ids=str
+    "case",
+    thorough_unless(is_usual, [*SMALL_SIGMA, ("StablePK", 0.3, "lognormal"), *LOG_BETA[:2]]),
+    ids=str,
 )
 def test_conditional(case):
     assert_weights(*assert_exact("conditional", case, num_samples=800))

@@ -51,7 +51,7 @@ def test_vectorized_chains_are_exact_far_from_zero_and_answer_in_the_users_units
     assert abs(np.mean(loc - shift - scale * expected)) < 2 * np.spacing(np.float32(shift))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_sequential_chains_resume():
     mcmc = chains(num_chains=2, num_warmup=0, chain_method="sequential")
     mcmc.run(KEY, POINTS)

@@ -196,7 +196,7 @@ def test_regression_means_and_densities_follow_from_the_draws():
     assert np.trapezoid(density * effect, effect) == pytest.approx(each[..., 1].mean(), rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_mixed_columns_with_missing_cells_give_probabilities():
     post = family("mixed")
     cells = [(np.nan, level, visits) for level in ("no", "$y^$") for visits in range(200)]

@@ -62,7 +62,7 @@ def test_other_families_load_with_their_names(tmp_path, name):
     assert_same(pk.load(tmp_path / "post.nc"), family(name))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_model_with_the_users_functions_is_passed_to_load(tmp_path):
     post, path = family("custom"), tmp_path / "post.nc"
     post.save(path)

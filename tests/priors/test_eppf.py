@@ -60,6 +60,7 @@ def test_eppf_matches_enumeration_with_every_constant(prior, truth):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.05, 0.97])
+@pytest.mark.thorough
 def test_eppf_under_any_tilt(sigma):
     expected = prior_laws.log_probabilities(exact.stable(sigma, lognormal_tilt), 8)
     np.testing.assert_allclose(log_eppfs(pk.StablePK(sigma, lognormal_tilt)), expected, atol=5e-5)

@@ -58,6 +58,7 @@ compiled_run_latent = jax.jit(run_latent)
 
 @pytest.mark.parametrize("sizes", [FEW, MANY], ids=len)
 @pytest.mark.parametrize(("sigma", "tau"), [(0.02, 0), (0.02, 3), (0.5, 1), (0.97, 0.1)])
+@pytest.mark.thorough
 def test_generalized_gamma_at_a_million_rows(sigma, tau, sizes):
     latents, _, exhausted = compiled_run_latent(NGG(sigma, tau).with_arrays(), padded(sizes))
     log_x = np.linspace(-12, 14, 200_001)

@@ -164,7 +164,7 @@ def test_a_second_call_compiles_nothing(compilations):
     assert first.run.compile_seconds > 0 and second.run.sampling_seconds > 0
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_chains_that_grow_from_two_slots_are_exact():
     cases = [case for case in EXACT["cases"] if "Normal" in case["component"]]
     case = next(case for case in cases if "PitmanYor" in case["prior"])
