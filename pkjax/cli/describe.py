@@ -1,7 +1,7 @@
 """What was read and chosen, as data for a program and as text for a person."""
 
 from collections import Counter
-from math import isclose
+from math import isclose, log10
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,15 @@ def contents(column: dict[str, Any]) -> str:
     if "categories" in column:
         return listed([f"{name} ({n:,})" for name, n in column["categories"].items()], 6) + missing
     unit = f" {column['unit']}" if column["unit"] else ""
-    return f"mean {column['mean']:.6g}, from {column['min']:g} to {column['max']:g}{unit}{missing}"
+    digits = _digits(column["min"], column["max"])
+    mean, low, high = (f"{column[key]:.{digits}g}" for key in ("mean", "min", "max"))
+    return f"mean {mean}, from {low} to {high}{unit}{missing}"
+
+
+def _digits(low: float, high: float) -> int:
+    """Six, or more for values that lie far from zero and close together."""
+    closeness = max(abs(low), abs(high)) / (high - low) if high > low else 1
+    return min(max(6, 4 + int(log10(max(closeness, 1)))), 15)
 
 
 def _describe_variable(variable: Variable) -> dict[str, Any]:

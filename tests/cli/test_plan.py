@@ -47,6 +47,7 @@ def with_gaps(values, rows, mark="NA"):
         ("x", np.arange(N) + 1, "identifiers"),
         ("Patient ID", RANDOM.integers(100, 120, N), "identifiers"),
         ("area", [f"{code:05}" for code in RANDOM.integers(0, 20000, N)], "identifiers"),
+        ("post", 10**18 + np.arange(N), "identifiers"),
         ("sample", [f"S{row}" for row in range(N)], "identifiers"),
         ("seen", np.datetime64("2024-01-01") + np.arange(N), "dates or times"),
         ("seen", [f"{row % 28 + 1}.01.2024" for row in range(N)], "dates or times"),
@@ -157,6 +158,18 @@ def test_spellings_of_a_category_are_merged_aloud_but_short_codes_are_not():
     header, merged = read["notes"]
     assert "--no-header" in header
     assert merged == "In column 'isle', counted 'dream.' as 'Dream'."
+
+
+def test_yes_and_no_are_words_and_long_codes_keep_every_digit():
+    codes = ["12345678901234567", "12345678901234568"]
+    table = {"vote": ["Yes", "yes", "no", "Yes", "NO", "no"], "code": codes * 3}
+    vote, code = (c["categories"] for c in facts(table, families=["code=categorical"])["columns"])
+    assert (vote, code) == ({"Yes": 3, "no": 3}, dict.fromkeys(codes, 3))
+
+
+def test_values_far_from_zero_are_shown_apart():
+    text = as_text(facts({"x": 1e9 + np.array([0.5, 2.5, 7.5])}))
+    assert "mean 1000000003.5, from 1000000000.5 to 1000000007.5" in text
 
 
 def test_doubts_are_voiced():

@@ -249,6 +249,24 @@ def test_commas_read_by_custom_are_noted():
     assert "'1,125' as 1125" in read('x,y\n"1,125",2\n').notes[0]
 
 
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ('x,picks\n9.172,"1,3"\n9.350,"2,4"\n', "'x', read '9.172' as 9172"),
+        ("x\ty\n9,172\t1.5\n9,350\t2.5\n", "'x', read '9,172' as 9172"),
+    ],
+)
+def test_thousands_that_only_another_column_suggests_are_noted(text, note):
+    assert note in read(text).notes[0]
+    assert read(GERMAN).notes == []
+
+
+@pytest.mark.parametrize("delimiter", ",;\t|")
+def test_a_last_row_cut_short_does_not_make_the_table_one_column(delimiter):
+    found = values("x,y\n1.5,2.5\n2.5,3.5\n3.5,1.5\n4.5".replace(",", delimiter))
+    np.testing.assert_equal(found, {"x": [1.5, 2.5, 3.5, 4.5], "y": [2.5, 3.5, 1.5, np.nan]})
+
+
 def test_lines_are_counted_past_cells_that_span_them():
     table = read('note,x\n"two\nlines",1.5\n\nplain,2.5\n')
     assert table.lines.tolist() == [2, 5]

@@ -73,14 +73,16 @@ class Column:
         for cell, _ in Counter(self.numbers.cells).most_common():
             text = printable(cell)
             # Case tells short codes apart, such as the genotypes Aa and aa.
-            key = text.casefold().removesuffix(".") if len(text) > 3 else text
+            is_word = len(text) > 3 or text.casefold() in ("yes", "no", "no.")
+            key = text.casefold().removesuffix(".") if is_word else text
             missing = text.casefold() in MISSING_MARKS
             categories[cell] = None if missing else first.setdefault(key, text)
         return categories
 
     def labels(self) -> np.ndarray:
         """Each row's category, or None."""
-        if not self.numbers.stray.any():  # so that 12 and 12.0 are one category
+        # As numbers, so that 12 and 12.0 are one category, unless a float would round long codes.
+        if not self.numbers.stray.any() and not (abs(self.values()) >= 1e15).any():
             levels, index = np.unique(self.values(), return_inverse=True)
             names = [None if np.isnan(level) else f"{level:.15g}" for level in levels]
             return np.array(names, object)[index]

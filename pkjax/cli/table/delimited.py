@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from itertools import groupby
+from itertools import groupby, takewhile
 from typing import Any, NamedTuple
 
 from pkjax.cli.table.grid import Grid, usual_width
@@ -90,7 +90,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _find_delimiter(sample: dict[int, str], options: ReadOptions) -> str:
     whole = {n: "".join(_split(line, ONE_COLUMN)).strip(" \n") for n, line in sample.items()}
     numbers = [number for number, cell in whole.items() if "\t" not in cell and spelling_of(cell)]
-    if numbers and len(numbers) > sum(number >= numbers[0] for number in sample) / 2:
+    if numbers and len(numbers) > _table_length(sample, numbers[0]) / 2:
         return _delimiter_of_numbers(sample, numbers, options)
     trials = {mark: _try(sample.values(), mark) for mark in DELIMITERS.values()}
     spaces = trials.pop(SPACES)
@@ -103,6 +103,17 @@ def _find_delimiter(sample: dict[int, str], options: ReadOptions) -> str:
     if spaces.numeric and (more_even or more_numbers):
         return SPACES
     return mark if best.run else ONE_COLUMN
+
+
+def _table_length(sample: dict[int, str], first: int) -> int:
+    """The lines from `first` on, and the rows just above it, since it may be a row cut short."""
+    above = [line for number, line in sample.items() if number < first]
+    return len(sample) - len(above) + len(list(takewhile(_holds_a_number, reversed(above))))
+
+
+def _holds_a_number(line: str) -> bool:
+    cells = (cell for mark in DELIMITERS.values() for cell in _split(line, mark)[:_SAMPLE_CELLS])
+    return any(map(spelling_of, cells))
 
 
 class _Trial(NamedTuple):

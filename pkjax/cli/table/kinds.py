@@ -71,6 +71,8 @@ def _kind_of_numbers(column: Column) -> Kind:
     faultless = len(values) == (~column.numbers.missing).sum()
     if not len(levels) or (len(levels) == 1 and not faultless):
         return Kind.MEASUREMENT  # whose faults will be named
+    if levels[0] > 2**53 and "".join(column.numbers.cells[:1000]).isdecimal():
+        return Kind.IDENTIFIER  # every digit is written, and a float cannot hold them
     if len(levels) == 1:
         return Kind.CONSTANT
     if _DATE.fullmatch(name) and levels[0] > 10_000:  # a spreadsheet's days, or Unix time

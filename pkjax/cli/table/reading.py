@@ -86,9 +86,10 @@ def _columns(
     columns = []
     for name, (_, cells), each, exact in zip(names, given, numbers, stored, strict=True):
         decimal = "." if exact else options.decimal or choose_decimal(each, shown, delimiter)
+        each = each.without_values_of(options.missing_marks, decimal or ".")
         columns.append(Column(name, cells, layout.lines, each, decimal))
-    if not shown and not options.decimal:
-        notes += _commas_by_custom(columns)
+    if not options.decimal:
+        notes += _guessed_marks(columns, by_custom=not shown)
     return columns
 
 
@@ -96,13 +97,21 @@ def _has_stored_fractions(cells: np.ndarray) -> bool:
     return any(isinstance(cell, StoredNumber) and "." in cell for cell in cells)
 
 
-def _commas_by_custom(columns: list[Column]) -> list[str]:
-    """A note on how 1,234 was read, where only the kind of file could tell."""
+def _guessed_marks(columns: list[Column], by_custom: bool) -> list[str]:
+    """A note on how 1,234 or 1.234 was read, where its own column could not tell.
+
+    A wrong guess is out by a thousand times, so only the safest go unsaid: a decimal point,
+    and a decimal comma that other columns show too.
+    """
     for column in columns:
-        row, mark = column.numbers.first_doubt() or (0, "")
-        if mark == "," and column.decimal:
-            cell, value = column.numbers.cells[row], column.rough_values[row]
+        doubt = column.numbers.first_doubt()
+        if doubt is None or column.decimal is None or column.numbers.shown_decimal():
+            continue
+        row, mark = doubt
+        if mark != column.decimal or (mark == "," and by_custom):
+            cell, value = quoted(column.numbers.cells[row]), column.rough_values[row]
             return [
-                f"Read {quoted(cell)} as {value:g}, and so on. If that is wrong, give --decimal."
+                f"In column {quoted(column.name)}, read {cell} as {value:g}, and so on. "
+                "If that is wrong, give --decimal."
             ]
     return []
