@@ -14,6 +14,7 @@ from pkjax.bench.report import Report
 from pkjax.components import Normal
 from pkjax.datasets import galaxy
 from pkjax.model import Mixture
+from pkjax.posterior.advice import Advice, message_of
 from pkjax.priors import PitmanYor
 from pkjax.run.arguments import as_factory, sampler_name
 from pkjax.run.memory import DoesNotFitError
@@ -48,14 +49,17 @@ def run_grid(
         as_factory(sampler)  # refuse a wrong name now, not minutes later
     model = Mixture(PitmanYor(0.3, 1.0), Normal(20.0, 0.01, 2.0, 1.0))  # type: ignore[arg-type]
     shared = {"num_warmup": num_warmup, "num_samples": num_samples, "seed": seed}
-    measurements, left_out = [], []
+    measurements = []
+    left_out: list[str] = []
     cells = list(itertools.product(samplers, rows, chains))
     for sampler, n, count in tqdm(cells, disable=not progress, unit="run"):
         options = shared | {"sampler": sampler, "num_chains": count, "devices": devices}
         try:
             measurements.append(measure(model, velocities(n), **options))
         except (DoesNotFitError, RuntimeError) as error:
-            left_out.append(f"{sampler_name(sampler)}, {n:,} rows, {count:,} chains: {error}")
+            run = f"{sampler_name(sampler)}, {n:,} rows, {count:,} chains"
+            # Not the error itself, whose traceback would keep the run's arrays alive.
+            left_out.append(Advice.of("{run}: {why}", run=run, why=message_of(error)))
     return Report(measurements, hardware, left_out)
 
 

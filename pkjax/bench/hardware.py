@@ -20,13 +20,12 @@ SECONDS_BETWEEN_LOOKS = 0.02
 def machine(devices: Any = None) -> dict[str, Any]:
     """The hardware and the versions, as JSON data."""
     chosen = as_devices(devices)
-    usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
     return {
         "platform": chosen[0].platform,
         "device": chosen[0].device_kind,
         "devices": len(chosen),
         "processor": _processor(),
-        "cores": len(usable) if usable else os.cpu_count(),
+        "cores": usable_cores(),
         "memory": psutil.virtual_memory().total,
         "system": f"{platform.system()} {platform.machine()}",
         "versions": {
@@ -35,6 +34,13 @@ def machine(devices: Any = None) -> dict[str, Any]:
             **{name: version(name) for name in ("jax", "jaxlib", "numpy")},
         },
     }
+
+
+def usable_cores() -> int:
+    """The number of cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def _processor() -> str:

@@ -10,6 +10,7 @@ from typing import Any
 from pkjax._files import atomic_write
 from pkjax.bench.hardware import machine
 from pkjax.bench.measurement import Measurement
+from pkjax.posterior.text import align
 from pkjax.run.memory import as_text
 
 FILE_NAMES = ("bench.json", "bench.png")
@@ -44,7 +45,7 @@ class Report:
             "format_version": FORMAT_VERSION,
             "hardware": self.hardware,
             "measurements": [measurement.to_dict() for measurement in self.measurements],
-            "left_out": list(self.left_out),
+            "left_out": [str(reason) for reason in self.left_out],
         }
 
     def plot(self) -> Any:
@@ -94,14 +95,7 @@ class Report:
         if not self.measurements:
             return []
         rows = [_cells(measurement) for measurement in self.measurements]
-        widths = {name: max(len(name), *(len(row[name]) for row in rows)) for name in rows[0]}
-        return [
-            "  ".join(
-                cell.ljust(widths[name]) if name == "sampler" else cell.rjust(widths[name])
-                for name, cell in row.items()
-            )
-            for row in [{name: name for name in widths}, *rows]
-        ]
+        return align([list(rows[0]), *(list(row.values()) for row in rows)])
 
 
 def _cells(it: Measurement) -> dict[str, str]:

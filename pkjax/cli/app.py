@@ -1,5 +1,6 @@
 """The `pkjax` command, and how it reports a mistake."""
 
+import atexit
 import gc
 import io
 import sys
@@ -13,6 +14,7 @@ from pkjax import __version__
 from pkjax.cli.bench import bench
 from pkjax.cli.fit import fit
 from pkjax.cli.table.cells import printable
+from pkjax.cli.terminal import one_line_warnings
 
 
 class _Mistake(click.ClickException):
@@ -49,7 +51,7 @@ class _Commands(click.Group):
             return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with _one_line_errors():
+        with _one_line_errors(), one_line_warnings():
             return super().invoke(ctx)
 
 
@@ -59,6 +61,7 @@ def main() -> None:
     """Exact Bayesian clustering with Poisson-Kingman mixture models."""
     # Importing and tracing make millions of objects, and the default looks them over too often.
     gc.set_threshold(200_000, 20, 20)
+    atexit.register(gc.freeze)  # nor need they be collected on the way out
 
 
 main.add_command(fit)

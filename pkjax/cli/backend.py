@@ -8,6 +8,8 @@ from pathlib import Path
 
 import jax
 
+from pkjax.bench.hardware import usable_cores
+
 _MOST_CPU_DEVICES = 32
 
 
@@ -18,14 +20,8 @@ def start_backend(cache: bool = True) -> list[jax.Device]:
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
     if not chosen:
         with suppress(RuntimeError):  # a program that calls `main` may have started JAX already
-            jax.config.update("jax_num_cpu_devices", min(_usable_cores(), _MOST_CPU_DEVICES))
+            jax.config.update("jax_num_cpu_devices", min(usable_cores(), _MOST_CPU_DEVICES))
     return jax.local_devices()
-
-
-def _usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _keep_compiled_programs() -> bool:

@@ -1,13 +1,16 @@
 """`pkjax bench`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
-from pkjax.cli.flags import SAMPLERS, Name
+from pkjax.cli.flags import SAMPLE_FLAGS, SAMPLERS, Name
 from pkjax.cli.folder import claim_folder
-from pkjax.cli.terminal import library_messages, print_json, tell
+from pkjax.cli.terminal import print_json, tell
+
+_FLAG_OF = {name: SAMPLE_FLAGS[name] for name in ("num_chains", "num_samples")}
 
 
 class _List(click.ParamType):
@@ -28,7 +31,7 @@ class _List(click.ParamType):
 @click.option("--samplers", type=_List(Name(SAMPLERS)), help=f"Any of {', '.join(SAMPLERS)}.")
 @click.option("--draws", "num_samples", type=click.IntRange(1), metavar="N", help="Draws a chain.")
 @click.option("--warmup", "num_warmup", type=click.IntRange(0), metavar="N", help="Sweeps before.")
-@click.option("--seed", type=click.IntRange(0), metavar="N", help="Fixes the data and the draws.")
+@click.option("--seed", type=click.IntRange(0), metavar="N", help="Fixes the draws.")
 @click.option(
     "--out", type=click.Path(path_type=Path), metavar="DIR", help="Write the JSON and a plot here."
 )
@@ -42,13 +45,14 @@ def bench(out: Path | None, overwrite: bool, as_json: bool, **grid: Any) -> None
     from pkjax.bench.grid import run_grid
     from pkjax.bench.report import FILE_NAMES
     from pkjax.cli.backend import start_backend
+    from pkjax.posterior.advice import reworded
 
     if out is not None:
         claim_folder(out, FILE_NAMES, overwrite)
     given = {name: value for name, value in grid.items() if value is not None}
-    with library_messages():
-        # With no cache, so that the times given for compilation are real.
-        report = run_grid(**given, devices=start_backend(cache=False))
+    # With no cache, so that the times given for compilation are real.
+    report = run_grid(**given, devices=start_backend(cache=False))
+    report = replace(report, left_out=[reworded(why, _FLAG_OF) for why in report.left_out])
     if as_json:
         print_json(report.to_dict())
     else:

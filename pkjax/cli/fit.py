@@ -5,26 +5,17 @@ from typing import Any
 import click
 
 from pkjax.cli.describe import as_text, describe
-from pkjax.cli.flags import FLAGS, PRIOR_NUMBERS, PRIORS
+from pkjax.cli.flags import FLAGS, PRIOR_NUMBERS, PRIORS, READING_FLAGS, SAMPLE_FLAGS
 from pkjax.cli.folder import claim_folder
 from pkjax.cli.plan import Plan, make_plan
 from pkjax.cli.table import ReadOptions, Table, parse_table, read_table
 from pkjax.cli.table.cells import tidy
-from pkjax.cli.terminal import library_messages, print_json, tell
+from pkjax.cli.terminal import print_json, tell
 from pkjax.datasets import galaxy
 
 # The galaxy run must answer at once, so it is short, and prints no single clustering.
 _GALAXY_RUN = {"num_chains": 256, "num_warmup": 200, "num_samples": 200}
 FILE_NAMES = ("clusters.csv", "posterior.nc", "report.html")
-_SAMPLE_OPTIONS = (
-    "sampler",
-    "num_chains",
-    "num_samples",
-    "num_warmup",
-    "thin",
-    "seed",
-    "checkpoint",
-)
 
 
 @click.command(params=[click.Argument(["file"], required=False), *FLAGS])
@@ -34,7 +25,7 @@ def fit(file: str | None, **flags: Any) -> None:
     A FILE of - is standard input. With no FILE, fit the velocities of 82 galaxies.
     """
     prior = _prior(flags)
-    table = _galaxy() if file is None else read_table(file, _read_options(flags))
+    table = _galaxy(flags) if file is None else read_table(file, _read_options(flags))
     if file is None:
         flags |= {name: value for name, value in _GALAXY_RUN.items() if flags[name] is None}
     plan = make_plan(table, flags["columns"], flags["families"], flags["missing"])
@@ -49,8 +40,7 @@ def fit(file: str | None, **flags: Any) -> None:
         return
     if file is None:
         tell("No file was named. Try `pkjax fit FILE`, or `pkjax fit -` for standard input.")
-    with library_messages():
-        _answer(file, plan, read, prior, flags)
+    _answer(file, plan, read, prior, flags)
 
 
 def _answer(
@@ -63,7 +53,7 @@ def _answer(
     from pkjax.cli.results import Results
     from pkjax.cli.sampling import draw_posterior
 
-    options = {name: flags[name] for name in _SAMPLE_OPTIONS if flags[name] is not None}
+    options = {name: flags[name] for name in SAMPLE_FLAGS if flags[name] is not None}
     posterior = draw_posterior(plan, *prior, **options)
     run, results = posterior.run, Results(plan, read, posterior, flags["seed"])
     tell(f"Compiled in {run.compile_seconds:.1f} s, and sampled in {run.sampling_seconds:.1f} s.")
@@ -80,7 +70,9 @@ def _answer(
         raise click.exceptions.Exit(130)
 
 
-def _galaxy() -> Table:
+def _galaxy(flags: dict[str, Any]) -> Table:
+    if given := [flag for name, flag in READING_FLAGS.items() if flags[name]]:
+        raise click.UsageError(f"{given[0]} needs a FILE to read, or - for standard input.")
     text = "\n".join(["velocity", *map(str, galaxy())])
     return parse_table(text.encode(), "the galaxy data (1000 km/s)", ReadOptions())
 

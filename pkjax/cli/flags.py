@@ -133,3 +133,7 @@ _READING = [
     _flag("--na", about="Count this cell as missing.", multiple=True, metavar="TEXT"),
 ]
 FLAGS: list[click.Parameter] = [*_MODEL, *_RUN, *_OUTPUT, *_READING]
+
+# Each flag, by the name of its value. The first are arguments of `pk.sample`.
+SAMPLE_FLAGS = {str(flag.name): flag.opts[0] for flag in _RUN}
+READING_FLAGS = {str(flag.name): flag.opts[0] for flag in _READING}

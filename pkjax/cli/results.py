@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from pkjax._files import atomic_write
+from pkjax.cli.flags import SAMPLE_FLAGS
 from pkjax.cli.plan import Plan
 from pkjax.cli.rows import write_rows
-from pkjax.cli.terminal import in_flags
 from pkjax.posterior import Posterior
+from pkjax.posterior.advice import reworded
 from pkjax.posterior.clustering import Clustering
 from pkjax.posterior.summary import Summary
 
@@ -25,17 +26,17 @@ class Results:
     @cached_property
     def summary(self) -> Summary:
         summary = self.posterior.summary()
-        return replace(summary, warnings=[in_flags(text) for text in summary.warnings])
+        return replace(
+            summary, warnings=[reworded(text, SAMPLE_FLAGS) for text in summary.warnings]
+        )
 
     @cached_property
     def clustering(self) -> Clustering:
         return self.posterior.partition()
 
     def __str__(self) -> str:
-        best = str(self.clustering).replace(" (see max_draws)", "")
-        return (
-            f"{self.summary}\n\nBest single clustering: {best.replace('table() has', '--json has')}"
-        )
+        best = reworded(repr(self.clustering), {"table()": "--json"})
+        return f"{self.summary}\n\nBest single clustering: {best}"
 
     def to_dict(self) -> dict[str, Any]:
         return self.read | {

@@ -4,9 +4,11 @@ from typing import Any
 
 import pkjax as pk
 from pkjax.cli.backend import start_backend
+from pkjax.cli.flags import SAMPLE_FLAGS
 from pkjax.cli.plan import Family, Plan
 from pkjax.components import Component
 from pkjax.posterior import Posterior
+from pkjax.posterior.advice import message_of, reworded
 
 _COMPONENTS: dict[Family, Any] = {
     Family.NORMAL: pk.Normal,
@@ -21,7 +23,10 @@ def draw_posterior(plan: Plan, prior: str, numbers: dict[str, float], **options:
     devices = start_backend()
     component, data = _component_and_data(plan)
     model = pk.Mixture(getattr(pk, prior)(**numbers), component)
-    return pk.sample(model, data, devices=devices, **options)
+    try:
+        return pk.sample(model, data, devices=devices, **options)
+    except (ValueError, RuntimeError) as error:
+        raise ValueError(reworded(message_of(error), SAMPLE_FLAGS)) from error
 
 
 def _component_and_data(plan: Plan) -> tuple[Component, Any]:

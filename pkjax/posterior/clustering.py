@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from pkjax.posterior.advice import Advice
 from pkjax.posterior.columns import Column, renamed
 from pkjax.posterior.text import align, count, one_line, plain
 
@@ -112,22 +113,23 @@ class Clustering:
             "vi": f"Expected variation of information: {self.expected_loss:.3g} bits",
             "binder": f"Expected Binder loss: {self.expected_loss:.3g} of all pairs",
         }[self.loss]
-        basis = count(self.stored_draws, "stored draw")
-        if self.num_draws < self.stored_draws:
-            basis = f"{self.num_draws:,} of {basis} (see max_draws)"
+        stored = count(self.stored_draws, "stored draw")
         clusters = count(self.num_clusters, "cluster")
+        basis = stored
+        if self.num_draws < self.stored_draws:
+            basis = f"{self.num_draws:,} of {stored}[ (see `max_draws`)]"
         lines = [
             f"{clusters} of {count(len(self.labels), 'row')}, from {basis}",
             loss,
             repr(self.ball),
             "",
-            *align(self._printed_rows()),
+            "{table}",
             "Columns of the data show their mean (SD), or their commonest value.",
         ]
         if self.num_clusters > _PRINTED_CLUSTERS or len(self._columns) > _PRINTED_COLUMNS:
             whole = f"{clusters} and {count(len(self._columns), 'column')}"
-            lines.append(f"table() has all {whole}.")
-        return "\n".join(lines)
+            lines.append(f"`table()` has all {whole}.")
+        return Advice.of("\n".join(lines), table="\n".join(align(self._printed_rows())))
 
     def _printed_rows(self) -> list[list[str]]:
         columns = self._columns[:_PRINTED_COLUMNS]

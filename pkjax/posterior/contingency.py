@@ -23,18 +23,13 @@ class Loss(NamedTuple):
     The search relies on `term`, which is f, being convex with f(0) = f(1) = 0.
     """
 
-    description: str
     term: Callable[[np.ndarray], np.ndarray]
     scale: Callable[[int], float]
 
 
 LOSSES = {
-    "vi": Loss("variation of information, in bits", lambda m: m * np.log2(np.maximum(m, 1)), float),
-    "binder": Loss(
-        "Binder's loss, as a share of all pairs",
-        lambda m: m * (m - 1.0),
-        lambda n: max(n * (n - 1), 1),
-    ),
+    "vi": Loss(lambda m: m * np.log2(np.maximum(m, 1)), float),  # in bits
+    "binder": Loss(lambda m: m * (m - 1.0), lambda n: max(n * (n - 1), 1)),  # a share of the pairs
 }
 
 

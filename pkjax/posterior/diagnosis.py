@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from pkjax.posterior import convergence
+from pkjax.posterior.advice import Advice
 from pkjax.posterior.convergence import LEAST_DRAWS, MANY_CHAINS, Trace, Vectors
 from pkjax.posterior.draws import Draws, RunInfo
 from pkjax.posterior.text import count
@@ -27,24 +28,35 @@ _LEAST_ACCEPTANCE = 0.1
 _PAIRS = 512
 _CLUSTERINGS = 8192
 
-# What each fault means and what to change. The blank takes the quantities that show it.
+# What each fault means and what to change, as templates of `Advice`.
 _DISAGREE = (
-    "The chains have not mixed: R-hat is too high for {}. Raise num_warmup and "
-    "num_samples. If R-hat does not fall, the chains are stuck in different clusterings."
+    "The chains have not mixed: R-hat is too high for {names}. Raise `num_warmup` and "
+    "`num_samples`. If R-hat does not fall, the chains are stuck in different clusterings."
 )
 _STUCK = (
-    "The chains are stuck in different clusterings: they differ in {}, and move too slowly to "
-    "have mixed during warm-up. Raise num_warmup and num_samples, or start from good labels "
-    "with init."
+    "The chains are stuck in different clusterings: they differ in {names}, and move too slowly "
+    "to have mixed during warm-up. Raise `num_warmup` and `num_samples`[, or start from good "
+    "labels with `init`]."
 )
 _REMEMBER = (
-    "The chains have not forgotten where they started: nested R-hat is too high for {}. "
-    "Raise num_warmup."
+    "The chains have not forgotten where they started: nested R-hat is too high for {names}. "
+    "Raise `num_warmup`."
 )
-_DRIFT = "The chains were still drifting after warm-up, in {}. Raise num_warmup."
+_DRIFT = "The chains were still drifting after warm-up, in {names}. Raise `num_warmup`."
 _FEW = (
-    f"The answers are rough: the ESS is below {_LEAST_ESS} for {{}}. "
-    "Raise num_samples or num_chains."
+    f"The answers are rough: the ESS is below {_LEAST_ESS} for {{names}}. "
+    "Raise `num_samples` or `num_chains`."
+)
+_TOO_SHORT = (
+    "With {draws} a chain, nothing can show whether the chains have mixed. Raise `num_samples`."
+)
+_STRAYS = (
+    "{some} of {chains:,} stayed stuck in a clustering far from the others' (index {indices}). "
+    "Raise `num_warmup`[, or start from good labels with `init`]."
+)
+_REJECTED = (
+    "The Metropolis-Hastings step accepted only {rate:.1%} of its proposals, so the surplus mixes "
+    'slowly. Use `sampler="hybrid"`[, or leave `tilt` unset].'
 )
 
 
@@ -86,12 +98,11 @@ def diagnose(
         judge(name, convergence.normal_scores(trace), run.thin, *law, *mixing)
     judge(CLUSTERING, together, spacing * run.thin, *[None] * 5, convergence.pooled_rhat(together))
 
-    warnings = [fault.format(", ".join(names)) for fault, names in faults.items()]
+    warnings: list[str] = [
+        Advice.of(fault, names=", ".join(names)) for fault, names in faults.items()
+    ]
     if not many and num_draws < LEAST_DRAWS:
-        warnings.append(
-            f"With {count(num_draws, 'draw')} a chain, nothing can show whether the chains have "
-            "mixed. Raise num_samples."
-        )
+        warnings.append(Advice.of(_TOO_SHORT, draws=count(num_draws, "draw")))
     watched = together.shape[1] * spacing * run.thin
     if watched >= _LONGEST_EXCURSION and together.shape[1] >= LEAST_DRAWS and _STUCK not in faults:
         warnings += _stray_warning(convergence.strays(together), num_chains)
@@ -109,10 +120,7 @@ def run_warnings(run: RunInfo, rates: dict[str, float]) -> Iterator[str]:
             "or another sampler."
         )
     if rates.get("acceptance_rate", 1) < _LEAST_ACCEPTANCE:
-        yield (
-            f"The Metropolis-Hastings step accepted only {rates['acceptance_rate']:.1%} of its "
-            'proposals, so the surplus mixes slowly. Leave its tilt unset, or use sampler="hybrid".'
-        )
+        yield Advice.of(_REJECTED, rate=rates["acceptance_rate"])
 
 
 def _faults(seen: Diagnostic, x: Vectors, excess: float, warmup_draws: float) -> Iterator[str]:
@@ -135,10 +143,7 @@ def _stray_warning(strays: list[int], num_chains: int) -> list[str]:
     if not strays:
         return []
     named = ", ".join(map(str, strays[:8])) + (", ..." if len(strays) > 8 else "")
-    return [
-        f"{count(len(strays), 'chain')} of {num_chains:,} stayed stuck in a clustering far from "
-        f"the others' (index {named}). Raise num_warmup, or start from good labels with init."
-    ]
+    return [Advice.of(_STRAYS, some=count(len(strays), "chain"), chains=num_chains, indices=named)]
 
 
 def _pair_traces(draws: Draws) -> tuple[Vectors, int]:

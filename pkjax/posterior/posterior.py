@@ -1,4 +1,4 @@
-"""Answers from draws."""
+"""The result of a run, and every question that it answers."""
 
 import math
 import numbers

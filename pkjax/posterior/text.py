@@ -41,7 +41,7 @@ def plain(value: Any) -> Any:
         value = value.item()
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    return value if isinstance(value, int | str | None) else str(value)
+    return value if isinstance(value, int | None) else str(value)
 
 
 def one_line(text: Any, width: int = 32) -> str:

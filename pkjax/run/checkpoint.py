@@ -19,6 +19,7 @@ import numpy as np
 
 from pkjax import __version__
 from pkjax.kernels.state import State
+from pkjax.posterior.advice import Advice
 from pkjax.run.archive import damaged, read_archive, write_archive
 from pkjax.run.chains import Chains
 from pkjax.run.chunk import Record
@@ -159,27 +160,30 @@ class Checkpoint:
         self._check_identity(header["identity"])
         self._segments, self._draws_saved = header["segments"], header["draws"]
         if self._draws_saved > schedule.num_samples:
-            raise ValueError(
-                f"The checkpoint {self._folder} already holds {self._draws_saved} draws a chain. "
-                "Set num_samples to that or more, or give another path to start afresh."
+            message = (
+                "The checkpoint {folder} already holds {draws} draws a chain. "
+                "Set `num_samples` to that or more, or give another path to start afresh."
             )
+            raise ValueError(Advice.of(message, folder=self._folder, draws=self._draws_saved))
         state = self._as_state(arrays)
         store = self._load_draws(schedule, header["stride"])
         chains = Chains(self._plan, state, header["sweeps"])
         return Run(schedule, chains, Counters(**header["counters"]), store)
 
     def _check_identity(self, saved: dict[str, Any]) -> None:
-        differences = [
-            name if isinstance(value, str) else f"{name} ({saved.get(name)} there, {value} here)"
-            for name, value in self._identity.items()
-            if saved.get(name) != value
-        ]
+        differences, values = [], {}
+        for name, value in self._identity.items():
+            if saved.get(name) != value:
+                differences.append(f"`{name}`{{{name}}}")
+                is_digest = isinstance(value, str)
+                values[name] = "" if is_digest else f" ({saved.get(name)} there, {value} here)"
         if differences:
-            raise ValueError(
-                f"The checkpoint {self._folder} belongs to a run with different "
+            message = (
+                "The checkpoint {folder} belongs to a run with different "
                 f"{' and '.join(differences)}. Nothing was changed. Repeat that run's call to "
                 "resume it, or give another path to start afresh."
             )
+            raise ValueError(Advice.of(message, folder=self._folder, **values))
 
     def _as_state(self, arrays: dict[str, np.ndarray]) -> State:
         if "counts" not in arrays:

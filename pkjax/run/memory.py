@@ -10,6 +10,7 @@ import jax
 import psutil
 
 from pkjax.kernels.state import State
+from pkjax.posterior.advice import Advice
 from pkjax.run.placement import Placement
 from pkjax.run.slots import label_dtype
 
@@ -78,12 +79,13 @@ def check_sweeps_fit(per_chain: int, capacity: int, placement: Placement) -> Non
     need = per_chain * placement.chains_per_device
     if need > free:
         fit = _rounded_down(free // per_chain) * len(placement.devices)
-        cure = f"num_chains={fit} would fit" if fit else "Not even one chain would fit"
-        raise DoesNotFitError(
+        cure = f"`num_chains={fit}` would fit" if fit else "Not even one chain would fit"
+        message = (
             f"{placement.num_chains:,} chains of {capacity:,} slots need about {as_text(need)} of "
             f"memory on each device, and {as_text(free)} is free. {cure}. The need also falls "
-            "with the rows, and with the slots (see capacity and init)."
+            "with the rows[, and with the slots (see `capacity` and `init`)]."
         )
+        raise DoesNotFitError(Advice.of(message))
 
 
 def check_draws_fit(scalars: int, stored: int, num_chains: int, num_samples: int) -> None:
@@ -94,12 +96,13 @@ def check_draws_fit(scalars: int, stored: int, num_chains: int, num_samples: int
         return
     spare = max(free - stored, free // 2)
     draws = min(num_samples, _rounded_down(spare // (scalars * num_chains)))
-    budget = f" with memory_budget={_rounded_down(free // 2)}" if stored > free // 2 else ""
-    raise DoesNotFitError(
+    budget = f" with `memory_budget={_rounded_down(free // 2)}`" if stored > free // 2 else ""
+    message = (
         f"{num_chains:,} chains of {num_samples:,} draws need about {as_text(need)} of memory, and "
-        f"{as_text(free)} is free. num_samples={draws}{budget} would fit. To run as long with "
-        "fewer draws, raise thin."
+        f"{as_text(free)} is free. `num_samples={draws}`{budget} would fit.[ To run as long with "
+        "fewer draws, raise `thin`.]"
     )
+    raise DoesNotFitError(Advice.of(message))
 
 
 def as_text(size: float) -> str:

@@ -13,10 +13,11 @@ import pkjax as pk
 from pkjax.cli import flags, main
 from pkjax.cli.folder import claim_folder
 from pkjax.cli.plan import make_plan
+from pkjax.cli.results import Results
 from pkjax.cli.rows import as_text, write_rows
 from pkjax.cli.table import ReadOptions, parse_table
-from pkjax.cli.terminal import in_flags
 from pkjax.kernels.samplers import SAMPLERS
+from tests.posterior.made import from_labels
 
 
 def invoke(line, input=None):
@@ -50,6 +51,9 @@ def test_a_dry_run_reads_standard_input_and_loads_no_heavy_library(python):
         ("--header 2", "5\n6\n7.5\n8.5\n", 8),
         ("--no-header --na GONE", "gone\n7.5\n8.5\n", 8),
         ("--na -999", "x\n7.5\n-999\n8.5\n", 8),
+        ("--na -999", "x\n7.5\n-999.00\n8.5\n-9.99e2\n", 8),
+        ("--na -99.9", "x;y\n7,5;1\n-99,90;2\n8,5;4\n", 8),
+        ("--na -99,9", "x;y\n7,5;1\n-99,90;2\n8,5;4\n", 8),
         ("--skip-lines 1-2,6", "1\n2\nx\n7.5\n8.5\n16\n", 8),
         ("--encoding cp1250 --columns VÝŠKA,Ř", "výška;ř\n7,5;1\n8,5;2\n".encode("cp1250"), 8),
         ("--sampler Hybrid-Slice --prior log_beta --a 2", "x\n7.5\n8.5\n", 8),
@@ -73,6 +77,7 @@ def test_flags_overrule_the_guesses(options, data, mean):
         ("fit data.csv --skip-lines 3-1", "--skip-lines"),
         ("fit data.csv --delimiter ab", "--delimiter"),
         ("fit data.csv --decimal x", "point or comma"),
+        ("fit --skip-lines 3", "--skip-lines needs a FILE"),
         ("fit --chains 0", "--chains"),
         ("fit --sampler nuts", "hybrid_slice"),
         ("fit --prior dirichlet --sigma 0.5", "takes --theta, not --sigma"),
@@ -119,8 +124,17 @@ def test_the_manual_names_every_flag():
     assert [flag for flag in options if flag.startswith("--") and f"`{flag}" not in manual] == []
 
 
-def test_advice_names_flags():
-    assert in_flags("Raise num_warmup. num_chains=8 fits.") == "Raise --warmup. --chains 8 fits."
+def test_the_results_advise_in_flags():
+    halves = np.stack([np.arange(3000) // 1500, np.arange(3000) % 2])
+    labels = np.broadcast_to(halves[np.arange(64) % 2, None], (64, 12, 3000))
+    results = Results(None, {}, from_labels(labels), 0)
+    assert (
+        "num_samples, or start from good labels with init."
+        in results.posterior.summary().warnings[0]
+    )
+    assert results.summary.warnings[0].endswith("Raise --warmup and --draws.")
+    assert "500 of 768 stored draws (see max_draws)\n" in str(results.clustering)
+    assert "500 of 768 stored draws\n" in str(results)
 
 
 def test_formulas_become_text_and_numbers_stay_numbers():
