@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pkjax._checks import POSITIVE, as_count, as_real
+from pkjax._checks import POSITIVE, Range, as_count, as_real
 from pkjax.fitting.coordinates import Points, free_names, rebuilt
 from pkjax.generative.num_clusters import prior_num_clusters
 from pkjax.generative.precision import host_float64
@@ -81,7 +81,7 @@ def _what_to_solve(prior: Any, free: Any, wishes: int) -> tuple[Prior, list[str]
                 "holds the others, as in calibrate(PitmanYor(0.3, 1.0), n, mean), or give sd too."
             )
         ranges = {field.name: field.metadata["range"] for field in fields}
-        prior = prior(**{name: min(r.low + 2, (r.low + r.high) / 2) for name, r in ranges.items()})
+        prior = prior(**{name: _some_value(allowed) for name, allowed in ranges.items()})
     if not isinstance(prior, Prior):
         raise ValueError(f"calibrate takes a prior or its class, not {type(prior).__name__}.")
     names = free_names(prior, free)[-wishes if free is None else 0 :]
@@ -91,6 +91,12 @@ def _what_to_solve(prior: Any, free: Any, wishes: int) -> tuple[Prior, list[str]
             f"{names}. Leave out sd, change free, or use a prior with two, such as PitmanYor."
         )
     return prior, names
+
+
+def _some_value(allowed: Range) -> float:
+    if math.isinf(allowed.low):
+        return min(0.0, allowed.high - 1)
+    return min(allowed.low + 2, (allowed.low + allowed.high) / 2)
 
 
 def _root(gap: Callable[[float], float], one: float, other: float) -> float:

@@ -12,6 +12,8 @@ from pkjax.priors.base import Prior
 
 Points = dict[str, Any]
 
+_INSIDE = 0.02  # nearer to its lower end, a start would have too slight a slope to leave
+
 
 def free_names(prior: Prior, free: str | Sequence[str] | None) -> list[str]:
     """The names in `free`, in the order of the fields; by default all that hold a number."""
@@ -31,21 +33,26 @@ def at_points(prior: Prior, points: Points) -> Prior:
     prior = prior.bind({name: prior.ranges[name].high for name in points})
     for name in filter(points.__contains__, prior.ranges):
         low, high, point = prior.floor(name), prior.ranges[name].high, points[name]
-        if math.isfinite(high):
-            prior = prior.bind({name: low + (high - low) * sigmoid(point)})
+        if math.isinf(prior.ranges[name].low):
+            value = high - jnp.exp(-point) if math.isfinite(high) else point
         else:
-            prior = prior.bind({name: low + jnp.exp(point)})
+            value = low + ((high - low) * sigmoid(point) if math.isfinite(high) else jnp.exp(point))
+        prior = prior.bind({name: value})
     return prior
 
 
 def to_points(prior: Prior, names: Sequence[str]) -> dict[str, float]:
-    """The inverse of `at_points`, but a value at the end of its range moves just inside."""
+    """The inverse of `at_points`, but a value near the lower end of its range moves inside."""
     points: dict[str, float] = {}
     for name in names:
         placed = at_points(prior, dict.fromkeys(names, math.inf) | points)
-        above = max(getattr(prior, name) - float(placed.floor(name)), 0.02)
-        below = prior.ranges[name].high - getattr(prior, name)
-        points[name] = math.log(above / below if math.isfinite(below) else above)
+        value = getattr(prior, name)
+        above, below = (
+            max(value - float(placed.floor(name)), _INSIDE),
+            prior.ranges[name].high - value,
+        )
+        logs = [sign * math.log(gap) for sign, gap in ((1, above), (-1, below)) if gap < math.inf]
+        points[name] = sum(logs) if logs else value
     return points
 
 

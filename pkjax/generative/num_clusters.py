@@ -92,7 +92,7 @@ def _mixed_law(prior: Prior, n: int) -> Law:
         rules = (zip(*jax.device_get(_hyperprior_rule(law, size)), strict=True) for law in laws)
         for nodes in itertools.product(*rules):
             values, weights = zip(*nodes, strict=True)
-            if (weight := math.prod(weights)) > _TOLERANCE / 10 / size ** len(names):
+            if abs(weight := math.prod(weights)) > _TOLERANCE / 10 / size ** len(names):
                 total += weight * _law(prior.bind(dict(zip(names, values, strict=True))), n)
         return total
 
@@ -102,10 +102,18 @@ def _mixed_law(prior: Prior, n: int) -> Law:
 
 @partial(jax.jit, static_argnames="size")
 def _hyperprior_rule(law: Distribution, size: int) -> tuple[Array, Array]:
+    """Values and their weights, whose sum falls short of one if the rule misses any mass."""
     on_line = jax.vmap(partial(from_line, law))
-    points, log_weights = find_window(lambda points: on_line(points)[1], np.float64).rule(size)
+    window = find_window(lambda points: on_line(points)[1], np.float64)
+    points, log_weights = window.rule(size)
     values, log_density = on_line(points)
-    return values, jax.nn.softmax(log_density + log_weights)
+    weights = jnp.exp(log_density + log_weights)
+    # Half of Gamma(0.001, 0.001) lies below the least float. The law of K has long stopped
+    # changing there, so the outermost value stands for it.
+    cut_below, cut_above = on_line(jnp.stack([window.low, window.high]))[1] == -jnp.inf
+    outermost = jnp.where(weights > 0, jnp.where(cut_below, -points, points), -jnp.inf).argmax()
+    beyond = jnp.where(cut_below != cut_above, 1 - weights.sum(), 0)
+    return values, weights.at[outermost].add(beyond)
 
 
 # Gibbs type: P(K = k) is V(n, k) times a generalised Stirling number.

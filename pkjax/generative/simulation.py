@@ -12,10 +12,11 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from pkjax._arrays import cast
 from pkjax._checks import as_count, as_key
-from pkjax.components.base import Rows
+from pkjax.components.base import Component, Rows
 from pkjax.generative.precision import host_float64
 from pkjax.generative.process import draw_partition
 from pkjax.model import Mixture
+from pkjax.priors.base import Prior
 from pkjax.random.basic import fold_in, split
 
 _CELLS_AT_ONCE = 2**17
@@ -86,16 +87,17 @@ def simulate(
     x = model.component.row_template(n) if x is None else x
     batch = min(num_draws, max(1, _CELLS_AT_ONCE // x.size))
     with host_float64():
-        model, words = cast(model, np.float64), np.asarray(jax.random.key_data(key))
+        prior, component = cast((model.prior, model.component), np.float64)
+        words = np.asarray(jax.random.key_data(key))[:2]  # all that `split` reads of any key
         batches = np.split(
             np.arange(-(-num_draws // batch) * batch), range(batch, num_draws, batch)
         )
-        parts = [jax.device_get(_draw_partitions(model, words, indices, n)) for indices in batches]
+        parts = [jax.device_get(_draw_partitions(prior, words, indices, n)) for indices in batches]
         values, seating = _joined(parts, num_draws)
         width = int(seating.num_clusters.max())
         slots = min(n, 1 << width.bit_length())  # few sizes, as each is compiled
         parts = [
-            jax.device_get(_draw_rows(model, words, indices, part[1].labels, x, slots))
+            jax.device_get(_draw_rows(component, words, indices, part[1].labels, x, slots))
             for indices, part in zip(batches, parts, strict=True)
         ]
         params, data = _joined(parts, num_draws)
@@ -127,28 +129,33 @@ def _joined(parts: list, num_draws: int) -> Any:
 
 
 def _keys(key_data: jax.Array, index: jax.Array) -> PRNGKeyArray:
-    return split(fold_in(jax.random.wrap_key_data(key_data), index), 4)
+    return split(fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), index), 4)
 
 
 @partial(jax.jit, static_argnames="n")
-def _draw_partitions(model: Mixture, key_data: jax.Array, indices: jax.Array, n: int) -> Any:
+def _draw_partitions(prior: Prior, key_data: jax.Array, indices: jax.Array, n: int) -> Any:
     def one(index: jax.Array) -> tuple:
         value_key, partition_key, *_ = _keys(key_data, index)
-        laws = enumerate(sorted(model.prior.hyperpriors.items()))
+        laws = enumerate(sorted(prior.hyperpriors.items()))
         values = {name: law.sample(fold_in(value_key, number)) for number, (name, law) in laws}
         # As many atoms as rows, so that none can be missing.
-        return values, draw_partition(partition_key, model.prior.bind(values), n, n)
+        return values, draw_partition(partition_key, prior.bind(values), n, n)
 
     return jax.vmap(one)(indices)
 
 
 @partial(jax.jit, static_argnames="slots")
 def _draw_rows(
-    model: Mixture, key_data: jax.Array, indices: jax.Array, labels: jax.Array, x: Rows, slots: int
+    component: Component,
+    key_data: jax.Array,
+    indices: jax.Array,
+    labels: jax.Array,
+    x: Rows,
+    slots: int,
 ) -> Any:
     def one(index: jax.Array, labels: jax.Array) -> tuple:
         *_, base_key, row_key = _keys(key_data, index)
-        params = model.component.draw_base(base_key, slots, x)
-        return params, model.component.draw_rows(row_key, params, labels, x)
+        params = component.draw_base(base_key, slots, x)
+        return params, component.draw_rows(row_key, params, labels, x)
 
     return jax.vmap(one)(indices, labels)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import pkjax as pk
+from pkjax.fitting.coordinates import rebuilt, to_points
 from tests.reference import exact, prior_laws
 
 
@@ -42,6 +43,16 @@ def test_a_mean_alone_moves_one_hyperparameter():
     assert (found.sigma, found.theta) == (0.5, pytest.approx(-0.2, abs=1e-5))
     found = pk.calibrate(pk.PitmanYor(0.9, -0.2), 100, mean, free="sigma")
     assert (found.sigma, found.theta) == (pytest.approx(0.5, abs=1e-5), -0.2)
+
+
+@pytest.mark.parametrize("high", [np.inf, 3])
+def test_a_hyperparameter_may_have_no_lower_end(high):
+    class Shifted(pk.DirichletProcess):
+        shift: float = pk.priors.hyperparameter(-np.inf, high)
+
+    points = to_points(Shifted(1.0, -2.5), ["shift"])
+    assert rebuilt(Shifted(1.0, 0.0), points).shift == pytest.approx(-2.5)
+    assert -np.inf < rebuilt(Shifted(1.0, 0.0), {"shift": -5.0}).shift < -2.5
 
 
 def test_an_impossible_spread_is_answered_with_the_range():

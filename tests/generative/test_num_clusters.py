@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import pkjax as pk
 from examples.levy_measure import TwoGammas
@@ -80,6 +80,14 @@ def test_unknowns_are_integrated_out():
     laws = [[restaurant(sigma, theta, 20) for theta in thetas[0]] for sigma in sigmas[0]]
     truth = np.einsum("s,t,stk->k", sigmas[1], thetas[1], laws)
     assert_law(pk.PitmanYor(dist.Beta(2, 2), dist.Uniform(1, 2)), truth, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_vague_law_keeps_its_mass_below_the_least_float():
+    law, log_theta = stats.gamma(0.001, scale=1000), np.linspace(-40, 12, 5001)
+    density = law.pdf(np.exp(log_theta)) * np.exp(log_theta)
+    apart = np.trapezoid(density * special.expit(log_theta), log_theta)  # θ / (1 + θ)
+    assert_law(pk.DirichletProcess(dist.Gamma(0.001, 0.001)), [1 - apart, apart], 1e-4)
 
 
 @pytest.mark.parametrize(

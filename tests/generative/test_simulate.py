@@ -73,6 +73,8 @@ def test_sticks_parameters_and_rows_have_their_laws():
 def test_the_seed_decides():
     first, again, other = (simulate(pk.PitmanYor(0.3, 2), seed).data for seed in (1, 1, 2))
     assert (first == again).all() and (first != other).all()
+    first, other = (simulate(pk.PitmanYor(0.3, 2), jax.random.key(s, impl="rbg")) for s in (1, 2))
+    assert (first.data != other.data).all()
 
 
 @pytest.mark.slow
