@@ -127,7 +127,8 @@ class Categorical(Columnwise):
         return replace(self, levels=codes if self._per_column else codes[0], columns=None)
 
     def present(self, params: HostParams) -> HostParams:
-        return {"probs": np.exp(params["log_probs"]), **params}
+        log_probs = params["log_probs"]
+        return {"probs": log_probs.__array_namespace__().exp(log_probs), **params}
 
     @property
     def _is_level(self) -> np.ndarray:

@@ -13,10 +13,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import select, sum_over_rows
 from pkjax.components.base import Column, Component, Params, Rows
-from pkjax.components.custom_checks import check_rows_possible, check_rows_resolved
+from pkjax.components.custom_checks import check_base_suits_rows, check_rows_resolved
 from pkjax.components.custom_parameter import Parameter, as_base, is_distribution
-from pkjax.components.groups import Groups, count_labels, slot_sums
-from pkjax.components.slicing import Free, slice_slots
+from pkjax.components.groups import Groups, count_labels
+from pkjax.components.slicing import Free, slice_slots, slot_log_likelihoods
 from pkjax.components.table import Table, as_table
 from pkjax.components.units import Units
 from pkjax.random.basic import fold_in, split
@@ -124,7 +124,7 @@ class Custom(Component):
         self._check_shape(x.shape[1:])
         if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
             check_rows_resolved(x)
-        check_rows_possible(self.in_units(super().units(x)), x)
+        check_base_suits_rows(self.in_units(super().units(x)), x)
         return super().units(x)
 
     def _outline(self, row_shape: tuple[int, ...]) -> _Outline:
@@ -241,7 +241,7 @@ class Custom(Component):
                 x, labels, baseline, weights = rows
                 change = self._own_log_likelihood(values, x, labels) - baseline
                 change = jnp.where(unseen & (weights > 0), weights * change, 0)
-                return slot_sums(change[:, None], labels, num_slots)[:, 0]
+                return slot_log_likelihoods(change, labels, num_slots)
 
             log_base = sum(own.log_density(free[name]) for name, own in self._parameters().items())
             return sum_over_rows(block_sum, rows, _BLOCK) + log_base

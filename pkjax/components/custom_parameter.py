@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from pkjax.components.slicing import slot_totals
 from pkjax.random.basic import uniform
 
 Values = Float[Array, "slots ..."]
+
+_SHORT_STEP = 0.25  # in the free coordinates
 
 
 class Parameter(NamedTuple):
@@ -45,6 +47,16 @@ class Parameter(NamedTuple):
             return jnp.where(inside, slot_totals(terms), -jnp.inf).astype(free.dtype)
         log_stretch = self._transform().log_abs_det_jacobian(free, values)
         return (slot_totals(terms) + slot_totals(log_stretch)).astype(free.dtype)
+
+    def at_edge(self, values: Values) -> Bool[Array, " slots"]:
+        """Which values lie so near an end of the support that a short step is lost in rounding."""
+        if self.law.support.is_discrete:
+            return jnp.zeros(len(values), bool)
+        transform = self._transform()
+        free = transform.inv(values)
+        near = jnp.stack([free - _SHORT_STEP, free + _SHORT_STEP], axis=1)
+        faithful = jnp.abs(transform.inv(transform(near)) - near) < _SHORT_STEP / 2
+        return slot_totals(~faithful) > 0
 
     def _transform(self) -> Any:
         from numpyro.distributions import biject_to

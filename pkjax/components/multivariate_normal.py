@@ -100,12 +100,13 @@ class MultivariateNormal(Conjugate):
         return {"loc": units.apply(params["loc"]), "whitener": params["whitener"] * units.scale}
 
     def present(self, params: HostParams) -> HostParams:
-        whitener = np.asarray(params["whitener"], np.float64)
+        xp = params["whitener"].__array_namespace__()
+        whitener = params["whitener"].astype(float)
         # Padding may be singular, and rows of unit diagonal invert well in any units.
-        diagonal = np.diagonal(whitener, axis1=-2, axis2=-1)
-        diagonal = np.where(diagonal > 0, diagonal, 1)[..., None]
-        unit = np.triu(whitener.mT / diagonal, 1) + np.eye(whitener.shape[-1])
-        root = np.linalg.inv(unit) / diagonal.mT
+        diagonal = xp.diagonal(whitener, axis1=-2, axis2=-1)
+        diagonal = xp.where(diagonal > 0, diagonal, 1)[..., None]
+        unit = xp.triu(whitener.mT / diagonal, 1) + xp.eye(whitener.shape[-1])
+        root = xp.linalg.inv(unit) / diagonal.mT
         return {"loc": params["loc"], "covariance": root.mT @ root, **params}
 
     def log_likelihood(self, params: Params, x: Rows) -> Float[Array, "rows slots"]:

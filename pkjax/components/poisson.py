@@ -55,7 +55,8 @@ class Poisson(Columnwise):
         return [column._replace(kind="count") for column in super().describe_columns(x)]
 
     def present(self, params: HostParams) -> HostParams:
-        return {"rate": np.exp(params["log_rate"]), **params}
+        log_rate = params["log_rate"]
+        return {"rate": log_rate.__array_namespace__().exp(log_rate), **params}
 
     def log_cell_likelihood(self, params: Params, x: Array) -> Array:
         # As a gamma density, so that x log λ and log x! never meet.

@@ -96,6 +96,12 @@ class Product(Conjugate):
         """
         table = as_table(data)
         chosen = {table.find(column): family for column, family in (families or {}).items()}
+        for family in chosen.values():
+            if not isinstance(family, type) or not hasattr(family, "from_data"):
+                raise ValueError(
+                    f"Product: families takes classes with a from_data, such as Normal, not "
+                    f"{family!r}. To set a part's numbers, write Product({{name: component}})."
+                )
         places: dict[Any, list[int]] = {}
         for j in range(table.width):
             places.setdefault(chosen.get(j) or _guess_family(table, j), []).append(j)
@@ -151,7 +157,7 @@ class Product(Conjugate):
 
     def encode_table(self, table: Table) -> np.ndarray:
         pieces = [
-            part.encode(table.take(place, self._is_flat(i)))
+            _encode_part(part, table.take(place, self._is_flat(i)))
             for i, (part, place) in enumerate(self._with(self.places))
         ]
         return self._assemble(pieces, (len(pieces[0]),))
@@ -234,6 +240,17 @@ class Product(Conjugate):
     def expected_statistics(self, params: Params, like: Statistics) -> Statistics:
         each = self._with(self._params(params), like)
         return [part.expected_statistics(*own) for part, *own in each]
+
+
+def _encode_part(part: Component, table: Table) -> np.ndarray:
+    """A part must keep its columns in order, or the Product would misname them."""
+    encoded, order = part.encode(table), part.name_columns(table).columns
+    if table.width > 1 and table.names not in (None, order):
+        raise ValueError(
+            f"Product: its {type(part).__name__} takes its columns in the order {order}, but is "
+            f"given {table.names}. List them in its order."
+        )
+    return encoded
 
 
 def _merge(pieces: Sequence[dict[str, Any]]) -> dict[str, Any]:

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from pkjax.components.groups import slot_sums
 from pkjax.random.basic import fold_in
 from pkjax.random.slice import slice_step
 
@@ -16,6 +17,7 @@ Free = dict[str, Float[Array, "slots ..."]]  # unconstrained values
 # Times the typical gap between two draws from the base. A step too wide by a factor of two costs
 # one more try; one too narrow costs a try for each width.
 _WIDTH = 4.0
+_IMPOSSIBLE = -(2.0**100)  # stands for log 0 in a sum
 
 
 def slice_slots(
@@ -50,6 +52,18 @@ def slice_slots(
 
     values, exhausted = lax.scan(step, jnp.where(active, start, 0), coordinates)
     return unpack(values), active, exhausted.any()
+
+
+def slot_log_likelihoods(
+    terms: Float[Array, " rows"], labels: Int[Array, " rows"], num_slots: int
+) -> Float[Array, " slots"]:
+    """The sum of each slot's rows' terms, or -inf if one of them is not finite.
+
+    Accelerators sum by a matrix product, in which one infinite term would make every slot's NaN.
+    """
+    finite = jnp.where(jnp.isfinite(terms), terms, _IMPOSSIBLE)
+    totals = slot_sums(finite[:, None], labels, num_slots)[:, 0]
+    return jnp.where(totals > _IMPOSSIBLE / 2, totals, -jnp.inf)
 
 
 def slot_totals(terms: Any, axis: int = 0) -> Float[Array, " slots"]:

@@ -64,8 +64,14 @@ def _outline(call: Call, values: Values, owned: Collection[str]) -> _Outline:
                 "The sites of a PartitionGibbs block must include exactly one Partition, outside "
                 f"any plate or mask, but {list(owned)} include {len(names)}."
             )
-        partition = sites.pop(names[0])["fn"]
-        facts = {name: _facts(site, partition.capacity) for name, site in sites.items()}
+        site = sites.pop(names[0])
+        if site["scale"] is not None:
+            raise ValueError(
+                f"PartitionGibbs cannot sample a scaled Partition. Move {names[0]!r} out of "
+                "handlers.scale, which may still hold the likelihood."
+            )
+        partition = site["fn"]
+        facts = {name: _facts(other, partition.capacity) for name, other in sites.items()}
         found.append(_Outline(names[0], partition.size, partition.capacity, facts))
 
     jax.eval_shape(look, values)

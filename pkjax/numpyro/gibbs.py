@@ -16,6 +16,7 @@ from pkjax.numpyro.checking import find_layout
 from pkjax.numpyro.reading import Call, Layout, Values
 from pkjax.numpyro.reseating import reseat
 from pkjax.numpyro.slots import move_slot_sites
+from pkjax.numpyro.starts import as_starting_labels
 from pkjax.random.basic import split
 
 # A step of NUTS over every slot costs far more than a sweep, so each table is used several times.
@@ -96,7 +97,8 @@ class PartitionGibbs(MCMCKernel):
             )
         z = {name: jnp.asarray(value) for name, value in init_params.items()}
         layout = find_layout(Call(self.model, model_args, kwargs), others | z, list(z))
-        z[layout.labels] = _checked_labels(z[layout.labels], layout)
+        name = layout.labels
+        z[name] = as_starting_labels(name, z[name], layout.size, layout.capacity)
         no = jnp.array(False)
         alarms = Alarms.quiet(num_warmup, _messages(layout))
         return BlockState(z, _num_clusters(z, layout), no, no, layout, alarms, rng_key)
@@ -127,18 +129,6 @@ class PartitionGibbs(MCMCKernel):
 def _messages(layout: Layout) -> dict[str, str]:
     overflow = overflow_message(layout.capacity, "Partition and the size of its slots' plate")
     return {"overflow": overflow, "exhausted": EXHAUSTED, "dependent": _DEPENDENT}
-
-
-def _checked_labels(labels: Array, layout: Layout) -> Int[Array, " rows"]:
-    valid = labels.shape == (layout.size,)
-    if valid and not isinstance(labels, jax.core.Tracer):
-        valid = set(labels.tolist()) <= set(range(layout.capacity))
-    if not valid:
-        raise ValueError(
-            f"init_params[{layout.labels!r}] must hold {layout.size} whole numbers from 0 to "
-            f"{layout.capacity - 1} for each chain."
-        )
-    return labels.astype(jnp.int32)
 
 
 def _num_clusters(z: Values, layout: Layout) -> Int[Array, ""]:

@@ -12,12 +12,14 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
+from pkjax._arrays import cast
 from pkjax._checks import as_count, as_key
 from pkjax.components.units import Units
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.state import Info, State
 from pkjax.model import Mixture
 from pkjax.numpyro.alarms import EXHAUSTED, Alarms, overflow_message
+from pkjax.numpyro.starts import as_starting_labels
 from pkjax.posterior.draws import NUM_STARTS
 from pkjax.random.basic import split, uniform
 from pkjax.run.arguments import Problem, as_factory, as_problem, build_kernel
@@ -178,17 +180,9 @@ def _why_host(problem: Problem, data: Any) -> str | None:
 
 
 def _given_labels(init_params: Any, n: int, capacity: int) -> Int[Array, "*chains rows"]:
-    is_labels = isinstance(init_params, dict) and set(init_params) == {"labels"}
-    labels = jnp.asarray(init_params["labels"] if is_labels else [])
-    valid = labels.shape[-1:] == (n,)
-    if valid and not _is_traced(labels):
-        valid = bool(np.isin(labels, range(capacity)).all())
-    if not valid:
-        raise ValueError(
-            f"init_params must be {{'labels': labels}}, with {n} whole numbers from 0 to "
-            f"{capacity - 1} for each chain."
-        )
-    return labels
+    if not isinstance(init_params, dict) or set(init_params) != {"labels"}:
+        raise ValueError("init_params must be {'labels': labels}, with a label for each row.")
+    return as_starting_labels("labels", init_params["labels"], n, capacity)
 
 
 def _for_each_chain(function: Callable, rng_key: Any) -> Callable:
@@ -241,15 +235,19 @@ def _sweep(setting: _Setting, key: PRNGKeyArray, chain: State) -> tuple[State, I
         **chain.hyperparameters,
     }
     by_slot = {"labels": chain.labels, "weights": weights}
-    for name in chain.params.keys() & {*listed, *by_slot}:
+    params = _user_params(setting, chain)
+    for name in params.keys() & {*listed, *by_slot}:
         raise ValueError(f"A draw has a {name!r} already. Rename the component's parameter.")
-    z = listed | {_BY_SLOT: by_slot | _user_params(setting, chain)}
+    z = listed | {_BY_SLOT: by_slot | params}
     return chain, info._replace(exhausted=info.exhausted | exhausted), z
 
 
 def _user_params(setting: _Setting, chain: State) -> dict[str, Array]:
-    if setting.units is None:
-        return chain.params
-    traced: Any = chain.params  # `convert` serves for these as for NumPy's
-    params = setting.kernel.model.component.convert(traced, setting.units.inverse())
-    return {name: jnp.asarray(value, chain.params[name].dtype) for name, value in params.items()}
+    """The parameters as `pk.sample` gives them. The host's methods serve for traced arrays too."""
+    component = setting.kernel.model.component
+    params: Any = chain.params
+    with jax.default_matmul_precision("highest"):
+        if setting.units is not None:
+            params = component.convert(params, setting.units.inverse())
+        params = component.present(params)
+    return cast(params, setting.x.dtype)

@@ -120,8 +120,9 @@ def _start(key: PRNGKeyArray, size: int, capacity: int) -> Int[Array, " rows"]:
 def _looking_for_a_start() -> bool:
     """Whether the model is running under `init_to_sample`, as it does for `Gibbs` and ArviZ.
 
-    They want any valid labels, which a draw from the prior need not be. NumPyro tells a
-    distribution nothing about its caller, so this looks for that handler among the calls in hand.
+    They want any valid labels, which a draw from the prior need not be. `init_to_sample` passes
+    over discrete sites, and NumPyro's stack of handlers is private, so this looks for that handler
+    among the calls in hand. Should it miss one, the start is a true draw, with its warning.
     """
     return any(
         getattr(frame.f_locals["self"], "substitute_fn", None) is init_to_sample

@@ -5,8 +5,8 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from numpyro.distributions import biject_to
 from numpyro.distributions.transforms import IndependentTransform
 
-from pkjax.components.groups import count_labels, slot_sums
-from pkjax.components.slicing import Free, slice_slots, slot_totals
+from pkjax.components.groups import count_labels
+from pkjax.components.slicing import Free, slice_slots, slot_log_likelihoods, slot_totals
 from pkjax.numpyro.reading import Call, Layout, Site, Values, along, log_terms
 from pkjax.random.basic import split
 
@@ -41,8 +41,8 @@ def move_slot_sites(
 
     def log_density(free: Free) -> Array:
         sites = sites_at(free)
-        change = (layout.log_likelihood(sites) - baseline)[:-1, None]
-        total = slot_sums(change, labels, layout.capacity)[:, 0]
+        change = (layout.log_likelihood(sites) - baseline)[:-1]
+        total = slot_log_likelihoods(change, labels, layout.capacity)
         return total + sum(_log_prior(sites[name], free[name], axes[name]) for name in axes)
 
     occupied = count_labels(labels, layout.capacity) > 0

@@ -67,6 +67,11 @@ def test_ordinary_columns_are_read_as_float64(data):
         (pk.LinearRegression(0, 1, 2, 1, response="y"), {"a": [1], "b": [2]}, "no column 'y'"),
         (pk.Product([NORMAL, pk.Poisson(1, 1)]), [[0.5, 1], [0.1, -1]], "row 1 .*column 1"),
         (pk.Product.from_data(TABLE), TABLE.assign(smokes="pipe"), "row 0 .*'smokes'.*unknown"),
+        (
+            pk.Product({("grams", "weight"): pk.Normal.from_data(TABLE[["weight", "grams"]])}),
+            TABLE,
+            "List them in its order",
+        ),
     ],
 )
 def test_bad_data_are_named(component, data, message):
@@ -97,6 +102,8 @@ def test_bad_data_are_named(component, data, message):
         (lambda: pk.Product([]), "parts"),
         (lambda: pk.Product([pk.Normal]), "must be a component"),
         (lambda: pk.Product([NORMAL, NORMAL], [[0], [0]]), "places"),
+        (lambda: pk.Product.from_data(TABLE, {"weight": NORMAL}), "takes classes"),
+        (lambda: pk.Product.from_data(TABLE, {"weight": "normal"}), "takes classes"),
         (lambda: NORMAL.units(np.array([0, 1, 1e30])), "row 2"),
     ],
 )

@@ -139,6 +139,11 @@ def test_the_gamma_densitys_constant(log_shape):
     assert float(jax.jit(log_gamma_peak)(shape)) == pytest.approx(truth, abs=1e-5)
 
 
+@jax.jit
+def pooled_and_unpooled(first, second, whole):
+    return pool(first, second) + pool(whole, temper(second, -jnp.ones(1)))
+
+
 @given(st.integers(0, 1000), st.integers(2, 10))
 def test_pooled_moments_are_those_of_all_the_rows(seed, cut):
     def moments(rows):
@@ -148,7 +153,6 @@ def test_pooled_moments_are_those_of_all_the_rows(seed, cut):
         )
 
     x = np.random.default_rng(seed).normal(3, 1, (12, 2))
-    pooled = jax.jit(pool)(moments(x[:cut]), moments(x[cut:]))
-    rest = jax.jit(lambda a, b: pool(a, temper(b, -jnp.ones(1))))(moments(x), moments(x[cut:]))
-    for found, truth in zip(pooled + rest, moments(x) + moments(x[:cut]), strict=True):
+    both = pooled_and_unpooled(moments(x[:cut]), moments(x[cut:]), moments(x))
+    for found, truth in zip(both, moments(x) + moments(x[:cut]), strict=True):
         np.testing.assert_allclose(found, truth, atol=1e-4)

@@ -1,5 +1,7 @@
 """`Custom`, against enumeration, quadrature and conjugate posteriors."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from scipy import special, stats
 import pkjax as pk
 from pkjax.components.custom_parameter import Parameter
 from pkjax.components.groups import Groups
+from pkjax.components.slicing import slot_log_likelihoods
 from tests.exactness import POINTS, assert_mean, assert_partitions, run
 from tests.reference import exact, hierarchies
 
@@ -63,7 +66,6 @@ def test_student_t_clusters_match_enumeration_and_compile_once():
     assert not [event for event in compiled if "backend_compile" in event]
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compiles")
 @pytest.mark.thorough
 def test_simplex_and_integer_parameters_have_their_posterior():
@@ -133,6 +135,34 @@ def test_bases_of_any_scale_need_no_tuning(spread, noise):
     precision = spread**-2.0 + noise**-2.0
     z = (loc - 1 / noise / precision) * np.sqrt(precision)
     assert_mean(np.stack([z, z**2], -1), [0, 1], worst_error=0.03)
+
+
+def test_an_impossible_row_spoils_only_its_own_slot_where_sums_are_products(monkeypatch):
+    def as_on_an_accelerator(*arguments, cpu, default):
+        return default(*arguments)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", as_on_an_accelerator)
+    terms, labels = np.float32([1, -np.inf, 2, np.nan, 3, -np.inf]), np.int32([0, 1, 0, 2, 1, 1])
+    totals = jax.jit(lambda: slot_log_likelihoods(terms, labels, 4))()
+    assert totals.tolist() == [3, -np.inf, -np.inf, 0]
+
+
+@pytest.mark.usefixtures("quick_compiles")
+def test_a_base_with_mass_beyond_float32_is_reported_only_if_the_rows_go_there():
+    def check(a, b, rows):
+        pk.Custom({"p": dist.Kumaraswamy(a, b)}, coin).units(np.array(rows))
+
+    # The share of 1 - p below 5e-7 is that to the power b: a quarter, and 7 in 10,000.
+    with pytest.warns(UserWarning, match="of the base of p lies nearer to an end"):
+        check(1.0, 0.1, [1.0, 1.0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        check(1.0, 0.1, [0.0, 0.0])
+        check(1.0, 0.5, [1.0, 1.0])
+
+
+def coin(p):
+    return dist.Bernoulli(p)
 
 
 def test_the_prior_predictive_matches_quadrature():

@@ -1,6 +1,7 @@
 """What `PartitionGibbs` reads from a model, what it refuses, and what it reports."""
 
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ import pkjax as pk
 from pkjax.numpyro.checking import find_layout
 from pkjax.numpyro.gibbs import log_likelihoods
 from pkjax.numpyro.reading import Call
+from pkjax.numpyro.starts import as_starting_labels
 from tests.exactness import assert_mean
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -136,6 +138,21 @@ def test_with_traced_data_each_sweep_notices_dependence(observe, dependent):
     assert jax.jit(lambda y: read(observe, y)[1])(Y) == dependent
 
 
+def test_a_scaled_partition_is_refused():
+    model = numpyro.handlers.scale(with_likelihood(summed), scale=0.5)
+    with pytest.raises(ValueError, match="scaled Partition"):
+        find_layout(Call(model, (Y,), {}), {"labels": LABELS, "loc": LOC}, ["labels"])
+
+
+def test_starting_labels_outside_the_slots_are_refused_or_if_traced_reported():
+    start = partial(as_starting_labels, "labels", n=2, capacity=3)
+    for bad in ([0, 3], [-1, 0], [0.5, 1], [0]):
+        with pytest.raises(ValueError, match="2 whole numbers from 0 to 2"):
+            start(bad)
+    with pytest.warns(RuntimeWarning, match="start in the nearest slot"):
+        assert jax.vmap(start)(np.array([[0, 1], [7, 0]])).tolist() == [[0, 1], [2, 0]]
+
+
 def test_it_says_that_it_is_a_block():
     kernel = pk.numpyro.PartitionGibbs(with_likelihood(summed))
     with pytest.raises(ValueError, match=r"block of numpyro\.infer\.Gibbs"):
@@ -152,12 +169,20 @@ def vector_model(y):
 @pytest.mark.slow
 def test_empty_slots_are_redrawn_and_only_full_ones_warn():
     kernel = Gibbs([(pk.numpyro.PartitionGibbs(vector_model), ["labels", "loc"])])
-    sizes = {"num_warmup": 20, "num_samples": 300}
-    mcmc = MCMC(kernel, progress_bar=False, jit_model_args=True, **sizes)
+    zeros = np.zeros((2, 5), np.float32)
+
+    @jax.jit  # one program for both data sets, which `MCMC.run` would compile apart
+    def run(y):
+        def step(state, _):
+            state = kernel.sample(state, (y,), {})
+            return state, state.z
+
+        start = kernel.init(jax.random.key(0), 20, None, (zeros,), {})
+        return jax.tree.map(lambda a: a[20:], jax.lax.scan(step, start, length=320)[1])
+
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("always")
-        mcmc.run(jax.random.key(0), np.zeros((2, 5), np.float32))
-        draws = jax.device_get(mcmc.get_samples())
+        draws = jax.device_get(run(zeros))
     assert not [one for one in told if one.category is RuntimeWarning]
     empty = ~(draws["labels"][..., None] == np.arange(4)).any(1)
     z = draws["loc"].swapaxes(1, 2) / 10
@@ -165,4 +190,4 @@ def test_empty_slots_are_redrawn_and_only_full_ones_warn():
     assert_mean(np.stack([now, now**2, now * then], -1).reshape(50, -1, 3), [0, 1, 0])
 
     with pytest.warns(RuntimeWarning, match="filled all 4 slots.*Raise the capacity"):
-        mcmc.run(jax.random.key(0), np.stack([Y, Y]) * 2)
+        jax.block_until_ready(run(np.stack([Y, Y]) * 2))

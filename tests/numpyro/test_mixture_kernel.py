@@ -85,6 +85,18 @@ def test_a_run_on_traced_data_reports_full_slots_once_and_summarises_and_convert
     assert converted.sample_stats["overflow"].any()
 
 
+@pytest.mark.slow
+def test_parameters_come_in_their_familiar_forms_and_the_users_units():
+    x = np.column_stack([100 * POINTS, np.roll(POINTS, 1), np.arange(8), np.arange(8) % 2])
+    parts = [pk.MultivariateNormal.from_data(x[:, :2]), pk.Poisson(1, 1), pk.Categorical(2)]
+    kernel = pk.numpyro.MixtureKernel(pk.Mixture(MIXTURE.prior, pk.Product(parts)))
+    z = kernel.postprocess_fn((x,), {})(kernel.init(KEY, 0, None, (x,), {}).z)
+    np.testing.assert_allclose(z["1.rate"], np.exp(z["1.log_rate"]), rtol=1e-6)
+    np.testing.assert_allclose(z["2.probs"], np.exp(z["2.log_probs"]), rtol=1e-6)
+    whitener = np.tril(z["0.whitener"])
+    np.testing.assert_allclose(z["0.covariance"], np.linalg.inv(whitener.mT @ whitener), rtol=1e-4)
+
+
 PARALLEL = """
 import jax, numpy as np, pkjax as pk
 from numpyro.infer import MCMC
