@@ -31,6 +31,11 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     return jax.tree.map(leaf, tree)
 
 
+def narrowest_int(most: int) -> np.dtype:
+    """The narrowest signed type that holds `most`."""
+    return np.min_scalar_type(-most - 1)
+
+
 def select(flag: Bool[Array, "*lead"], new: Tree, old: Tree) -> Tree:
     """`new` where `flag` holds and `old` elsewhere, along the leaves' leading axes."""
 
@@ -70,6 +75,5 @@ def _sum_blocks(term: Callable[[Any, Array], Tree], block: int, rows: Any) -> Tr
 
     starts = jnp.arange(0, size, block, dtype=jnp.int32)
     zero = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(one, starts[0]))
-    return lax.scan(lambda total, at: (jax.tree.map(jnp.add, total, one(at)), None), zero, starts)[
-        0
-    ]
+    total, _ = lax.scan(lambda sums, at: (jax.tree.map(jnp.add, sums, one(at)), None), zero, starts)
+    return total

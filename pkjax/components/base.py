@@ -156,6 +156,12 @@ class Component(Module):
         The flag says that a bounded loop reached its bound.
         """
 
+    def move_params(
+        self, key: PRNGKeyArray, params: Params, groups: Groups
+    ) -> tuple[Params, Bool[Array, ""]]:
+        """`update_params`, or a move that mixes faster. It need only keep H0 in the empty slots."""
+        return self.update_params(key, params, groups)
+
     @abstractmethod
     def draw_rows(
         self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
@@ -210,7 +216,7 @@ class Conjugate(Component):
         return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
     def init_params(self, key: PRNGKeyArray, num_slots: int, x: Rows) -> Params:
-        # The first update ignores the values, and constants cost nothing to compile.
+        # Any start will do, and constants cost nothing to compile.
         shapes = jax.eval_shape(self.typical_params, self.no_statistics(num_slots, x))
         return jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
 

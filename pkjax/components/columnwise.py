@@ -63,10 +63,13 @@ class Columnwise(Conjugate):
 
     def means(self, groups: Groups) -> Moments:
         """Each slot's count and mean of the cells that are not missing."""
-        totals = groups.sum(
-            lambda x, _: self._if_seen(x[:, None], jnp.stack([jnp.ones_like(x), x], axis=1))
-        )
-        return Moments(totals[:, 0], divide(totals[:, 1], totals[:, 0]))
+        # Two sums, since counts and totals side by side would spoil all later vector code.
+        total = groups.sum(lambda x, _: self._if_seen(x, x))
+        if groups.counts is None or self.allows_missing:
+            count = groups.sum(lambda x, _: self._if_seen(x, jnp.ones_like(x)))
+        else:
+            count = jnp.broadcast_to(groups.counts.astype(total.dtype), total.T.shape).T
+        return Moments(count, divide(total, count))
 
     def means_and_scatters(self, groups: Groups) -> Moments:
         """`means`, with each column's sum of squared deviations."""

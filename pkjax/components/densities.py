@@ -44,13 +44,18 @@ def log_dirichlet_density(log_shares: Array, weights: Array) -> Array:
 
 
 def draw_root_gamma(key: PRNGKeyArray, shape: Array) -> Array:
-    """The square root of a gamma variate: a precision's, in standard units.
+    """The `root` of a gamma variate."""
+    return root(log_gamma(key, shape))
+
+
+def root(log_precision: Array) -> Array:
+    """The square root of a precision in standard units, from its log.
 
     Shapes near zero give draws that underflow. They are held at 3e-12 in float32, a cluster so
     wide that no row takes it either way.
     """
-    floor = -0.3 * math.log(jnp.finfo(shape.dtype).max)
-    return jnp.exp(jnp.maximum(log_gamma(key, shape) / 2, floor))
+    floor = -0.3 * math.log(jnp.finfo(log_precision.dtype).max)
+    return jnp.exp(jnp.maximum(log_precision / 2, floor))
 
 
 def cholesky(matrices: Float[Array, "slots d d"]) -> Float[Array, "slots d d"]:

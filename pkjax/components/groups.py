@@ -14,12 +14,16 @@ _BLOCK = 2048
 
 
 class Groups(NamedTuple):
-    """Row i of `x` belongs to slot `labels[i]`, and counts `weights[i]` times (else once)."""
+    """Row i of `x` belongs to slot `labels[i]`, and counts `weights[i]` times (else once).
+
+    `counts`, the rows in each slot, spares a sum where the caller has them.
+    """
 
     x: Float[Array, "rows *event"]
     labels: Int[Array, " rows"]
     num_slots: int
     weights: Float[Array, " rows"] | None = None
+    counts: Int[Array, " slots"] | None = None
 
     def sum(
         self, term: Callable[[Float[Array, "block *event"], Int[Array, " block"]], Array]

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._checks import POSITIVE, REAL, as_real
 from pkjax.components.base import HostParams, Params, Rows
@@ -16,7 +16,8 @@ from pkjax.components.groups import Groups
 from pkjax.components.moments import Moments
 from pkjax.components.table import read_for_defaults
 from pkjax.components.units import Units, centred_units, location_and_spread
-from pkjax.random.basic import normal
+from pkjax.random.basic import normal, uniform
+from pkjax.random.overrelaxation import overrelax_normal
 
 
 class NormalKnownVariance(Columnwise):
@@ -80,6 +81,15 @@ class NormalKnownVariance(Columnwise):
     def draw_posterior(self, key: PRNGKeyArray, statistics: Moments) -> Params:
         loc, scale = self._posterior(statistics)
         return {"loc": loc + scale * normal(key, loc.shape, loc.dtype)}
+
+    def move_params(
+        self, key: PRNGKeyArray, params: Params, groups: Groups
+    ) -> tuple[Params, Bool[Array, ""]]:
+        statistics = self.statistics(groups)
+        loc, scale = self._posterior(statistics)
+        u, old = uniform(key, loc.shape, loc.dtype), (params["loc"] - loc) / scale
+        new = overrelax_normal(u, old, statistics.count > 0)
+        return {"loc": loc + scale * new}, jnp.array(False)
 
     def log_posterior(self, params: Params, statistics: Moments) -> Float[Array, " slots"]:
         loc, scale = self._posterior(statistics)

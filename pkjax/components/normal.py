@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._checks import POSITIVE, REAL, as_real
 from pkjax.components.base import HostParams, Params, Rows
@@ -16,12 +16,14 @@ from pkjax.components.densities import (
     draw_root_gamma,
     log_gamma_density,
     log_normal_density,
+    root,
 )
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Moments
 from pkjax.components.table import read_for_defaults
 from pkjax.components.units import Units, centred_units, location_and_spread
-from pkjax.random.basic import normal, split
+from pkjax.random.basic import normal, split, uniform
+from pkjax.random.overrelaxation import overrelax_log_gamma, overrelax_normal
 
 
 class Normal(Columnwise):
@@ -87,6 +89,19 @@ class Normal(Columnwise):
         scale = jnp.sqrt(rate) / draw_root_gamma(scale_key, shape)
         noise = normal(loc_key, loc.shape, loc.dtype)
         return {"loc": loc + scale / jnp.sqrt(kappa) * noise, "scale": scale}
+
+    def move_params(
+        self, key: PRNGKeyArray, params: Params, groups: Groups
+    ) -> tuple[Params, Bool[Array, ""]]:
+        statistics = self.statistics(groups)
+        loc, kappa, shape, rate = self._posterior(statistics)
+        uniforms, seen = uniform(key, (4, *loc.shape), loc.dtype), statistics.count > 0
+        root_rate, sharpness = jnp.sqrt(rate), jnp.sqrt(kappa)
+        log_precision = 2 * jnp.log(root_rate / params["scale"])
+        scale = root_rate / root(overrelax_log_gamma(uniforms[:3], shape, log_precision, seen))
+        z = (params["loc"] - loc) * sharpness / params["scale"]
+        loc += scale / sharpness * overrelax_normal(uniforms[3], z, seen)
+        return {"loc": loc, "scale": scale}, jnp.array(False)
 
     def log_posterior(self, params: Params, statistics: Moments) -> Float[Array, " slots"]:
         loc, kappa, shape, rate = self._posterior(statistics)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._checks import POSITIVE, as_real
 from pkjax.components.base import Column, HostParams, Params, Rows
@@ -16,7 +16,8 @@ from pkjax.components.groups import Groups
 from pkjax.components.moments import Moments
 from pkjax.components.table import Table, read_for_defaults
 from pkjax.components.units import FARTHEST, location_and_spread
-from pkjax.random.basic import log_gamma, normal, split
+from pkjax.random.basic import log_gamma, normal, split, uniform
+from pkjax.random.overrelaxation import overrelax_log_gamma
 
 # JAX draws Poisson variates in float32, where its rejection test loses its digits above this.
 _LARGE_RATE = 1e4
@@ -84,6 +85,16 @@ class Poisson(Columnwise):
     def draw_posterior(self, key: PRNGKeyArray, statistics: Moments) -> Params:
         shape, rate = self._posterior(statistics)
         return {"log_rate": log_gamma(key, shape) - jnp.log(rate)}
+
+    def move_params(
+        self, key: PRNGKeyArray, params: Params, groups: Groups
+    ) -> tuple[Params, Bool[Array, ""]]:
+        statistics = self.statistics(groups)
+        shape, rate = self._posterior(statistics)
+        uniforms = uniform(key, (3, *shape.shape), shape.dtype)
+        old = params["log_rate"] + jnp.log(rate)
+        new = overrelax_log_gamma(uniforms, shape, old, statistics.count > 0)
+        return {"log_rate": new - jnp.log(rate)}, jnp.array(False)
 
     def log_posterior(self, params: Params, statistics: Moments) -> Float[Array, " slots"]:
         shape, rate = self._posterior(statistics)

@@ -210,8 +210,13 @@ class Product(Conjugate):
         self, key: PRNGKeyArray, params: Params, groups: Groups
     ) -> tuple[Params, Bool[Array, ""]]:
         each = self._with(self._keys(key), self._params(params), self._groups(groups))
-        moved, flags = zip(*(part.update_params(*own) for part, *own in each), strict=True)
-        return _merge(moved), jnp.stack(flags).any()
+        return _merge_moves([part.update_params(*own) for part, *own in each])
+
+    def move_params(
+        self, key: PRNGKeyArray, params: Params, groups: Groups
+    ) -> tuple[Params, Bool[Array, ""]]:
+        each = self._with(self._keys(key), self._params(params), self._groups(groups))
+        return _merge_moves([part.move_params(*own) for part, *own in each])
 
     def draw_rows(
         self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
@@ -255,6 +260,11 @@ def _encode_part(part: Component, table: Table) -> np.ndarray:
 
 def _merge(pieces: Sequence[dict[str, Any]]) -> dict[str, Any]:
     return {f"{i}.{name}": value for i, own in enumerate(pieces) for name, value in own.items()}
+
+
+def _merge_moves(moves: list[tuple[Params, Array]]) -> tuple[Params, Bool[Array, ""]]:
+    moved, flags = zip(*moves, strict=True)
+    return _merge(moved), jnp.stack(flags).any()
 
 
 def _add(terms: list[Array]) -> Array:

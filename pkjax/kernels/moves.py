@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from pkjax._arrays import select
 from pkjax.components.base import Rows
 from pkjax.components.groups import Groups
 from pkjax.kernels.state import Report, State
 from pkjax.model import Mixture
+from pkjax.random.basic import split
 
 
 def update_latent(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
@@ -34,6 +36,28 @@ def move_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tup
 
 def update_params(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the clusters' parameters, and refill the empty slots from the base measure."""
-    groups = Groups(x, state.labels, len(state.counts))
-    params, exhausted = model.component.update_params(key, state.params, groups)
+    params, exhausted = model.component.update_params(key, state.params, _groups(state, x))
     return state._replace(params=params), {"exhausted": exhausted}
+
+
+def move_params(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
+    """`update_params`, or a move from the last ones where the family has one that mixes faster."""
+    params, exhausted = model.component.move_params(key, state.params, _groups(state, x))
+    return state._replace(params=params), {"exhausted": exhausted}
+
+
+def refill_empty_slots(
+    key: PRNGKeyArray, state: State, model: Mixture, x: Rows
+) -> tuple[State, Report]:
+    """Draw the empty slots afresh. New slots need it, since a `move_` may keep what it finds."""
+    mass_key, param_key = split(key)
+    fresh, report = draw_masses(mass_key, state, model, x)
+    base = model.component.draw_base(param_key, len(state.counts), x)
+    log_masses, params = select(
+        state.occupied, (state.log_masses, state.params), (fresh.log_masses, base)
+    )
+    return state._replace(log_masses=log_masses, params=params), report
+
+
+def _groups(state: State, x: Rows) -> Groups:
+    return Groups(x, state.labels, len(state.counts), counts=state.counts)

@@ -4,7 +4,7 @@ from pkjax.kernels.conditional import WORK_LIMIT, SeatBySlices
 from pkjax.kernels.hyperparameters import update_hyperparameters
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.marginal import seat_marginal
-from pkjax.kernels.moves import draw_masses, move_masses, update_latent, update_params
+from pkjax.kernels.moves import draw_masses, move_masses, move_params, update_latent, update_params
 from pkjax.kernels.seating import seat
 from pkjax.kernels.split_merge import SplitMerge
 from pkjax.kernels.state import Move
@@ -41,7 +41,7 @@ def hybrid(
     >>> state.labels.shape, bool(info.overflow)
     ((82,), False)
     """
-    moves = (*_UPDATE_PRIOR, move_masses, update_params, SplitMerge(split_merge), seat)
+    moves = (*_UPDATE_PRIOR, move_masses, move_params, SplitMerge(split_merge), seat)
     return Kernel(model, capacity, moves)
 
 

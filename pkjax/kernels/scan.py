@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from pkjax._arrays import narrowest_int
 from pkjax.components.base import Component, Params, Rows
 from pkjax.kernels.batching import Lift, chains_last, open_closure
 from pkjax.kernels.choice import choose, entry, slot_order
@@ -36,7 +37,6 @@ class Rule(NamedTuple):
 class _Room(NamedTuple):
     counts: Int[Array, "slots *chains"]
     log_masses: Float[Array, "slots *chains"]
-    num_clusters: Int[Array, "*chains"]
     carry: Any
 
 
@@ -49,9 +49,10 @@ def scan_rows(
     uniforms: Float[Array, " rows"],
 ) -> tuple[State, Any, Bool[Array, ""]]:
     """Reseat each row in turn: the state, the carry, and whether a row found no empty slot."""
-    room = _Room(state.counts, state.log_masses, state.num_clusters, carry)
+    narrow = narrowest_int(max(len(x), len(state.counts)))  # so that a vector holds more
+    room = _Room(state.counts.astype(narrow), state.log_masses, carry)
     log_weights = jnp.where(
-        state.occupied, state.log_masses, rule.log_empty(carry, room.num_clusters)
+        state.occupied, state.log_masses, rule.log_empty(carry, state.num_clusters)
     )
 
     def log_likelihood(row: Whole, params: Params) -> Scalar:
@@ -78,12 +79,14 @@ def scan_rows(
 
         return _sweep({name: lifted(name) for name in opened}, *own)
 
+    order = slot_order(log_weights, len(x))
     labels, room, full = chains_last(
         sweep,
         {name: arrays for name, (_, arrays) in opened.items()},
-        (room, state.params, state.labels, uniforms, slot_order(log_weights, len(x))),
+        (room, state.params, state.labels.astype(narrow), uniforms, order),
     )
-    state = state._replace(labels=labels, counts=room.counts, log_masses=room.log_masses)
+    labels, counts = labels.astype(jnp.int32), room.counts.astype(jnp.int32)
+    state = state._replace(labels=labels, counts=counts, log_masses=room.log_masses)
     return state, room.carry, full
 
 
@@ -95,30 +98,34 @@ def _sweep(
     uniforms: Float[Array, "rows *chains"],
     order: Int[Array, "slots *chains"] | None,
 ) -> tuple[Int[Array, "rows *chains"], _Room, Bool[Array, "*chains"]]:
-    slots = lax.broadcasted_iota(jnp.int32, room.counts.shape, 0)
+    narrow = labels.dtype
 
-    def shift(room: _Room, slot: Array, change: int) -> _Room:
-        count = entry(room.counts, slot) + change
-        log_masses, carry = room.log_masses, room.carry
-        if hook := calls.get("join" if change > 0 else "leave"):
-            carry, log_mass = hook(carry, slot, count, entry(log_masses, slot))
-            log_masses = jnp.where(slots == slot, log_mass, log_masses)
-        num_clusters = room.num_clusters + jnp.where(count == max(change, 0), change, 0)
-        return _Room(jnp.where(slots == slot, count, room.counts), log_masses, num_clusters, carry)
+    def shift(room: _Room, slot: Array, change: Array | int, hook: Callable | None) -> _Room:
+        here = lax.broadcasted_iota(narrow, room.counts.shape, 0) == slot
+        room = room._replace(counts=room.counts + jnp.where(here, jnp.asarray(change, narrow), 0))
+        if hook is None:
+            return room
+        slot, count = slot.astype(jnp.int32), entry(room.counts, slot).astype(jnp.int32)
+        carry, log_mass = hook(room.carry, slot, count, entry(room.log_masses, slot))
+        moved = _Room(room.counts, jnp.where(here, log_mass, room.log_masses), carry)
+        return jax.tree.map(lambda new, old: jnp.where(change != 0, new, old), moved, room)
 
     # A row joins its slot at the start of the next step, so that its choice has one reader and
     # the compiler does not work it out again for each.
     def reseat(seating: tuple, inputs: tuple) -> tuple[tuple, Array]:
         room, previous, most = seating
         row, old, u = inputs
-        joined = shift(room, previous, +1)
-        room = shift(jax.tree.map(lambda a, b: jnp.where(row > 0, a, b), joined, room), old, -1)
-        log_empty = calls["empty"](room.carry, room.num_clusters)
+        room = shift(room, previous, jnp.minimum(row, 1), calls.get("join"))  # none precedes row 0
+        room = shift(room, old, -1, calls.get("leave"))
+        others = jnp.minimum(room.counts, 1).sum(0, dtype=narrow)
+        log_empty = calls["empty"](room.carry, others.astype(jnp.int32))
         log_like = jax.vmap(lambda one: calls["likelihood"](one, row=(row,)))(params)
         log_p = jnp.where(room.counts > 0, room.log_masses, log_empty) + log_like
-        return (room, choose(log_p, old, u, order), jnp.maximum(most, room.num_clusters)), previous
+        new = choose(log_p, old.astype(jnp.int32), u, order).astype(narrow)
+        return (room, new, jnp.maximum(most, others)), previous
 
     start = (room, labels[0], jnp.zeros_like(labels[0]))
     rows = jnp.arange(len(labels), dtype=jnp.int32)
     (room, last, most), earlier = lax.scan(reseat, start, (rows, labels, uniforms))
-    return jnp.concatenate([earlier[1:], last[None]]), shift(room, last, +1), most == len(slots)
+    room = shift(room, last, +1, calls.get("join"))
+    return jnp.concatenate([earlier[1:], last[None]]), room, most == len(room.counts)

@@ -182,7 +182,7 @@ class Prior(Module):
     def move_log_masses(
         self, key: PRNGKeyArray, latent: Latent, log_masses: Masses, counts: Counts
     ) -> tuple[Masses, Exhausted]:
-        """A move from masses that were valid before `update_latent`. Empty slots get fresh ones."""
+        """A move from masses that were valid before `update_latent`, those of empty slots too."""
         return self.draw_log_masses(key, latent, jnp.maximum(counts, 1))
 
     @abstractmethod

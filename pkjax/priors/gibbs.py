@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from pkjax.priors import measures
 from pkjax.priors.base import Counts, Exhausted, Latent, Masses, Prior, Scalar, count_clusters
 from pkjax.priors.special import log_rising
-from pkjax.random.basic import log_gamma, overrelax_log_gamma
+from pkjax.random.basic import log_gamma, uniform
+from pkjax.random.overrelaxation import overrelax_log_gamma
 
 
 class GibbsPrior(Prior):
@@ -58,7 +59,8 @@ class GibbsPrior(Prior):
     ) -> tuple[Masses, Exhausted]:
         # The scaled masses do not depend on the latent, so the old ones are still valid.
         shapes = jnp.maximum(counts, 1).astype(self.dtype) - self.sigma
-        return overrelax_log_gamma(key, shapes, log_masses, counts > 0), jnp.array(False)
+        uniforms = uniform(key, (3, len(counts)), self.dtype)
+        return overrelax_log_gamma(uniforms, shapes, log_masses, counts > 0), jnp.array(False)
 
     def measure(self) -> measures.Measure:
         return measures.Stable(self.sigma)

@@ -8,15 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from pkjax.random.numerics import horner
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-
-# An overrelaxed draw lands about this far across the mean from the last one. Nearer to one,
-# it would forget its distance from the mean too slowly.
-_REFLECTION = 0.85
-_RADIUS = 3.0
-
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
@@ -109,9 +105,18 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float
     return _draw(_to_normal, key, tuple(shape), np.dtype(dtype))
 
 
-def _log_excess(t: Array, d: Array) -> Array:
+def as_normal(u: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The standard normal variate that a `uniform` stands for."""
+    edge = 1 - jnp.finfo(u.dtype).eps
+    return math.sqrt(2) * lax.erf_inv(jnp.maximum(2 * u - 1, -edge))
+
+
+def log_excess(t: Array, log1p_t: Array, d: Array) -> Array:
     """With G = d (1 + t)³ ~ Gamma(d + 1/3), the log density of z = 3 t √d over the normal's."""
-    return 3 * d * (jnp.log1p(t) - t * (1 - t * (1 / 2 - t / 3)))
+    # Near zero the difference would be all rounding error, which a large d magnifies.
+    series = t * t * t * t * horner([1 / 7, -1 / 6, 1 / 5, -1 / 4], t)
+    near = jnp.abs(t) < (jnp.finfo(t.dtype).eps / 4) ** 0.2
+    return 3 * d * jnp.where(near, series, log1p_t - t * (1 - t * (1 / 2 - t / 3)))
 
 
 def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
@@ -130,38 +135,12 @@ def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*batch"]) -> Float[Array, 
         stream, found = carry
         first, second = _words(key, stream, d.shape)
         t = spread * _to_normal(first, d.dtype)
-        slack = _log_excess(t, d) - jnp.log(_to_uniform(second, d.dtype))
+        log_root = jnp.log1p(t)
+        slack = log_excess(t, log_root, d) - jnp.log(_to_uniform(second, d.dtype))
         # Given success the slack is exponential, which is what a shape below one needs.
-        fresh = jnp.where(slack > 0, 3 * jnp.log1p(t) - slack * power, jnp.nan)
+        fresh = jnp.where(slack > 0, 3 * log_root - slack * power, jnp.nan)
         return stream + 1, jnp.where(jnp.isnan(found), fresh, found)
 
     start = (jnp.int32(1), jnp.where(valid, jnp.nan, jnp.zeros_like(d)))
     found = lax.while_loop(lambda carry: jnp.isnan(carry[1]).any(), attempt, start)[1]
     return jnp.where(valid, jnp.log(d) + found, jnp.nan)
-
-
-def overrelax_log_gamma(
-    key: PRNGKeyArray,
-    shape: Float[Array, "*batch"],
-    log_old: Float[Array, "*batch"],
-    usable: Bool[Array, "*batch"],
-) -> Float[Array, "*batch"]:
-    """A move that keeps Gamma(shape, 1) and lands across the mean from `log_old` (Adler 1981).
-
-    The old value and a fresh one are nearly a standard normal pair on the scale of `log_gamma`.
-    Inside a disc, the pair is reflected, with a Metropolis correction. Outside it, where the
-    shape is below one, or where the old value is not `usable`, the fresh one is taken.
-    """
-    log_fresh = log_gamma(key, shape)
-    d = jnp.maximum(shape, 1) - 1 / 3
-    log_d = jnp.log(d)
-    old, fresh = jnp.expm1((log_old - log_d) / 3), jnp.expm1((log_fresh - log_d) / 3)
-    across = math.sqrt(1 - _REFLECTION**2)
-    new, spare = across * fresh - _REFLECTION * old, across * old + _REFLECTION * fresh
-    log_ratio = (
-        _log_excess(new, d) + _log_excess(spare, d) - _log_excess(old, d) - _log_excess(fresh, d)
-    )
-    # `log_gamma` leaves this stream of the key alone.
-    accepted = jnp.log(uniform(key, d.shape, d.dtype)) < log_ratio
-    inside = usable & (shape >= 1) & (9 * d * (old * old + fresh * fresh) < _RADIUS**2)
-    return jnp.where(inside, jnp.where(accepted, log_d + 3 * jnp.log1p(new), log_old), log_fresh)

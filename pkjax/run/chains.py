@@ -11,7 +11,7 @@ from pkjax.kernels.state import State
 from pkjax.model import Mixture
 from pkjax.priors.base import Prior
 from pkjax.run.arguments import build_kernel
-from pkjax.run.chunk import Record, Span, Tally, run_chunk, start_chains
+from pkjax.run.chunk import Record, Span, Tally, refill_chains, run_chunk, start_chains
 from pkjax.run.memory import check_sweeps_fit
 from pkjax.run.plan import Plan
 from pkjax.run.slots import capacity_after_overflow, resize
@@ -64,9 +64,14 @@ class Chains:
     def resize(self, capacity: int) -> None:
         """Move every chain's clusters into `capacity` slots."""
         check_sweeps_fit(self.plan.footprint.working(capacity), capacity, self._placement)
+        grows = capacity > self.capacity
         self._state = self._placement.spread(resize(self.state, capacity))
         self._program = None
         self._build(capacity)
+        if grows:
+            sweeps = self._placement.replicate(np.int32(self.sweeps))
+            arguments = (self._kernel, *self._fixed, self._state, sweeps)
+            self._state = self._compile(refill_chains, arguments)(*arguments)
 
     def sweep(self, count: int) -> None:
         """Make `count` sweeps and record none."""

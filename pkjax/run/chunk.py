@@ -1,4 +1,4 @@
-"""The compiled programs of a run: starting all chains, and advancing them by a chunk of draws."""
+"""The compiled programs of a run: starting the chains, filling new slots, and a chunk of draws."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,12 +11,13 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
+from pkjax._arrays import narrowest_int
 from pkjax.components.base import Rows
 from pkjax.kernels.kernel import Kernel
+from pkjax.kernels.moves import refill_empty_slots
 from pkjax.kernels.state import Info, State
 from pkjax.posterior.draws import NUM_STARTS
 from pkjax.random.basic import fold_in, split
-from pkjax.run.slots import label_dtype
 
 CHAINS = PartitionSpec("chains")
 SHARED = PartitionSpec()
@@ -78,6 +79,24 @@ def start_chains(
     return _on_each_device(start, mesh, specs, CHAINS)(kernel, seed, indices, x, labels)
 
 
+@partial(jax.jit, static_argnames="mesh")
+def refill_chains(
+    kernel: Kernel,
+    seed: Seed,
+    indices: Int[Array, " chains"],
+    x: Rows,
+    state: State,
+    sweeps_done: Int[Array, ""],
+    *,
+    mesh: Mesh | None = None,
+) -> State:
+    """Every chain's state, with its empty slots drawn afresh."""
+    refill = jax.vmap(_refill_chain, (None, None, 0, None, 0, None))
+    specs = (SHARED, SHARED, CHAINS, SHARED, CHAINS, SHARED)
+    arguments = (kernel, seed, indices, x, state, sweeps_done)
+    return _on_each_device(refill, mesh, specs, CHAINS)(*arguments)
+
+
 @partial(jax.jit, static_argnames=("length", "mesh"))
 def run_chunk(
     kernel: Kernel,
@@ -107,8 +126,15 @@ def _on_each_device(function: Callable, mesh: Mesh | None, inputs: Any, outputs:
 
 
 def _streams(seed: Seed, index: Array) -> PRNGKeyArray:
-    """A chain's keys for its start, its sweeps and its weights."""
-    return split(fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), index), 3)
+    """A chain's keys for its start, its sweeps, its weights and its new slots."""
+    return split(fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), index), 4)
+
+
+def _refill_chain(
+    kernel: Kernel, seed: Seed, index: Array, x: Rows, state: State, sweeps_done: Array
+) -> State:
+    key = fold_in(fold_in(_streams(seed, index)[3], sweeps_done), kernel.capacity)
+    return Kernel(kernel.model, kernel.capacity, (refill_empty_slots,)).step(key, state, x)[0]
 
 
 def _chunk(
@@ -204,7 +230,7 @@ def _record(
         **{f"rates/{name}": total / span.thin.astype(total.dtype) for name, total in rates.items()},
     }
     whole = {
-        "labels": state.labels.astype(label_dtype(kernel.capacity)),
+        "labels": state.labels.astype(narrowest_int(kernel.capacity)),
         "weights": weights,
         "surplus": surplus,
         **{f"params/{name}": value for name, value in state.params.items()},

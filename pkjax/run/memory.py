@@ -9,10 +9,10 @@ from typing import Any, Self
 import jax
 import psutil
 
+from pkjax._arrays import narrowest_int
 from pkjax.kernels.state import State
 from pkjax.posterior.advice import Advice
 from pkjax.run.placement import Placement
-from pkjax.run.slots import label_dtype
 
 DEFAULT_BUDGET = 2**30
 CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -41,7 +41,7 @@ class Footprint:
 
     def draw(self, capacity: int) -> int:
         """The labels, parameters and weights of one draw."""
-        labels = self.rows * label_dtype(capacity).itemsize
+        labels = self.rows * narrowest_int(capacity).itemsize
         return labels + capacity * (self.slot + self.real) + self.real
 
     def working(self, capacity: int) -> int:

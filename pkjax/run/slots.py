@@ -11,11 +11,6 @@ from pkjax.kernels.state import State
 FEWEST_SLOTS = 16
 
 
-def label_dtype(capacity: int) -> np.dtype:
-    """The narrowest signed type that holds every slot's number, and their count."""
-    return np.min_scalar_type(-capacity - 1)
-
-
 def capacity_above(num_clusters: int) -> int:
     """The next capacity on a ladder with few rungs, since each rung is compiled anew."""
     rung = FEWEST_SLOTS
@@ -52,7 +47,7 @@ def pad_slots(array: Any, axis: int, capacity: int, *, repeat: bool) -> Any:
 def resize(state: State, capacity: int) -> State:
     """The same clusters in `capacity` slots, for NumPy arrays that lead with the chains.
 
-    A new slot holds a placeholder, which a sweep redraws before it seats any row.
+    A new slot holds a placeholder, which must be redrawn before the next sweep.
     """
     if capacity < state.counts.shape[1]:
         return _shrink(state, capacity)

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from pkjax._arrays import narrowest_int
 from pkjax.posterior.draws import Draws, Traces
 from pkjax.run.chunk import Record
 from pkjax.run.plan import Plan
-from pkjax.run.slots import label_dtype, pad_slots
+from pkjax.run.slots import pad_slots
 
 
 class Store:
@@ -71,7 +72,7 @@ class Store:
                 values = pad_slots(values, 2, self.capacity, repeat=name != "weights")
             if name not in self._arrays.whole:
                 shape = (len(values), _multiples(self._num_samples, self.stride), *values.shape[2:])
-                dtype = label_dtype(self.capacity) if name == "labels" else values.dtype
+                dtype = narrowest_int(self.capacity) if name == "labels" else values.dtype
                 self._arrays.whole[name] = np.empty(shape, dtype)
             self._arrays.whole[name][:, at : at + values.shape[1]] = values
 

@@ -3,6 +3,7 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -14,7 +15,6 @@ SIZE = 200_000
 LEVEL = 1e-6
 
 log_gamma = jax.jit(basic.log_gamma)
-overrelax = jax.jit(basic.overrelax_log_gamma)
 
 
 def gamma_ranks(log_g, shape):
@@ -43,6 +43,7 @@ def test_the_keys_are_those_of_jax(key):
 def test_the_extreme_words_stay_inside_the_support(word):
     assert 0 < basic._to_uniform(jnp.uint32(word), jnp.float32) < 1
     assert np.isfinite(basic._to_normal(jnp.uint32(word), jnp.float32))
+    assert np.isfinite(basic.as_normal(basic._to_uniform(jnp.uint32(word), jnp.float32)))
 
 
 def test_normal():
@@ -59,32 +60,13 @@ def test_an_impossible_shape_gives_nan_and_no_endless_loop():
     assert np.isnan(drawn).tolist() == [True, True, True, True, False]
 
 
-def overrelaxed(step, shape):
-    """Exact draws, and the same after each of five moves."""
-    path = [jnp.log(np.random.default_rng(0).gamma(shape, size=SIZE).astype(np.float32))]
-    for key in jax.random.split(KEY, 5):
-        path.append(step(key, jnp.full(SIZE, shape), path[-1], jnp.ones(SIZE, bool)))
-    return path
-
-
-@pytest.mark.parametrize("shape", [0.5, 1.0, 1.3, 5.0, 1e5])
-def test_overrelaxation_keeps_the_law(shape):
-    path = overrelaxed(overrelax, shape)
-    assert is_uniform(gamma_ranks(path[1], shape))
-    assert is_uniform(gamma_ranks(path[-1], shape))
-    if shape >= 5:
-        assert np.corrcoef(path[0], path[1])[0, 1] < -0.7
-
-
-def test_overrelaxation_without_its_correction_is_caught(monkeypatch):
-    monkeypatch.setattr(basic, "uniform", lambda key, shape, dtype: jnp.zeros(shape, dtype))
-    path = overrelaxed(jax.jit(lambda *args: basic.overrelax_log_gamma(*args)), 1.0)
-    assert not is_uniform(gamma_ranks(path[-1], 1.0))
-
-
-def test_overrelaxation_forgets_a_wild_start():
-    drawn = overrelax(KEY, jnp.full(SIZE, 5.0), jnp.full(SIZE, 9.0), jnp.ones(SIZE, bool))
-    assert is_uniform(gamma_ranks(drawn, 5.0))
+@pytest.mark.parametrize("t", [-0.5, -0.032, -0.03, 1e-6, 1e-3, 0.03, 0.032, 2.0])
+def test_the_gammas_excess_keeps_its_digits(t):
+    t = np.float32(t)
+    with mpmath.workdps(60):
+        s = mpmath.mpf(float(t))
+        truth = float(3 * (mpmath.log1p(s) - s + s**2 / 2 - s**3 / 3))
+    assert jax.jit(basic.log_excess)(t, np.log1p(t), 1.0) == pytest.approx(truth, 0.02, abs=0)
 
 
 @pytest.mark.slow

@@ -5,13 +5,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import pkjax as pk
+from pkjax._arrays import narrowest_int
 from pkjax.kernels import State
 from pkjax.run import drive, schedule
 from pkjax.run.chains import Chains
 from pkjax.run.plan import make_plan
-from pkjax.run.slots import capacity_above, label_dtype, resize, with_room
+from pkjax.run.slots import capacity_above, resize, with_room
 from tests.exactness import EXACT, POINTS, assert_partitions, build, run
 from tests.run.toy import GROWER, X, assert_same_draws, run_toy, toy_model, walker
 
@@ -85,11 +87,27 @@ def test_resizing_keeps_each_row_with_its_parameters_and_mass(seed, capacity):
     np.testing.assert_array_equal(new.counts, (new.labels[..., None] == np.arange(capacity)).sum(1))
 
 
+@pytest.mark.slow
+def test_new_slots_hold_draws_from_the_prior():
+    model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.NormalKnownVariance(0.0, 1.0, 1.0))
+    plan = make_plan(model, POINTS, num_chains=128, capacity=16)
+    chains = Chains(plan)
+    old = chains.state
+    chains.resize(48)
+    new, held = chains.state, old.counts > 0
+    np.testing.assert_array_equal(new.log_masses[:, :16][held], old.log_masses[held])
+    np.testing.assert_array_equal(new.params["loc"][:, :16][held], old.params["loc"][held])
+    base = plan.problem.working.component
+    locs = (new.params["loc"][:, 16:].ravel() - base.loc) / base.loc_scale
+    assert stats.kstest(locs, "norm").pvalue > 1e-6
+    assert stats.kstest(np.exp(new.log_masses[:, 16:].ravel()), stats.gamma(0.7).cdf).pvalue > 1e-6
+
+
 @given(st.integers(0, 10**6))
 def test_capacities_hold_their_clusters(num_clusters):
     capacity = capacity_above(num_clusters)
     assert num_clusters < capacity <= max(16, 1.5 * num_clusters)
-    assert np.iinfo(label_dtype(capacity)).max >= capacity
+    assert np.iinfo(narrowest_int(capacity)).max >= capacity
 
 
 @pytest.mark.slow
