@@ -1,6 +1,6 @@
 """Two CPU devices on two cores against one pinned core, and the cost of a checkpoint.
 
-    python benchmarks/devices.py [--draws 20000] [--repeats 3]
+    python -m benchmarks.devices [--draws 20000] [--repeats 3]
 
 Each case runs the galaxy model in a process of its own, since JAX fixes its devices at the start.
 The cases take turns, and each keeps its best wall time. Needs Linux and two idle cores.

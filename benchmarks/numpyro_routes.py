@@ -3,7 +3,7 @@
 The measure is effective samples of the predictive density per CPU second, the lowest over five
 points. Warm-up is counted, and compilation is timed apart. Each route is one compiled program.
 
-    python benchmarks/numpyro_routes.py
+    python -m benchmarks.numpyro_routes
 """
 
 import sys

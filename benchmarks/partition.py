@@ -1,4 +1,4 @@
-"""Time `Posterior.partition` on many rows: python benchmarks/partition.py [ROWS ...]
+"""Time `Posterior.partition` on many rows: python -m benchmarks.partition [ROWS ...]
 
 The draws are made up, so that only the search is timed: ten unit normals, three apart on a line,
 whose means wobble from draw to draw. Neighbours overlap, so one row in seven is in doubt.

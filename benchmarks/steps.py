@@ -1,6 +1,6 @@
 """Sequential steps and bytes of one sweep, in the program that an accelerator would run.
 
-    python benchmarks/steps.py [--samplers hybrid marginal] [--rows 82 100000] [--loops]
+    python -m benchmarks.steps [--samplers hybrid marginal] [--rows 82 100000] [--loops]
 
 These are counts, not timings. The vmapped sweep is traced, its accelerator branches are kept, and
 each of its loops is given a counter. That program then runs here, on chains that have warmed up.

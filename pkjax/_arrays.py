@@ -45,6 +45,14 @@ def select(flag: Bool[Array, "*lead"], new: Tree, old: Tree) -> Tree:
     return jax.tree.map(leaf, new, old)
 
 
+def in_blocks(rows: Array, longest: int, fill: str = "edge") -> Array:
+    """Rows cut into equal blocks of at most `longest`. `fill` is `jnp.pad`'s mode for the last."""
+    count = -(-len(rows) // longest)
+    size = -(-len(rows) // count)
+    padding = [(0, count * size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
+    return jnp.pad(rows, padding, fill).reshape(count, size, *rows.shape[1:])
+
+
 def sum_over_rows(
     term: Callable[[Any, Bool[Array, " block"]], Tree], rows: Any, block: int
 ) -> Tree:

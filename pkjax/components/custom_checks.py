@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from pkjax._arrays import cast
+from pkjax._arrays import cast, in_blocks
 from pkjax.components.base import Rows
 from pkjax.components.custom_parameter import Parameter
 from pkjax.random.basic import fold_in
@@ -88,9 +88,7 @@ def _try_base(
     def unfinished(carry: tuple) -> Array:
         return (carry[0] < rounds) & (carry[1] == -jnp.inf).any()
 
-    # The last block is filled with the first rows, so that one program serves all blocks.
-    block = min(len(x), _ROWS_AT_ONCE)
-    blocks = jnp.resize(x, (-(-len(x) // block), block, *x.shape[1:]))
+    blocks = in_blocks(x, _ROWS_AT_ONCE)
     no_shares = dict.fromkeys(component.base, jnp.zeros((), x.dtype))
     start = (jnp.int32(0), jnp.full(len(x), -jnp.inf, x.dtype), no_shares)
     return lax.while_loop(unfinished, try_more, start)[1:]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from pkjax._arrays import in_blocks
 from pkjax.components.base import Component, Rows
 from pkjax.components.groups import count_labels
 from pkjax.kernels.choice import choose, slot_order
@@ -32,12 +33,8 @@ def sweep_in_blocks(
     order = slot_order(
         jnp.where(state.occupied, log_masses, rule.log_empty((), state.num_clusters)), n
     )
-    num_blocks = -(-n // block)
-    block = -(-n // num_blocks)
-
-    def in_blocks(a: Array) -> Array:
-        padding = [(0, num_blocks * block - n)] + [(0, 0)] * (a.ndim - 1)
-        return jnp.pad(a, padding, "edge").reshape(num_blocks, block, *a.shape[1:])
+    blocks = [in_blocks(rows, block) for rows in (x, labels, uniforms)]
+    num_blocks, block = blocks[0].shape[:2]
 
     def seat_block(carry: tuple, some: tuple) -> tuple[tuple, Array]:
         last, full, passes = carry
@@ -68,7 +65,7 @@ def sweep_in_blocks(
     (_, full, passes), new = lax.scan(
         seat_block,
         (last, jnp.array(False), jnp.int32(0)),
-        (starts, in_blocks(x), in_blocks(labels), in_blocks(uniforms)),
+        (starts, *blocks),
     )
     labels = new.reshape(-1)[:n]
     return state._replace(labels=labels, counts=count_labels(labels, capacity)), full, passes

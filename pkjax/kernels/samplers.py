@@ -1,11 +1,11 @@
 """The samplers, each a short list of moves."""
 
-from pkjax.kernels.conditional import WORK_LIMIT, SeatBySlices
 from pkjax.kernels.hyperparameters import update_hyperparameters
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.marginal import seat_marginal
 from pkjax.kernels.moves import draw_masses, move_masses, move_params, update_latent, update_params
 from pkjax.kernels.seating import seat
+from pkjax.kernels.slices import WORK_LIMIT, SeatBySlices
 from pkjax.kernels.split_merge import SplitMerge
 from pkjax.kernels.state import Move
 from pkjax.kernels.surplus import (

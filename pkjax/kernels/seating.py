@@ -28,16 +28,16 @@ def seat(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[Stat
     rule = empty_rule(model.prior, state.latent, len(state.counts), len(x))
     uniforms = uniform(key, (len(x),), x.dtype)
 
-    def in_blocks(block: int) -> tuple[State, Bool[Array, ""]]:
+    def by_blocks(block: int) -> tuple[State, Bool[Array, ""]]:
         return sweep_in_blocks(rule, state, model.component, x, uniforms, block)[:2]
 
     def on_cpu() -> tuple[State, Bool[Array, ""]]:
         if x.size > CPU_SCAN_CELLS:
-            return chain_by_chain(lambda: in_blocks(CPU_BLOCK))
+            return chain_by_chain(lambda: by_blocks(CPU_BLOCK))
         seated, _, full = scan_rows(rule, (), state, model.component, x, uniforms)
         return seated, full
 
-    seated, full = lax.platform_dependent(cpu=on_cpu, default=lambda: in_blocks(ACCELERATOR_BLOCK))
+    seated, full = lax.platform_dependent(cpu=on_cpu, default=lambda: by_blocks(ACCELERATOR_BLOCK))
     return seated, _report(seated, full)
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import ACCELERATOR_STRETCH, select
+from pkjax._arrays import ACCELERATOR_STRETCH, in_blocks, select
 from pkjax._checks import as_count
 from pkjax.components.base import Component, Conjugate, Params, Rows
 from pkjax.kernels.split_merge_proposal import (
@@ -215,20 +215,14 @@ def log_jump_ratio(
     """
 
     def in_blocks_of(size: int) -> Float[Array, "3 rows"]:
-        each = lax.map(lambda rows: component.log_likelihood(trio.params, rows).T, _cut(x, size))
+        blocks = in_blocks(x, size)
+        each = lax.map(lambda rows: component.log_likelihood(trio.params, rows).T, blocks)
         return each.swapaxes(0, 1).reshape(3, -1)[:, : len(x)]
 
     log_like = lax.platform_dependent(
         cpu=lambda: in_blocks_of(_BLOCK), default=lambda: in_blocks_of(_BLOCK * ACCELERATOR_STRETCH)
     )
     first, second = log_like[:2] - log_like[2] + _log_shares(trio)[:, None]
-    gain = _cut(jnp.where(members, jnp.logaddexp(first, second), 0), _BLOCK).sum(1).sum()
+    gains = jnp.where(members, jnp.logaddexp(first, second), 0)
+    gain = in_blocks(gains, _BLOCK, "constant").sum(1).sum()
     return gain + log_base_over_proposal(component, proposal, trio, x), log_like
-
-
-def _cut(rows: Array, longest: int) -> Array:
-    """Rows cut into equal blocks, with zeros after the last row."""
-    count = -(-len(rows) // longest)
-    size = -(-len(rows) // count)
-    padded = jnp.pad(rows, [(0, count * size - len(rows))] + [(0, 0)] * (rows.ndim - 1))
-    return padded.reshape(count, size, *rows.shape[1:])

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax.components.base import Params, Rows
 from pkjax.model import Mixture
-from pkjax.priors.base import Latent
+from pkjax.priors.base import Latent, count_clusters
 
 
 class State(NamedTuple):
@@ -32,7 +31,7 @@ class State(NamedTuple):
 
     @property
     def num_clusters(self) -> Int[Array, ""]:
-        return self.occupied.sum(-1, dtype=jnp.int32)
+        return count_clusters(self.counts)
 
 
 class Info(NamedTuple):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.nn import logsumexp, softplus
+from jax.nn import softplus
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from pkjax._checks import Range, as_real
@@ -22,7 +22,7 @@ from pkjax.kernels.scan import Rule
 from pkjax.kernels.seating import seat_rows
 from pkjax.kernels.state import Report, State
 from pkjax.model import Mixture
-from pkjax.priors.base import Prior, Scalar
+from pkjax.priors.base import Prior, Scalar, log_occupied_mass
 from pkjax.priors.measures import PowerMeasure
 from pkjax.random.basic import fold_in, split
 from pkjax.random.metropolis import tilted_mh_step
@@ -75,7 +75,7 @@ class SliceTotals:
         self, key: PRNGKeyArray, state: State, model: Mixture, x: Rows
     ) -> tuple[State, Report]:
         measure, log_surplus = model.prior.measure(), _surplus(state)
-        log_occupied = logsumexp(state.log_masses, where=state.occupied)
+        log_occupied = log_occupied_mass(state.log_masses, state.counts)
         shares = jnp.where(state.occupied, state.log_masses - log_occupied, 0)
         auxiliary_key, key = split(key)
         axes, auxiliary, exhausted = [_OCCUPIED], None, jnp.array(False)
@@ -120,7 +120,7 @@ class SurplusMH:
         self, key: PRNGKeyArray, state: State, model: Mixture, x: Rows
     ) -> tuple[State, Report]:
         measure = tiltable_measure(model.prior)
-        log_occupied = logsumexp(state.log_masses, where=state.occupied)
+        log_occupied = log_occupied_mass(state.log_masses, state.counts)
         if self.tilt is None:
             log_tilt = _matched_log_tilt(model.prior, measure, len(x), log_occupied)
         else:

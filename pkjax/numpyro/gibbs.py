@@ -17,6 +17,7 @@ from pkjax.numpyro.reading import Call, Layout, Values
 from pkjax.numpyro.reseating import reseat
 from pkjax.numpyro.slots import move_slot_sites
 from pkjax.numpyro.starts import as_starting_labels
+from pkjax.priors.base import count_clusters
 from pkjax.random.basic import split
 
 # A step of NUTS over every slot costs far more than a sweep, so each table is used several times.
@@ -132,7 +133,7 @@ def _messages(layout: Layout) -> dict[str, str]:
 
 
 def _num_clusters(z: Values, layout: Layout) -> Int[Array, ""]:
-    return (count_labels(z[layout.labels], layout.capacity) > 0).sum(dtype=jnp.int32)
+    return count_clusters(count_labels(z[layout.labels], layout.capacity))
 
 
 def log_likelihoods(

@@ -227,7 +227,7 @@ class Prior(Module):
 
 
 def count_clusters(counts: Counts) -> Int[Array, ""]:
-    return (counts > 0).sum(dtype=jnp.int32)
+    return (counts > 0).sum(-1, dtype=jnp.int32)
 
 
 def log_occupied_mass(log_masses: Masses, counts: Counts) -> Scalar:

@@ -1,7 +1,6 @@
 """The samplers with an explicit surplus, and the conditional one, against enumeration."""
 
 from functools import partial
-from importlib import import_module
 
 import jax
 import jax.numpy as jnp
@@ -100,7 +99,7 @@ def test_conditional_where_one_cluster_is_hard_to_leave():
 
 @pytest.mark.thorough
 def test_conditional_with_a_custom_component_and_rows_in_blocks(monkeypatch):
-    monkeypatch.setattr(import_module("pkjax.kernels.conditional"), "_ROWS_AT_ONCE", 3)
+    monkeypatch.setattr("pkjax.kernels.slices._ROWS_AT_ONCE", 3)
     custom = pk.Custom({"loc": dist.Normal(0, 2.5)}, lambda loc: dist.Normal(loc, 0.7))
     post = run(pk.Mixture(pk.PitmanYor(0.25, 1), custom), sampler="conditional", **SHORT)
     truth = exact.posterior(
