@@ -206,7 +206,7 @@ class Custom(Component):
     def update_params(
         self, key: PRNGKeyArray, params: Params, groups: Groups
     ) -> tuple[Params, Bool[Array, ""]]:
-        x, labels, num_slots, _ = groups
+        x, labels, num_slots = groups.x, groups.labels, groups.num_slots
         base_key, slice_key, current_key, fresh_key = split(key, 4)
         fresh = self.draw_base(base_key, num_slots, x)
         free, kept, exhausted = slice_slots(
@@ -230,7 +230,7 @@ class Custom(Component):
 
         Sums of changes keep the digits that sums over many rows would lose.
         """
-        x, labels, num_slots, weights = groups
+        x, labels, num_slots, weights = groups.x, groups.labels, groups.num_slots, groups.weights
         baseline = jnp.nan_to_num(self._own_log_likelihood(params, x, labels), neginf=0)
         rows = (x, labels, baseline, jnp.ones_like(baseline) if weights is None else weights)
 
