@@ -45,6 +45,27 @@ def select(flag: Bool[Array, "*lead"], new: Tree, old: Tree) -> Tree:
     return jax.tree.map(leaf, new, old)
 
 
+def unfused(compute: Callable[[], Tree]) -> Tree:
+    """`compute()`, which a CPU's compiler may not fuse with the code that uses its result.
+
+    A barrier alone is dropped before fusion, so here it hides the test of a branch always taken.
+    """
+    compute = jax.jit(compute)  # traced once
+
+    def never() -> Tree:
+        return zeros_like(jax.eval_shape(compute))
+
+    def in_a_branch() -> Tree:
+        return lax.cond(lax.optimization_barrier(np.True_), compute, never)
+
+    return lax.platform_dependent(cpu=in_a_branch, default=compute)
+
+
+def zeros_like(shapes: Tree, *lead: int) -> Tree:
+    """Zeros for each leaf's shape and dtype, behind any `lead` axes."""
+    return jax.tree.map(lambda a: jnp.zeros((*lead, *a.shape), a.dtype), shapes)
+
+
 def in_blocks(rows: Array, longest: int, fill: str = "edge") -> Array:
     """Rows cut into equal blocks of at most `longest`. `fill` is `jnp.pad`'s mode for the last."""
     count = -(-len(rows) // longest)
@@ -78,10 +99,15 @@ def _sum_blocks(term: Callable[[Any, Array], Tree], block: int, rows: Any) -> Tr
     @jax.jit  # traced once, for its shapes and for the loop
     def one(start: Shaped[Array, ""]) -> Tree:
         first = jnp.minimum(start, size - block)
-        some = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, block), rows)
-        return term(some, first + jnp.arange(block, dtype=jnp.int32) >= start)
+
+        def cut() -> tuple:
+            some = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, block), rows)
+            return some, first + jnp.arange(block, dtype=jnp.int32) >= start
+
+        # Code that is fused with a moving slice is not vectorised.
+        return term(*unfused(cut))
 
     starts = jnp.arange(0, size, block, dtype=jnp.int32)
-    zero = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(one, starts[0]))
+    zero = zeros_like(jax.eval_shape(one, starts[0]))
     total, _ = lax.scan(lambda sums, at: (jax.tree.map(jnp.add, sums, one(at)), None), zero, starts)
     return total

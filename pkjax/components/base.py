@@ -269,3 +269,15 @@ def _show(value: Any) -> str:
         )
         return " ".join(text.split())
     return repr(value)
+
+
+def slots_first(component: Component, params: Params, x: Rows) -> Float[Array, "slots rows"]:
+    """`log_likelihood` with the rows last, so that a CPU's vector units run along them.
+
+    A transpose would only relabel the axes, and leave the rows far apart in memory.
+    """
+
+    def one_slot(own: Params) -> Float[Array, " rows"]:
+        return component.log_likelihood(jax.tree.map(lambda a: a[None], own), x)[:, 0]
+
+    return jax.vmap(one_slot)(params)

@@ -52,6 +52,8 @@ def slot_sums(
     def by_scatter(values: Array, labels: Array) -> Array:
         return jax.ops.segment_sum(values, labels, num_slots)
 
+    if num_slots == 1:  # several times faster on a CPU than a scatter or a plain sum
+        return jnp.tensordot(jnp.ones((1, len(values)), values.dtype), values, 1, precision=EXACT)
     return lax.platform_dependent(values, labels, cpu=by_scatter, default=by_product)
 
 

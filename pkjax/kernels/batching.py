@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 # `lift(f, shared, *own)` calls a function of one chain, `f(shared, *own)`, for every chain.
@@ -49,12 +50,12 @@ def chains_last(compute: Callable[[Lift, Any, Any], Any], shared: Any, own: Any)
 
 
 def chain_by_chain(compute: Callable[[], Any]) -> Any:
-    """`compute()`, as a loop over the chains when it is vmapped.
+    """`compute()`, as a loop over the chains when it is vmapped on a CPU.
 
     Each chain's work then stays in the cache, and no chain waits for another's `while_loop`.
     """
     call, closed = open_closure(compute)
-    return sequential_vmap(call)(closed)
+    return lax.platform_dependent(closed, cpu=sequential_vmap(call), default=call)
 
 
 def open_closure(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list]:

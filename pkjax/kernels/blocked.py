@@ -12,9 +12,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from pkjax._arrays import in_blocks
-from pkjax.components.base import Component, Rows
+from pkjax.components.base import Component, Rows, slots_first
 from pkjax.components.groups import count_labels
-from pkjax.kernels.choice import choose, slot_order
+from pkjax.kernels.choice import choose, in_choosing_order
 from pkjax.kernels.scan import Rule
 from pkjax.kernels.state import State
 
@@ -28,11 +28,9 @@ def sweep_in_blocks(
     block: int,
 ) -> tuple[State, Bool[Array, ""], Int[Array, ""]]:
     """The state, whether a row found no empty slot, and the passes made. `rule` has no hooks."""
+    state, put_back = in_choosing_order(state, rule.log_empty((), state.num_clusters))
     labels, log_masses = state.labels, state.log_masses
     n, capacity = len(labels), len(log_masses)
-    order = slot_order(
-        jnp.where(state.occupied, log_masses, rule.log_empty((), state.num_clusters)), n
-    )
     blocks = [in_blocks(rows, block) for rows in (x, labels, uniforms)]
     num_blocks, block = blocks[0].shape[:2]
 
@@ -40,7 +38,7 @@ def sweep_in_blocks(
         last, full, passes = carry
         start, rows, old, u = some
         at = start + jnp.arange(block, dtype=jnp.int32)
-        log_like = component.log_likelihood(state.params, rows).T
+        log_like = slots_first(component, state.params, rows)
 
         def gap_ends(first_join: Array) -> Array:
             return jnp.where((first_join < last) | (last >= start + block), -1, first_join)
@@ -50,7 +48,7 @@ def sweep_in_blocks(
             empty = (last[:, None] <= at) & (at <= ends[:, None])
             others = capacity - empty.sum(0, dtype=jnp.int32)
             log_weights = jnp.where(empty, rule.log_empty((), others), log_masses[:, None])
-            new = choose(log_weights + log_like, old, u, order)
+            new = choose(log_weights + log_like, old, u, n)
             first_join = jnp.full(capacity, n, jnp.int32).at[new].min(jnp.minimum(at, n))
             full = ((others == capacity) & (at < n)).any()
             return first_join, (gap_ends(first_join) != ends).any(), new, full, passes + 1
@@ -68,4 +66,5 @@ def sweep_in_blocks(
         (starts, *blocks),
     )
     labels = new.reshape(-1)[:n]
-    return state._replace(labels=labels, counts=count_labels(labels, capacity)), full, passes
+    state = state._replace(labels=labels, counts=count_labels(labels, capacity))
+    return put_back(state), full, passes

@@ -1,9 +1,14 @@
 """Choosing a row's slot from its weights and one uniform."""
 
+from collections.abc import Callable
+from functools import partial
 from itertools import accumulate
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Shaped
+
+from pkjax.kernels.state import State
 
 # Up to here the sums over slots are written out, which fuses them into one vectorised loop.
 _UNROLLED_SLOTS = 96
@@ -21,36 +26,44 @@ def entry(table: Shaped[Array, "slots ..."], slot: Int[Array, "*rows"]) -> Shape
     return jnp.take_along_axis(table, slot[None], 0, mode="promise_in_bounds")[0]
 
 
-def slot_order(log_weights: Float[Array, " slots"], n: int) -> Int[Array, " slots"] | None:
-    """The order in which `choose` should add up the slots: for long data, lightest first.
+def in_choosing_order(
+    state: State, log_empty: Float[Array, ""]
+) -> tuple[State, Callable[[State], State]]:
+    """The slots in the order in which `choose` should add them up, and the way back.
 
-    At a million rows a birth has a chance near 1e-7, which a float32 sum that has already
-    passed a large cluster would round away.
+    For long data that is lightest first. At a million rows a birth has a chance near 1e-7, which a
+    float32 sum that has already passed a large cluster would round away.
     """
-    return None if n <= _HALF_TURN_ROWS else jnp.argsort(log_weights).astype(jnp.int32)
+    if len(state.labels) <= _HALF_TURN_ROWS:
+        return state, lambda state: state
+
+    def renumbered(state: State, old: Array, new: Array) -> State:
+        slots = (state.counts, state.params, state.log_masses)
+        counts, params, log_masses = jax.tree.map(lambda a: jnp.asarray(a)[old], slots)
+        labels = entry(new, state.labels)
+        return state._replace(labels=labels, counts=counts, params=params, log_masses=log_masses)
+
+    order = jnp.argsort(jnp.where(state.occupied, state.log_masses, log_empty)).astype(jnp.int32)
+    places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=jnp.int32))
+    return renumbered(state, order, places), partial(renumbered, old=places, new=order)
 
 
 def choose(
-    log_p: Float[Array, "slots *rows"],
-    old: Int[Array, "*rows"],
-    u: Float[Array, "*rows"],
-    order: Int[Array, "slots ..."] | None,
+    log_p: Float[Array, "slots *rows"], old: Int[Array, "*rows"], u: Float[Array, "*rows"], n: int
 ) -> Int[Array, "*rows"]:
-    """Each row's next slot, by a move that keeps the law ∝ exp(log_p).
+    """The next slot of each of some rows among `n`, by a move that keeps the law ∝ exp(log_p).
 
-    With an `order` this is an independent draw, by inversion. Without, the slots lie round a
+    For long data this is an independent draw, by inversion. For short, the slots lie round a
     circle, and the row goes half a turn from a uniform point of its own arc. It then
     stays put as seldom as any exact move allows (Suwa, arXiv:2208.03935), and mixes faster.
     """
     # Odds against the row's own slot cannot all underflow, and spare a pass for the maximum.
     own = jnp.maximum(entry(log_p, old), jnp.finfo(log_p.dtype).min)
-    if order is not None:
-        log_p = log_p[order] if order.ndim == 1 else jnp.take_along_axis(log_p, order, 0)
     odds = jnp.exp(jnp.minimum(log_p - own, _LARGEST_LOG_ODDS))
     unrolled = len(odds) <= _UNROLLED_SLOTS
     ends = list(accumulate(odds)) if unrolled else jnp.cumsum(odds, 0)
     total = ends[-1]
-    if order is None:
+    if n <= _HALF_TURN_ROWS:
         point = _start_of(old, ends) + u + total / 2
         point = jnp.where(point > total, point - total, point)
         point = jnp.minimum(point, total)
@@ -61,7 +74,7 @@ def choose(
     else:
         # A parallel sum need not rise with its terms, so a weightless slot is ruled out by name.
         new = jnp.argmax((ends >= point) & (odds > 0), 0).astype(jnp.int32)
-    return jnp.where(total > 0, new if order is None else entry(order, new), old)
+    return jnp.where(total > 0, new, old)
 
 
 def _start_of(slot: Int[Array, "*rows"], ends: list[Array] | Array) -> Float[Array, "*rows"]:

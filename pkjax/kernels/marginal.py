@@ -19,7 +19,7 @@ def seat_marginal(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> t
     # Tabulated once a sweep, so that the scan takes no logarithm and no zeta function.
     table = model.prior.log_join(state.latent, jnp.maximum(jnp.arange(n + 1, dtype=jnp.int32), 1))
 
-    def resize(carry: Any, slot: Array, count: Int[Array, ""], _: Scalar) -> tuple[Any, Scalar]:
+    def resize(carry: Any, count: Int[Array, ""], _: Scalar) -> tuple[Any, Scalar]:
         return carry, entry(table, count)
 
     rule = empty_rule(model.prior, state.latent, len(state.counts), n)

@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float, Int
 from pkjax._arrays import narrowest_int
 from pkjax.components.base import Component, Params, Rows
 from pkjax.kernels.batching import Lift, chains_last, open_closure
-from pkjax.kernels.choice import choose, entry, slot_order
+from pkjax.kernels.choice import choose, entry, in_choosing_order
 from pkjax.kernels.state import State
 
 Whole = Int[Array, ""]
 Scalar = Float[Array, ""]
-Hook = Callable[[Any, Whole, Whole, Scalar], tuple[Any, Scalar]]
+Hook = Callable[[Any, Whole, Scalar], tuple[Any, Scalar]]
 
 
 class Rule(NamedTuple):
@@ -24,8 +24,8 @@ class Rule(NamedTuple):
 
     Attributes:
         log_empty: `(carry, others)` to one empty slot's log weight beside `others` clusters.
-        on_leave: `(carry, slot, count, log_mass)` to `(carry, log_mass)`, after a row left
-            `slot` with `count` rows.
+        on_leave: `(carry, count, log_mass)` to `(carry, log_mass)`, after a row left a slot
+            with `count` rows.
         on_join: the same, after a row made it `count` rows.
     """
 
@@ -50,16 +50,14 @@ def scan_rows(
 ) -> tuple[State, Any, Bool[Array, ""]]:
     """Reseat each row in turn: the state, the carry, and whether a row found no empty slot."""
     narrow = narrowest_int(max(len(x), len(state.counts)))  # so that a vector holds more
+    state, put_back = in_choosing_order(state, rule.log_empty(carry, state.num_clusters))
     room = _Room(state.counts.astype(narrow), state.log_masses, carry)
-    log_weights = jnp.where(
-        state.occupied, state.log_masses, rule.log_empty(carry, state.num_clusters)
-    )
 
     def log_likelihood(row: Whole, params: Params) -> Scalar:
         one_slot = jax.tree.map(lambda a: a[None], params)
         return component.log_likelihood(one_slot, lax.dynamic_slice_in_dim(x, row, 1))[0, 0]
 
-    whole, hook_examples = jnp.int32(0), (carry, jnp.int32(0), jnp.int32(0), log_weights[0])
+    whole, hook_examples = jnp.int32(0), (carry, jnp.int32(0), state.log_masses[0])
     opened = {
         "likelihood": open_closure(
             log_likelihood, whole, jax.tree.map(lambda a: a[0], state.params)
@@ -79,15 +77,14 @@ def scan_rows(
 
         return _sweep({name: lifted(name) for name in opened}, *own)
 
-    order = slot_order(log_weights, len(x))
     labels, room, full = chains_last(
         sweep,
         {name: arrays for name, (_, arrays) in opened.items()},
-        (room, state.params, state.labels.astype(narrow), uniforms, order),
+        (room, state.params, state.labels.astype(narrow), uniforms),
     )
     labels, counts = labels.astype(jnp.int32), room.counts.astype(jnp.int32)
     state = state._replace(labels=labels, counts=counts, log_masses=room.log_masses)
-    return state, room.carry, full
+    return put_back(state), room.carry, full
 
 
 def _sweep(
@@ -96,7 +93,6 @@ def _sweep(
     params: Params,
     labels: Int[Array, "rows *chains"],
     uniforms: Float[Array, "rows *chains"],
-    order: Int[Array, "slots *chains"] | None,
 ) -> tuple[Int[Array, "rows *chains"], _Room, Bool[Array, "*chains"]]:
     narrow = labels.dtype
 
@@ -105,8 +101,8 @@ def _sweep(
         room = room._replace(counts=room.counts + jnp.where(here, jnp.asarray(change, narrow), 0))
         if hook is None:
             return room
-        slot, count = slot.astype(jnp.int32), entry(room.counts, slot).astype(jnp.int32)
-        carry, log_mass = hook(room.carry, slot, count, entry(room.log_masses, slot))
+        count = entry(room.counts, slot).astype(jnp.int32)
+        carry, log_mass = hook(room.carry, count, entry(room.log_masses, slot))
         moved = _Room(room.counts, jnp.where(here, log_mass, room.log_masses), carry)
         return jax.tree.map(lambda new, old: jnp.where(change != 0, new, old), moved, room)
 
@@ -121,7 +117,7 @@ def _sweep(
         log_empty = calls["empty"](room.carry, others.astype(jnp.int32))
         log_like = jax.vmap(lambda one: calls["likelihood"](one, row=(row,)))(params)
         log_p = jnp.where(room.counts > 0, room.log_masses, log_empty) + log_like
-        new = choose(log_p, old.astype(jnp.int32), u, order).astype(narrow)
+        new = choose(log_p, old.astype(jnp.int32), u, len(labels)).astype(narrow)
         return (room, new, jnp.maximum(most, others)), previous
 
     start = (room, labels[0], jnp.zeros_like(labels[0]))

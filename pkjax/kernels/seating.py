@@ -19,8 +19,8 @@ from pkjax.random.basic import uniform
 
 # A CPU scans short data with its vector units across the chains, and takes the rest in blocks.
 CPU_SCAN_CELLS = 512
-CPU_BLOCK = 1024
-ACCELERATOR_BLOCK = CPU_BLOCK * ACCELERATOR_STRETCH
+CPU_BLOCK = 976  # at 1024, all the slots of a row would compete for one set of the cache
+ACCELERATOR_BLOCK = 1024 * ACCELERATOR_STRETCH
 
 
 def seat(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:

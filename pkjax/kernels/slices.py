@@ -82,7 +82,7 @@ class SeatBySlices:
             return _stream(key, state, stream, component, x, self.work_limit)
 
         # Side by side, every chain would do the work of the unluckiest.
-        return lax.platform_dependent(cpu=lambda: chain_by_chain(seat), default=seat)
+        return chain_by_chain(seat)
 
 
 def _stream(

@@ -6,6 +6,7 @@ and a split then draws all the labels at once from their conditional law.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, cast
 
 import jax
@@ -13,9 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import ACCELERATOR_STRETCH, in_blocks, select
+from pkjax._arrays import ACCELERATOR_STRETCH, in_blocks, select, unfused
 from pkjax._checks import as_count
-from pkjax.components.base import Component, Conjugate, Params, Rows
+from pkjax.components.base import Component, Conjugate, Params, Rows, slots_first
+from pkjax.kernels.batching import chain_by_chain
 from pkjax.kernels.split_merge_proposal import (
     Proposal,
     Trio,
@@ -78,7 +80,7 @@ class SplitMerge:
 
         keys = split(key, 2 + 3 * attempts)
         randomness = (keys[2:].reshape(attempts, 3), uniform(keys[1], (attempts, 9), x.dtype))
-        state, (accepted, full) = lax.scan(attempt, state, randomness)
+        state, (accepted, full) = chain_by_chain(partial(lax.scan, attempt, state, randomness))
         ones = jnp.ones_like(state.counts)
         first_masses, exhausted = model.prior.draw_log_masses(keys[0], state.latent, ones)
         log_masses = jnp.where(state.occupied, state.log_masses, first_masses)
@@ -120,15 +122,16 @@ def _attempt(
     drawn, spare = draw_trio(keys[1:], component, proposal, x, uniforms[7:])
     trio, log_total = _both_ends(state, pair, drawn)
 
-    log_ratio, log_like = log_jump_ratio(component, proposal, trio, x, pair.members)
-    in_first = row_uniforms < jax.nn.sigmoid(trio.logit + log_like[0] - log_like[1])
+    log_ratio, log_odds = log_jump_ratio(component, proposal, trio, x, pair.members)
+    in_first = row_uniforms < jax.nn.sigmoid(log_odds)
     # The side that got the pair's row is called the first.
     swap = ~pair.merging & ~in_first[pair.row]
     order = jnp.where(swap, jnp.array([1, 0]), jnp.array([0, 1]))
     in_second = pair.members & (in_first == swap) & ~pair.merging
     log_masses = (log_total + _log_shares(trio))[order]
     log_ratio += _log_prior_ratio(model, state, pair, log_masses, log_total)
-    log_ratio += _log_chance_of_partner(pair, log_masses[1] + log_like[order[1], pair.row])
+    log_like = _log_likelihood_of_row(component, trio.params, x, pair.row)
+    log_ratio += _log_chance_of_partner(pair, log_masses[1] + log_like[order[1]])
 
     size, moved = pair.members.sum(dtype=jnp.int32), in_second.sum(dtype=jnp.int32)
     accepted = jnp.log(uniforms[0]) < jnp.where(pair.merging, -log_ratio, log_ratio)
@@ -155,7 +158,7 @@ def _choose_pair(
     row = ((coarse * 2**16).astype(jnp.int32) * 2**15 + (fine * 2**15).astype(jnp.int32)) % len(x)
     merging, first = coin < 0.5, state.labels[row]
     slots = jnp.arange(len(state.counts), dtype=jnp.int32)
-    log_like = component.log_likelihood(state.params, lax.dynamic_slice_in_dim(x, row, 1))[0]
+    log_like = _log_likelihood_of_row(component, state.params, x, row)
     log_appeal, partners = state.log_masses + log_like, state.occupied & (slots != first)
     cumulative = jnp.cumsum(
         jnp.where(merging, _partner_chances(log_appeal, partners), ~state.occupied)
@@ -165,6 +168,12 @@ def _choose_pair(
     members = (state.labels == first) | (state.labels == second)
     others = partners & (slots != second)
     return _Pair(merging, row, first, second, candidates[second], members, others, log_appeal)
+
+
+def _log_likelihood_of_row(
+    component: Component, params: Params, x: Rows, row: Whole
+) -> Float[Array, " slots"]:
+    return component.log_likelihood(params, lax.dynamic_slice_in_dim(x, row, 1))[0]
 
 
 def _partner_chances(log_appeal: Array, partners: Array) -> Float[Array, " slots"]:
@@ -207,22 +216,25 @@ def _log_shares(trio: Trio) -> Float[Array, " 2"]:
 
 def log_jump_ratio(
     component: Conjugate, proposal: Proposal, trio: Trio, x: Rows, members: Bool[Array, " rows"]
-) -> tuple[Scalar, Float[Array, "3 rows"]]:
-    """The component's part of a split's log ratio, and each row's log likelihoods under the trio.
+) -> tuple[Scalar, Float[Array, " rows"]]:
+    """The component's part of a split's log ratio, and each row's log odds of the first side.
 
     Each row gives its own small difference. Two sums of a million log likelihoods would not
     have a digit left to differ in.
     """
+    log_shares = _log_shares(trio)[:, None]
 
-    def in_blocks_of(size: int) -> Float[Array, "3 rows"]:
-        blocks = in_blocks(x, size)
-        each = lax.map(lambda rows: component.log_likelihood(trio.params, rows).T, blocks)
-        return each.swapaxes(0, 1).reshape(3, -1)[:, : len(x)]
+    def one_block(block: tuple[Rows, Array]) -> tuple[Scalar, Array]:
+        rows, inside = block
+        log_like = slots_first(component, trio.params, rows)
+        first, second = unfused(lambda: tuple(log_like[:2] - log_like[2] + log_shares))
+        return jnp.where(inside, jnp.logaddexp(first, second), 0).sum(), first - second
 
-    log_like = lax.platform_dependent(
+    def in_blocks_of(size: int) -> tuple[Scalar, Array]:
+        gains, odds = lax.map(one_block, (in_blocks(x, size), in_blocks(members, size, "constant")))
+        return gains.sum(), odds.reshape(-1)[: len(x)]
+
+    gain, log_odds = lax.platform_dependent(
         cpu=lambda: in_blocks_of(_BLOCK), default=lambda: in_blocks_of(_BLOCK * ACCELERATOR_STRETCH)
     )
-    first, second = log_like[:2] - log_like[2] + _log_shares(trio)[:, None]
-    gains = jnp.where(members, jnp.logaddexp(first, second), 0)
-    gain = in_blocks(gains, _BLOCK, "constant").sum(1).sum()
-    return gain + log_base_over_proposal(component, proposal, trio, x), log_like
+    return gain + log_base_over_proposal(component, proposal, trio, x), log_odds

@@ -169,7 +169,7 @@ def _weighted_statistics(
 def _shuffled_ranks(n: int, seed: Scalar) -> Float[Array, " n"]:
     """Scattered numbers in (0, 1). Exactness asks only that they ignore the chain's state.
 
-    They are a short hash, as LLVM can take hours to compile an argmax over inlined Threefry.
+    So a short hash will do, which costs a fraction of a uniform variate.
     """
     bits = jnp.arange(n, dtype=jnp.uint32) + (seed * 2.0**31).astype(jnp.uint32)
     for _ in range(3):
@@ -187,8 +187,10 @@ def _some_rows(x: Rows, ranks: Float[Array, " rows"]) -> tuple[Rows, Float[Array
         return x, ranks
     count = -(-len(x) // depth)
     stacks = jnp.pad(ranks, (0, depth * count - len(x))).reshape(depth, count)
-    rows = stacks.argmax(0) * count + jnp.arange(count)
-    return x[rows], ranks[rows]
+    # Unlike an argmax, two maxima are vectorised.
+    layers = jnp.where(stacks == stacks.max(0), np.arange(depth, dtype=np.int32)[:, None], 0).max(0)
+    rows = jnp.minimum(layers * count + jnp.arange(count), len(x) - 1)
+    return x[rows], stacks.max(0)
 
 
 def _fit_two(

@@ -164,11 +164,11 @@ def seat_from_surplus(
     def log_empty(surplus: _Surplus, others: Whole) -> Scalar:
         return surplus.log_v - jnp.log(jnp.maximum(capacity - others, 1).astype(x.dtype))
 
-    def give_back(surplus: _Surplus, slot: Whole, count: Whole, log_mass: Scalar) -> tuple:
+    def give_back(surplus: _Surplus, count: Whole, log_mass: Scalar) -> tuple:
         log_v = jnp.where(count == 0, jnp.logaddexp(surplus.log_v, log_mass), surplus.log_v)
         return surplus._replace(log_v=log_v), log_mass
 
-    def take(surplus: _Surplus, slot: Whole, count: Whole, log_mass: Scalar) -> tuple:
+    def take(surplus: _Surplus, count: Whole, log_mass: Scalar) -> tuple:
         def break_off(needed: Needed) -> tuple[_Surplus, Scalar]:
             new = measure.break_off(fold_in(mass_key, surplus.births), surplus.log_v, needed)
             exhausted = surplus.exhausted | new.exhausted

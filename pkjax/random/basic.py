@@ -10,6 +10,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from pkjax._arrays import unfused
 from pkjax.random.numerics import horner
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -83,17 +84,9 @@ def _draw(
     """One variate from each word, in a kernel of its own.
 
     On a CPU, LLVM walks every path through the hash's rounds once they are fused with a running
-    maximum, and never finishes. A barrier alone is dropped before fusion, so here it hides the
-    test of a branch that is always taken.
+    maximum, and never finishes.
     """
-
-    def draw() -> Array:
-        return transform(jnp.bitwise_xor(*_words(key, 0, shape)), dtype)
-
-    def in_a_branch() -> Array:
-        return lax.cond(lax.optimization_barrier(np.True_), draw, lambda: jnp.zeros(shape, dtype))
-
-    return lax.platform_dependent(cpu=in_a_branch, default=draw)
+    return unfused(lambda: transform(jnp.bitwise_xor(*_words(key, 0, shape)), dtype))
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:

@@ -11,7 +11,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
-from pkjax._arrays import narrowest_int
+from pkjax._arrays import narrowest_int, zeros_like
 from pkjax.components.base import Rows
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.moves import refill_empty_slots
@@ -147,8 +147,8 @@ def _chunk(
 
     count, flag = jnp.zeros_like(indices), jnp.zeros(len(indices), bool)
     tally = Tally(count, count, count, flag, flag, flag)
-    no_rates = _zeros(sweep.eval_shape(streams[:, 1], state, tally)[2])
-    records = _zeros(record.eval_shape(streams[:, 2], state, tally, no_rates)[1], length)
+    no_rates = zeros_like(sweep.eval_shape(streams[:, 1], state, tally)[2])
+    records = zeros_like(record.eval_shape(streams[:, 2], state, tally, no_rates)[1], length)
 
     def until(last: Array) -> Callable[[tuple], Array]:
         return lambda carry: (carry[1].sweeps[0] < last) & ~carry[1].stopped.any()
@@ -167,10 +167,6 @@ def _chunk(
 
     start = (state, tally, records, jnp.int32(0))
     return lax.while_loop(until(span.num_draws * span.thin), add_draw, start)[:3]
-
-
-def _zeros(shapes: Any, *lead: int) -> Any:
-    return jax.tree.map(lambda a: jnp.zeros((*lead, *a.shape), a.dtype), shapes)
 
 
 def _sweep(

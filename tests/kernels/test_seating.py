@@ -11,7 +11,7 @@ import pkjax as pk
 from pkjax._arrays import cast
 from pkjax.kernels import State
 from pkjax.kernels.blocked import sweep_in_blocks
-from pkjax.kernels.choice import choose, slot_order
+from pkjax.kernels.choice import choose, in_choosing_order
 from pkjax.kernels.scan import scan_rows
 from pkjax.kernels.seating import empty_rule
 
@@ -91,12 +91,12 @@ def test_chains_scan_together_as_they_do_alone(n):
         assert_same([part[chain] for part in together], sweep(None, *inputs))
 
 
-def transitions(log_p, order, points):
+def transitions(log_p, n, points):
     """The matrix of `choose` from the possible slots, by quadrature over its uniform."""
     old = np.repeat(np.flatnonzero(log_p > -np.inf), points)
     u = np.tile((np.arange(points, dtype=np.float32) + 0.5) / points, len(old) // points)
     columns = np.broadcast_to(log_p[:, None], (len(log_p), len(old)))
-    new = np.asarray(jax.jit(choose)(columns, old, u, order)).reshape(-1, points)
+    new = np.asarray(jax.jit(choose, static_argnums=3)(columns, old, u, n)).reshape(-1, points)
     return np.stack([np.bincount(row, minlength=len(log_p)) for row in new]) / points
 
 
@@ -109,13 +109,18 @@ def test_a_choice_keeps_its_law(capacity, n, seed):
     p[rng.permutation(capacity)[:6]] = rng.dirichlet(np.full(6, 0.5))
     with np.errstate(divide="ignore"):
         log_p = (np.log(p) + rng.normal(0, 50)).astype(np.float32)
-    matrix = transitions(log_p, slot_order(jnp.asarray(log_p), n), points)
+    matrix = transitions(log_p, n, points)
     np.testing.assert_allclose(p[p > 0] @ matrix, p, atol=1.01 / points)
     assert not matrix[:, p == 0].any()
 
 
 def test_long_data_resolve_a_chance_below_the_spacing_of_float32():
-    log_p = jnp.log(jnp.array([0.5, 1e-8, 0.5]))
+    n, log_masses = 10**6, jnp.log(jnp.array([0.5, 1.0, 0.5]))
+    labels, counts = jnp.arange(n) % 2 * 2, jnp.array([n // 2, 0, n // 2])
+    start = State(labels, counts, {"loc": jnp.arange(3.0)}, log_masses, None, (), {})
+    state, put_back = in_choosing_order(start, jnp.log(1e-8))
+    log_p = jnp.where(state.occupied, state.log_masses, jnp.log(1e-8))
     u = (np.arange(1000, dtype=np.float32) + 0.5) * 2.0**-32  # the lowest that `uniform` gives
-    new = choose(jnp.tile(log_p[:, None], 1000), np.zeros(1000, int), u, slot_order(log_p, 10**6))
-    assert (new == 1).sum() == round(1e-8 * 2**32)
+    new = choose(jnp.tile(log_p[:, None], 1000), state.labels[:1000], u, n)
+    assert (put_back(state._replace(labels=new)).labels == 1).sum() == round(1e-8 * 2**32)
+    assert_same(jax.tree.leaves(put_back(state)), jax.tree.leaves(start))
