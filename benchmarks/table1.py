@@ -9,7 +9,7 @@ import json
 import time
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,8 @@ yardstick.pin_to_one_core()
 import pkjax as pk  # noqa: E402
 from pkjax._files import atomic_write  # noqa: E402
 from pkjax.posterior.convergence import ess  # noqa: E402
+from tests.exactness import REFERENCE, build  # noqa: E402
 
-REFERENCE = Path(__file__).parents[1] / "tests" / "reference" / "galaxy.json"
 CHAINS = 10
 FULL = {"num_warmup": 10_000, "num_samples": 20_000}
 SHORT = {"num_warmup": 200, "num_samples": 1_000}
@@ -64,11 +64,6 @@ SETTINGS = (
     ),
     Setting("LogBeta(1, 2)", 24, None, _paper((2520.6, 3068))),
 )
-
-
-def build(description: dict[str, dict]) -> Any:
-    ((name, arguments),) = description.items()
-    return getattr(pk, name)(**arguments)
 
 
 def run_cell(setting: Setting, case: dict, name: str, lengths: dict[str, int]) -> dict | None:
@@ -155,7 +150,7 @@ def main() -> None:
     options = parser.parse_args()
     path = yardstick.OUT / ("table1_short.json" if options.short else "table1.json")
     path.parent.mkdir(exist_ok=True)
-    cases = json.loads(REFERENCE.read_text())
+    cases = json.loads((REFERENCE / "galaxy.json").read_text())
     for name in options.samplers:
         for setting, case in zip(SETTINGS, cases, strict=True):
             if name.startswith("hybrid_mh") and setting.tilt is None:

@@ -69,9 +69,7 @@ def _to_uniform(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, ".
 
 
 def _to_normal(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
-    edge = 1 - jnp.finfo(dtype).epsneg
-    signed = (lax.bitcast_convert_type(word, jnp.int32).astype(dtype) + 0.5) * 2.0**-31
-    return math.sqrt(2) * lax.erf_inv(jnp.clip(signed, -edge, edge))
+    return as_normal(_to_uniform(word, dtype))
 
 
 @jax.jit(static_argnums=(0, 2, 3))

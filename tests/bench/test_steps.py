@@ -1,14 +1,11 @@
 """The interpreter behind the documented counts of steps computes what the program does."""
 
-import runpy
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-count = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "steps.py"))["count"]
+from benchmarks.steps import count
 
 
 def halve_three_times_to_below_one(x):

@@ -43,7 +43,6 @@ def test_the_keys_are_those_of_jax(key):
 def test_the_extreme_words_stay_inside_the_support(word):
     assert 0 < basic._to_uniform(jnp.uint32(word), jnp.float32) < 1
     assert np.isfinite(basic._to_normal(jnp.uint32(word), jnp.float32))
-    assert np.isfinite(basic.as_normal(basic._to_uniform(jnp.uint32(word), jnp.float32)))
 
 
 def test_normal():
