@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from pkjax.components.slicing import slot_totals
 from pkjax.random.basic import uniform
 
-Values = Float[Array, "slots ..."]
+Values = Float[Array, "*shape"]
 
 _SHORT_STEP = 0.25  # in the free coordinates
 

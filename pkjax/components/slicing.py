@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from pkjax.components.groups import slot_sums
 from pkjax.random.basic import fold_in
@@ -66,7 +66,7 @@ def slot_log_likelihoods(
     return jnp.where(totals > _IMPOSSIBLE / 2, totals, -jnp.inf)
 
 
-def slot_totals(terms: Any, axis: int = 0) -> Float[Array, " slots"]:
+def slot_totals(terms: Any, axis: int = 0) -> Shaped[Array, " slots"]:
     """The sum over every axis but the slots'."""
     return jnp.sum(terms, tuple(other for other in range(jnp.ndim(terms)) if other != axis))
 

@@ -177,7 +177,9 @@ def _shuffled_ranks(n: int, seed: Scalar) -> Float[Array, " n"]:
     return ((bits >> 10).astype(seed.dtype) + 0.5) * 2.0**-22
 
 
-def _some_rows(x: Rows, ranks: Float[Array, " rows"]) -> tuple[Rows, Float[Array, " some"]]:
+def _some_rows(
+    x: Rows, ranks: Float[Array, " rows"]
+) -> tuple[Float[Array, "some *event"], Float[Array, " some"]]:
     """Few enough rows that fitting them costs about a pass over `x`, and their ranks.
 
     The rows are dealt into short stacks, and each stack gives its one of highest rank.

@@ -51,7 +51,7 @@ class NormalizedGeneralizedGamma(GibbsPrior):
         """log R^σ."""
         return jnp.logaddexp(log_x, self._log_tau)
 
-    def log_joint_level(self, latent: Latent, num_clusters: Int[Array, ""], n: int) -> Scalar:
+    def log_joint_level(self, latent: Latent, num_clusters: Int[Array, ""], n: int) -> Array:
         log_share = log1mexp(softplus(latent - self._log_tau) / self.sigma)  # U / R
         opened = (num_clusters - 1).astype(self.dtype) * self.log_open(latent, jnp.int32(0), n)
         return opened + (n - 1) * log_share + latent - jnp.exp(latent)
@@ -78,7 +78,7 @@ class NormalizedGeneralizedGamma(GibbsPrior):
 
     def log_open(
         self, latent: Latent, num_clusters: Int[Array, "*k"], n: int
-    ) -> Float[Array, "*k"]:
+    ) -> Float[Array, "..."]:
         log_open = jnp.log(self.sigma) + self._log_power(latent)
         return log_open + jnp.zeros_like(num_clusters, self.dtype)
 

@@ -29,8 +29,8 @@ class GibbsPrior(Prior):
         """log Γ(n) V(n, K)."""
 
     @abstractmethod
-    def log_joint_level(self, latent: Latent, num_clusters: Int[Array, ""], n: int) -> Scalar:
-        """`log_level` plus the log density of the latent given K."""
+    def log_joint_level(self, latent: Latent, num_clusters: Int[Array, ""], n: int) -> Array:
+        """`log_level` plus the log density of the latent, or of each of several, given K."""
 
     def log_relative_eppf(self, counts: Counts, n: int) -> Scalar:
         return self.log_level(count_clusters(counts), n) + self._log_blocks(counts)

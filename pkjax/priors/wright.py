@@ -20,18 +20,18 @@ from jaxtyping import Array, Float
 _NEWTON_STEPS = 6
 _SINC = [(-1) ** j / math.factorial(2 * j + 1) for j in range(1, 12)]  # in θ², less the leading 1
 
-Points = Float[Array, " points"]
+Points = Float[Array, "*points"]
 
 
 class TotalMass(NamedTuple):
     """That law, as a density over log y. At n = K = 1 it is the stable law itself."""
 
     sigma: Float[Array, ""]
-    num_clusters: Float[Array, ""]
+    num_clusters: Float[Array, "*k"]
     n: int
 
     @property
-    def shape(self) -> Float[Array, ""]:
+    def shape(self) -> Float[Array, "*k"]:
         """m = n - Kσ, without the cancellation as K nears n and σ nears 1."""
         return (self.n - self.num_clusters) + self.num_clusters * (1 - self.sigma)
 

@@ -149,3 +149,10 @@ def test_a_float32_run_holds_no_float64_whatever_its_moves_draw(x64):
     chains = Chains(make_plan(toy_model(ceiling=10), X.astype(np.float32), sampler=sampler))
     chains.sweep(1)
     assert "f32[" in chains._program.as_text() and "f64[" not in chains._program.as_text()
+
+
+@pytest.mark.slow
+def test_arrays_have_the_shapes_of_their_annotations(python):
+    found = python("-B", "-c", "from tests.run.shapes import main; main()").printed()
+    assert found["faults"] == []
+    assert found["planted"] == 1 and found["seen"] > 300
