@@ -26,6 +26,14 @@ def pytest_configure(config):
     jax.config.update("jax_compilation_cache_dir", folder)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Set before any fixture compiles, for this process and its children."""
+    unoptimised = item.get_closest_marker("unoptimised") is not None
+    jax.config.update("jax_disable_most_optimizations", unoptimised)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(unoptimised))
+
+
 @pytest.fixture
 def x64():
     """Run the test with float64 on."""

@@ -14,6 +14,8 @@ from pkjax.bench.report import FILE_NAMES
 from pkjax.posterior.convergence import ess
 from tests.run.toy import X, run_toy, toy_model, walker
 
+pytestmark = pytest.mark.unoptimised
+
 MEASUREMENT = Measurement(
     sampler="hybrid",
     rows=1000,

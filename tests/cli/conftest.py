@@ -14,6 +14,8 @@ MARKUP = "<img src=x onerror=\"document.title='ran'\">"
 TEX = r"$\frac{cost$"
 FORMULA = "=1+1"
 
+UNOPTIMISED = "JAX_DISABLE_MOST_OPTIMIZATIONS"
+
 
 @pytest.fixture(scope="session")
 def environment(tmp_path_factory):
@@ -27,7 +29,7 @@ def environment(tmp_path_factory):
 def python(environment):
     def run(*args, env=None, **options):
         command = [sys.executable, *map(str, args)]
-        env = environment | (env or {})
+        env = environment | {UNOPTIMISED: os.environ[UNOPTIMISED]} | (env or {})
         return subprocess.run(command, env=env, capture_output=True, encoding="utf-8", **options)
 
     return run

@@ -1,9 +1,9 @@
 """Whole runs of the command."""
 
-import csv
 import json
 import os
 import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -81,29 +81,6 @@ def test_a_mistake_that_only_the_library_sees_gets_one_line(pkjax):
     assert "sigma must lie in" in message
 
 
-def test_the_rows_come_back_with_their_clusters(mixed_fit):
-    with (mixed_fit.out / "clusters.csv").open(encoding="utf-8-sig", newline="") as file:
-        header, *rows = csv.reader(file)
-    assert header == [*mixed_fit.names[:-1], "'@note", "cluster", "certainty"]
-    assert [row[:4] for row in rows] == [row[:4] for row in mixed_fit.rows]
-    assert rows[2][4:6] == ["'=1+1", "'-2+A1 é"]
-    assert rows.pop(4)[-2:] == ["", ""]
-    assert [int(row[-2]) for row in rows] == np.delete(mixed_fit.groups, 4).tolist()
-    assert all(0.5 < float(row[-1]) <= 1 for row in rows)
-
-
-def test_the_json_and_the_saved_posterior_tell_of_the_run_asked_for(mixed_fit):
-    found, post = json.loads(mixed_fit.done.stdout), pk.load(mixed_fit.out / "posterior.nc")
-    assert sorted(os.listdir(mixed_fit.out)) == ["clusters.csv", "posterior.nc", "report.html"]
-    assert (found["omitted_lines"], found["integrated_lines"]) == ([6], [9])
-    assert post.labels.shape == (4, 60, 59)
-    assert (type(post.model.prior), post.model.prior.theta) == (pk.DirichletProcess, 0.5)
-    families = [type(part) for part in post.model.component.parts]
-    assert families == [pk.MultivariateNormal, pk.Poisson, pk.Categorical]
-    assert found["summary"]["num_clusters"]["mean"] == pytest.approx(post.num_clusters.mean())
-    assert [cluster["size"] for cluster in found["clustering"]["clusters"]] == [39, 20]
-
-
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="sets the affinity")
 @pytest.mark.parametrize("count", [1, 2])
 def test_there_is_a_device_for_each_usable_core(python, count):
@@ -124,20 +101,9 @@ def test_a_cache_that_cannot_be_written_is_done_without(python, tmp_path):
     assert (done.returncode, done.stderr) == (0, "")
 
 
+@pytest.mark.unoptimised
 def test_bench_measures_the_grid_asked_for(pkjax, tmp_path):
-    grid = [
-        "--chains",
-        "2",
-        "--rows",
-        "20",
-        "--samplers",
-        "hybrid",
-        "--draws",
-        "20",
-        "--warmup",
-        "5",
-        "--json",
-    ]
+    grid = shlex.split("--chains 2 --rows 20 --samplers hybrid --draws 20 --warmup 5 --json")
     done = pkjax("bench", *grid, "--out", tmp_path)
     assert done.returncode == 0, done.stderr
     report = json.loads(done.stdout)

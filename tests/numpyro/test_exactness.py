@@ -14,7 +14,7 @@ from tests.reference import exact, hierarchies, prior_laws
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.usefixtures("quick_compiles"),
+    pytest.mark.unoptimised,
     pytest.mark.filterwarnings("error::RuntimeWarning:pkjax"),
 ]
 

@@ -7,7 +7,7 @@ from examples import proportions, random_effects, student_t, survival
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.usefixtures("quick_compiles"),
+    pytest.mark.unoptimised,
     pytest.mark.filterwarnings("error::RuntimeWarning:pkjax"),
 ]
 

@@ -19,7 +19,7 @@ from pkjax.numpyro.reading import Call
 from pkjax.numpyro.starts import as_starting_labels
 from tests.exactness import assert_mean
 
-pytestmark = pytest.mark.usefixtures("quick_compiles")
+pytestmark = pytest.mark.unoptimised
 
 Y = np.float32([-9.0, -3.0, 0.5, 3.0, 9.0])
 GROUP = np.array([3, 0, 0, 4, 1, 2, 3])

@@ -15,7 +15,7 @@ from tests.exactness import POINTS, assert_mean, assert_partitions
 from tests.reference import exact
 
 pytestmark = [
-    pytest.mark.usefixtures("quick_compiles"),
+    pytest.mark.unoptimised,
     pytest.mark.filterwarnings("error::RuntimeWarning:pkjax"),
 ]
 

@@ -18,7 +18,7 @@ from tests.exactness import assert_mean
 from tests.reference import exact, hierarchies
 
 pytestmark = [
-    pytest.mark.usefixtures("quick_compiles"),
+    pytest.mark.unoptimised,
     pytest.mark.filterwarnings("error::RuntimeWarning:pkjax"),
 ]
 

@@ -13,6 +13,8 @@ from pkjax.priors.special import log_growth, log_rising
 from tests.exactness import lognormal_tilt
 from tests.reference import exact, prior_laws
 
+pytestmark = pytest.mark.unoptimised
+
 NGG = pk.NormalizedGeneralizedGamma
 SLOTS = 48
 SMALL = prior_laws.shapes(8)[0]

@@ -12,6 +12,8 @@ import jax
 import numpy as np
 import pytest
 
+from pkjax.run.arguments import as_seed
+
 PATIENCE = 240  # seconds; only a hang takes this long
 
 
@@ -96,6 +98,7 @@ def spawn(python):
 @pytest.fixture
 def compilations():
     """The names of the programs that are compiled during the test, or read from a disk cache."""
+    as_seed(0)  # a process's first key compiles a tiny program of JAX's own
     names = []
 
     def listen(event, seconds, **details):

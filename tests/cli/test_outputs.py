@@ -1,13 +1,18 @@
-"""The report, opened from its file in a real browser."""
+"""What a fit writes: the rows, the posterior, and the report in a real browser."""
 
+import csv
+import json
 import os
 import shutil
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
-pytestmark = pytest.mark.slow
+import pkjax as pk
+
+pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]
 
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-sync"]
@@ -34,7 +39,30 @@ def report(browser, mixed_fit, tmp_path_factory):
     return seen
 
 
-def test_it_stands_alone_with_its_pictures(report):
+def test_the_rows_come_back_with_their_clusters(mixed_fit):
+    with (mixed_fit.out / "clusters.csv").open(encoding="utf-8-sig", newline="") as file:
+        header, *rows = csv.reader(file)
+    assert header == [*mixed_fit.names[:-1], "'@note", "cluster", "certainty"]
+    assert [row[:4] for row in rows] == [row[:4] for row in mixed_fit.rows]
+    assert rows[2][4:6] == ["'=1+1", "'-2+A1 é"]
+    assert rows.pop(4)[-2:] == ["", ""]
+    assert [int(row[-2]) for row in rows] == np.delete(mixed_fit.groups, 4).tolist()
+    assert all(0.5 < float(row[-1]) <= 1 for row in rows)
+
+
+def test_the_json_and_the_saved_posterior_tell_of_the_run_asked_for(mixed_fit):
+    found, post = json.loads(mixed_fit.done.stdout), pk.load(mixed_fit.out / "posterior.nc")
+    assert sorted(os.listdir(mixed_fit.out)) == ["clusters.csv", "posterior.nc", "report.html"]
+    assert (found["omitted_lines"], found["integrated_lines"]) == ([6], [9])
+    assert post.labels.shape == (4, 60, 59)
+    assert (type(post.model.prior), post.model.prior.theta) == (pk.DirichletProcess, 0.5)
+    families = [type(part) for part in post.model.component.parts]
+    assert families == [pk.MultivariateNormal, pk.Poisson, pk.Categorical]
+    assert found["summary"]["num_clusters"]["mean"] == pytest.approx(post.num_clusters.mean())
+    assert [cluster["size"] for cluster in found["clustering"]["clusters"]] == [39, 20]
+
+
+def test_the_report_stands_alone_with_its_pictures(report):
     assert [url for url in report.requests if not url.startswith("data:")] == [report.page.url]
     assert report.complaints == []
     widths = report.page.evaluate("[...document.images].map(image => image.naturalWidth)")
