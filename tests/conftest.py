@@ -30,7 +30,9 @@ def pytest_configure(config):
 def pytest_runtest_setup(item):
     """Set before any fixture compiles, for this process and its children."""
     unoptimised = item.get_closest_marker("unoptimised") is not None
-    jax.config.update("jax_disable_most_optimizations", unoptimised)
+    if unoptimised != jax.config.read("jax_disable_most_optimizations"):
+        jax.clear_caches()  # they do not tell the two kinds of program apart, which round unalike
+        jax.config.update("jax_disable_most_optimizations", unoptimised)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(unoptimised))
 
 
