@@ -15,6 +15,7 @@ from pkjax.datasets import galaxy
 
 # The galaxy run must answer at once, so it is short, and prints no single clustering.
 _GALAXY_RUN = {"num_chains": 256, "num_warmup": 200, "num_samples": 200}
+_GALAXY_SLOTS = 40  # one run in ten would outgrow the default, and compile a second time
 FILE_NAMES = ("clusters.csv", "posterior.nc", "report.html")
 
 
@@ -54,7 +55,8 @@ def _answer(
     from pkjax.cli.sampling import draw_posterior
 
     options = {name: flags[name] for name in SAMPLE_FLAGS if flags[name] is not None}
-    posterior = draw_posterior(plan, *prior, **options)
+    capacity = _GALAXY_SLOTS if file is None else None
+    posterior = draw_posterior(plan, *prior, capacity=capacity, **options)
     run, results = posterior.run, Results(plan, read, posterior, flags["seed"])
     tell(f"Compiled in {run.compile_seconds:.1f} s, and sampled in {run.sampling_seconds:.1f} s.")
     if flags["as_json"]:

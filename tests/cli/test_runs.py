@@ -29,6 +29,7 @@ def test_the_galaxy_run_prints_its_findings_and_repeats_them_from_the_cache(pkja
     assert "Number of clusters" in first.stdout
     assert "Warning" not in first.stdout
     assert "Compiled in" in first.stderr
+    assert len(set(re.findall(r"(\d+) slots", first.stderr))) == 1  # each size compiles anew
     cache = Path(environment["XDG_CACHE_HOME"], "pkjax")
     programs = sorted(cache.iterdir())
     assert programs
