@@ -15,7 +15,7 @@ from pkjax.posterior.text import WIDTH, align, count, figure, plain
 _SHORT = 50  # sweeps
 _MOST_BARS = 20
 _BAR_WIDTH = 40
-_TAIL = 0.002  # the bars gather each tail that holds less than this
+_TAIL = 0.002  # a tail that holds less than this shares one bar
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,10 +83,9 @@ class Summary:
     def _bars(self) -> list[str]:
         values, chances = np.array(list(self.num_clusters)), list(self.num_clusters.values())
         first, last = values[np.searchsorted(np.cumsum(chances), [_TAIL, 1 - _TAIL])]
-        step = -((first - last - 1) // _MOST_BARS)
-        starts = np.arange(first, last + 1, step)
+        step = -((first - last - 1) // (_MOST_BARS - 2))
+        starts = np.unique([values[0], *range(first, last + 1, step), *values[values > last][:1]])
         ends = np.append(starts[1:] - 1, values[-1])
-        starts[0] = values[0]
         totals = np.bincount(np.searchsorted(ends, values), chances)
         names = [f"{a}" if a == b else f"{a}-{b}" for a, b in zip(starts, ends, strict=True)]
         width = max(map(len, names))

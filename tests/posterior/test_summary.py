@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from functools import cache
@@ -168,6 +169,12 @@ def test_a_wide_law_of_k_is_binned_without_loss():
     bars = [line.split() for line in str(from_labels(labels)).splitlines() if "#" in line]
     assert len(bars) <= 20
     assert sum(float(bar[1].rstrip("%")) for bar in bars) == pytest.approx(100, abs=1)
+
+
+def test_rare_values_of_k_share_no_bar_with_a_likely_one():
+    labels = np.arange(9) % np.array([1, 2, *[4] * 1996, 5, 7])[None, :, None]
+    bars = re.findall(r"^ +([\d-]+) +([\d.]+)%", str(from_labels(labels)), re.MULTILINE)
+    assert bars == [("1-3", "0.1"), ("4", "99.8"), ("5-7", "0.1")]
 
 
 @pytest.mark.slow

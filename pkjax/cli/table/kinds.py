@@ -85,7 +85,8 @@ def _kind_of_numbers(column: Column) -> Kind:
 
 
 def _is_identifier(column: Column, name: str, values: np.ndarray, all_differ: bool) -> bool:
-    counts_rows = len(values) >= 5 and (np.diff(values) == 1).all()
+    # The count may skip deleted rows, or start again in each group.
+    counts_rows = len(values) >= 5 and (np.diff(values) == 1).mean() > 0.9
     is_serial = all_differ and _SERIAL.fullmatch(name) and not _COUNT.fullmatch(name)
     is_code = any(re.fullmatch(r"0\d{2,}", cell) for cell in column.numbers.cells[:1000])
     return bool(counts_rows or is_serial or is_code or _IDENTIFIER.fullmatch(name))
