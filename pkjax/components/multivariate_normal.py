@@ -114,11 +114,12 @@ class MultivariateNormal(Conjugate):
         x = x.reshape(len(x), -1)
         # The rows go last, so that the vector units run along them.
         z = jnp.einsum("kij,rj->kir", whitener, x, precision=EXACT)
-        squares = (z - _times(whitener, params["loc"])[..., None]) ** 2
+        z -= _times(whitener, params["loc"])[..., None]
+        # Summed first, the logs would round alike in every row, and a million errors would add up.
+        cells = jnp.log(_diagonal(whitener))[..., None] - z * z / 2
         d = x.shape[1]
-        total = sum(squares[:, i] for i in range(d)) if d <= _UNROLLED_COLUMNS else squares.sum(1)
-        log_det = jnp.log(_diagonal(whitener)).sum(-1, keepdims=True)
-        return (log_det - total / 2 - d * LOG_ROOT_TWO_PI).T
+        total = sum(cells[:, i] for i in range(d)) if d <= _UNROLLED_COLUMNS else cells.sum(1)
+        return (total - d * LOG_ROOT_TWO_PI).T
 
     def draw_rows(
         self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows

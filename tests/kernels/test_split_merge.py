@@ -106,7 +106,7 @@ def test_the_ratio_at_a_million_rows_keeps_its_digits_in_float32(family, shape, 
         single, double = ratio(*arguments), ratio(*cast(arguments, np.float64))
         assert (single.dtype, double.dtype) == (np.float32, np.float64)
         gaps.append(float(single) - float(double))
-    assert np.abs(gaps).max() < 0.4
+    assert np.abs(gaps).max() < 0.25  # four times their usual size
 
 
 @pytest.mark.parametrize("prior", [PRIOR, pk.LogBeta(0.5, 3.0)], ids=repr)

@@ -21,9 +21,9 @@ from tests.run.toy import X, toy_model, walker
 CHAINS = 512
 
 # With x64 on, a Python float such as the 0.0 of `jnp.where(flag, x, 0.0)` is written as a float64
-# constant, passed along and converted. The compiler folds that, and nothing is computed with it.
+# constant, passed along or chosen, and converted. Nothing is computed with it.
 LITERAL = re.compile(
-    r"stablehlo\.(constant|while|convert.*\(tensor<f64>\))|\b(func|call|return)\b|^\s*\^bb"
+    r"stablehlo\.(constant|while|select|convert.*\(tensor<f64>\))|\b(func|call|return)\b|^\s*\^bb"
 )
 
 
