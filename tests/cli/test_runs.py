@@ -72,7 +72,7 @@ def test_ctrl_c_keeps_the_draws_and_a_checkpoint_resumes_them(pkjax, environment
     assert resumed["summary"]["num_clusters"] == unbroken["summary"]["num_clusters"]
     other = pkjax(*saved, *draws, "--seed", 1)
     assert (other.returncode, other.stdout) == (1, "")
-    assert "different seed" in other.stderr.splitlines()[-1]
+    assert "different --seed" in other.stderr.splitlines()[-1]
 
 
 def test_a_mistake_that_only_the_library_sees_gets_one_line(pkjax):

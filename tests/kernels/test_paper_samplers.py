@@ -89,7 +89,7 @@ def test_hybrid_mh_with_a_fixed_tilt():
     ids=str,
 )
 def test_conditional(case):
-    assert_weights(*assert_exact("conditional", case, num_samples=800))
+    assert_weights(*assert_exact("conditional", case, num_samples=1200))
 
 
 @slow
