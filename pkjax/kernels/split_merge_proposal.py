@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from pkjax._arrays import select
+from pkjax._arrays import select, unfused
 from pkjax.components.base import Conjugate, Params, Rows
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Statistics, pool, temper
@@ -58,7 +58,7 @@ def make_proposal(
 ) -> Proposal:
     """A proposal for the rows in `members`, which must not know how they are divided now."""
     seed, jitter = uniforms
-    some, ranks = _some_rows(x, jnp.where(members, _shuffled_ranks(len(x), seed), 0))
+    some, ranks = _some_rows(x, members, seed)
     fitted, sizes = _fit_two(component, some, ranks)
     if len(some) == len(x):
         whole = pool(take(fitted, slice(0, 1)), take(fitted, slice(1, 2)))
@@ -166,19 +166,20 @@ def _weighted_statistics(
     return jax.vmap(lambda own: take(component.statistics(Groups(x, labels, 1, own)), 0))(weights)
 
 
-def _shuffled_ranks(n: int, seed: Scalar) -> Float[Array, " n"]:
-    """Scattered numbers in (0, 1). Exactness asks only that they ignore the chain's state.
+def _shuffled_ranks(members: Bool[Array, " n"], seed: Scalar) -> Float[Array, " n"]:
+    """Scattered numbers in (0, 1), and zero for a row that is no member.
 
-    So a short hash will do, which costs a fraction of a uniform variate.
+    Exactness asks only that they ignore the chain's state. So a short hash will do, which costs a
+    fraction of a uniform variate.
     """
-    bits = jnp.arange(n, dtype=jnp.uint32) + (seed * 2.0**31).astype(jnp.uint32)
+    bits = jnp.arange(len(members), dtype=jnp.uint32) + (seed * 2.0**31).astype(jnp.uint32)
     for _ in range(3):
         bits = (bits ^ (bits >> 15)) * np.uint32(0x9E3779B1)
-    return ((bits >> 10).astype(seed.dtype) + 0.5) * 2.0**-22
+    return jnp.where(members, ((bits >> 10).astype(seed.dtype) + 0.5) * 2.0**-22, 0)
 
 
 def _some_rows(
-    x: Rows, ranks: Float[Array, " rows"]
+    x: Rows, members: Bool[Array, " rows"], seed: Scalar
 ) -> tuple[Float[Array, "some *event"], Float[Array, " some"]]:
     """Few enough rows that fitting them costs about a pass over `x`, and their ranks.
 
@@ -186,9 +187,11 @@ def _some_rows(
     """
     depth = max(min(len(x) // 256, 64), len(x) // 4096)
     if depth <= 1:
-        return x, ranks
+        return x, _shuffled_ranks(members, seed)
     count = -(-len(x) // depth)
-    stacks = jnp.pad(ranks, (0, depth * count - len(x))).reshape(depth, count)
+    # Code that is fused with padding is not vectorised.
+    padded = unfused(lambda: jnp.pad(members, (0, depth * count - len(x))))
+    stacks = unfused(lambda: _shuffled_ranks(padded, seed)).reshape(depth, count)
     # Unlike an argmax, two maxima are vectorised.
     layers = jnp.where(stacks == stacks.max(0), np.arange(depth, dtype=np.int32)[:, None], 0).max(0)
     rows = jnp.minimum(layers * count + jnp.arange(count), len(x) - 1)

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from pkjax.run.checkpoint import Checkpoint
 from pkjax.run.schedule import Run
 
-SECONDS_PER_CHUNK = 0.5
+SECONDS_PER_CHUNK = 1.5  # each chunk allocates afresh, which at a million rows takes 50 ms
 FASTEST_LENGTHENING = 16  # of one chunk over the last, since sweeps differ in cost
 
 
