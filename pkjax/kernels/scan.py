@@ -18,6 +18,8 @@ Whole = Int[Array, ""]
 Scalar = Float[Array, ""]
 Hook = Callable[[Any, Whole, Scalar], tuple[Any, Scalar]]
 
+_VECTOR_BYTES = 32
+
 
 class Rule(NamedTuple):
     """How a sampler weighs the slots. An occupied slot weighs its mass.
@@ -49,9 +51,8 @@ def scan_rows(
     uniforms: Float[Array, " rows"],
 ) -> tuple[State, Any, Bool[Array, ""]]:
     """Reseat each row in turn: the state, the carry, and whether a row found no empty slot."""
-    narrow = narrowest_int(max(len(x), len(state.counts)))  # so that a vector holds more
     state, put_back = in_choosing_order(state, rule.log_empty(carry, state.num_clusters))
-    room = _Room(state.counts.astype(narrow), state.log_masses, carry)
+    room = _Room(state.counts, state.log_masses, carry)
 
     def log_likelihood(row: Whole, params: Params) -> Scalar:
         one_slot = jax.tree.map(lambda a: a[None], params)
@@ -80,10 +81,9 @@ def scan_rows(
     labels, room, full = chains_last(
         sweep,
         {name: arrays for name, (_, arrays) in opened.items()},
-        (room, state.params, state.labels.astype(narrow), uniforms),
+        (room, state.params, state.labels, uniforms),
     )
-    labels, counts = labels.astype(jnp.int32), room.counts.astype(jnp.int32)
-    state = state._replace(labels=labels, counts=counts, log_masses=room.log_masses)
+    state = state._replace(labels=labels, counts=room.counts, log_masses=room.log_masses)
     return put_back(state), room.carry, full
 
 
@@ -94,7 +94,10 @@ def _sweep(
     labels: Int[Array, "rows *chains"],
     uniforms: Float[Array, "rows *chains"],
 ) -> tuple[Int[Array, "rows *chains"], _Room, Bool[Array, "*chains"]]:
-    narrow = labels.dtype
+    # A vector holds more of a narrow type, but chains too few to fill one go singly.
+    fills_vectors = labels[0].size >= _VECTOR_BYTES
+    narrow = narrowest_int(max(len(labels), len(room.counts))) if fills_vectors else labels.dtype
+    labels, room = labels.astype(narrow), room._replace(counts=room.counts.astype(narrow))
 
     def shift(room: _Room, slot: Array, change: Array | int, hook: Callable | None) -> _Room:
         here = lax.broadcasted_iota(narrow, room.counts.shape, 0) == slot
@@ -124,4 +127,5 @@ def _sweep(
     rows = jnp.arange(len(labels), dtype=jnp.int32)
     (room, last, most), earlier = lax.scan(reseat, start, (rows, labels, uniforms))
     room = shift(room, last, +1, calls.get("join"))
-    return jnp.concatenate([earlier[1:], last[None]]), room, most == len(room.counts)
+    labels = jnp.concatenate([earlier[1:], last[None]]).astype(jnp.int32)
+    return labels, room._replace(counts=room.counts.astype(jnp.int32)), most == len(room.counts)

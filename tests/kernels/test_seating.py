@@ -50,7 +50,7 @@ def sweep(block, prior, state, x, uniforms):
 
 def assert_same(left, right):
     for one, other in zip(left, right, strict=True):
-        np.testing.assert_array_equal(one, other)
+        np.testing.assert_array_equal(one, other, strict=True)
 
 
 @pytest.mark.parametrize(
@@ -83,9 +83,9 @@ def test_the_scenes_have_births_deaths_and_overflows():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n", [61, 2500])
-def test_chains_scan_together_as_they_do_alone(n):
-    scenes = [scene(seed, n, 12, 3.0) for seed in range(3)]
+@pytest.mark.parametrize(("n", "chains"), [(61, 3), (127, 32), (2500, 32)])  # int32, int8, int16
+def test_chains_scan_together_as_they_do_alone(n, chains):
+    scenes = [scene(seed, n, 12, 3.0) for seed in range(chains)]
     together = jax.vmap(partial(sweep, None))(*jax.tree.map(lambda *a: np.stack(a), *scenes))
     for chain, inputs in enumerate(scenes):
         assert_same([part[chain] for part in together], sweep(None, *inputs))
