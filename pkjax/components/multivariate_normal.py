@@ -119,7 +119,7 @@ class MultivariateNormal(Conjugate):
         cells = jnp.log(_diagonal(whitener))[..., None] - z * z / 2
         d = x.shape[1]
         total = sum(cells[:, i] for i in range(d)) if d <= _UNROLLED_COLUMNS else cells.sum(1)
-        return (total - d * LOG_ROOT_TWO_PI).T
+        return jnp.transpose(total - d * LOG_ROOT_TWO_PI)
 
     def draw_rows(
         self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
