@@ -39,18 +39,23 @@ class Parts(NamedTuple):
 def to_tree(parts: Parts, log_likelihood: np.ndarray | None) -> xr.DataTree:
     """The draws with their parameters in the user's units."""
     params = parts.draws.users_params(parts.model.component, parts.units)
-    groups = {"params": _dataset(params, _SLOT, _stored(parts.draws))}
-    if log_likelihood is not None:
-        table = {"x": log_likelihood}
-        groups["log_likelihood"] = _dataset(table, (*_DRAW, "row"), _stored(parts.draws))
-    return _tree(parts, groups)
+    stored = _stored(parts.draws)
+    groups = {"params": _dataset(params, _SLOT, stored)}
+    if log_likelihood is None:
+        return _tree(parts, groups)
+    groups["log_likelihood"] = _dataset({"x": log_likelihood}, (*_DRAW, "row"), stored)
+    # ArviZ divides the posterior's ESS by the log-likelihood's draws, so both need the same ones.
+    return _tree(parts, groups, traced=parts.draws.index)
 
 
 def _stored(draws: Draws) -> dict[str, np.ndarray]:
     return {"chain": np.arange(len(draws.labels)), "draw": draws.index}
 
 
-def _tree(parts: Parts, more: dict[str, xr.Dataset]) -> xr.DataTree:
+def _tree(
+    parts: Parts, more: dict[str, xr.Dataset], traced: np.ndarray | slice = np.s_[:]
+) -> xr.DataTree:
+    """The groups that the tree and the file share, with the traces of the draws `traced`."""
     model, data, _, traces, draws, run = parts
     every = dict(zip(_DRAW, map(np.arange, traces.num_clusters.shape), strict=True))
     clusters = {
@@ -59,8 +64,8 @@ def _tree(parts: Parts, more: dict[str, xr.Dataset]) -> xr.DataTree:
         "surplus": (_DRAW, draws.surplus),
     }
     groups = {
-        "posterior": _dataset(traces.quantities, _DRAW, every),
-        "sample_stats": _dataset(traces.rates, _DRAW, every),
+        "posterior": _dataset(traces.quantities, _DRAW, every).isel(draw=traced),
+        "sample_stats": _dataset(traces.rates, _DRAW, every).isel(draw=traced),
         "observed_data": _dataset({"x": data}, ("row",)),
         "clusters": xr.Dataset(clusters, _stored(draws)),
     } | more
@@ -165,7 +170,7 @@ def _dataset(arrays: dict[str, Any], lead: tuple[str, ...], coords: Any = None) 
 
 def _safe_name(name: str, taken: Iterable[str]) -> str:
     safe = "".join(c if c.isalnum() or c in "._" else "_" for c in name)[:200] or "_"
-    while safe in taken:
+    while safe in taken or safe == ".":  # to HDF5 a lone dot is the group itself
         safe += "_"
     return safe
 

@@ -134,11 +134,41 @@ def test_the_tree_holds_the_users_parameters_and_on_request_the_log_likelihood()
     np.testing.assert_allclose(table.sum("row"), post.log_likelihood())
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_loo_sees_the_same_draws_in_every_group_of_a_thinned_posterior():
+    import arviz
+
+    post = some_draws(eight_points(), np.s_[:3], 7)
+    traces = post._traces._replace(rates={"acceptance_rate": np.ones(post.num_clusters.shape)})
+    post = replace(post, _traces=traces)
+    tree = post.to_datatree(log_likelihood=True)
+    for group in ("posterior", "sample_stats", "clusters", "params", "log_likelihood"):
+        np.testing.assert_array_equal(tree[group]["draw"], post.stored_draws)
+    kept = [post.num_clusters[:, ::7], post.largest_cluster[:, ::7]]
+    efficiency = np.mean([arviz.ess(trace, method="mean") / trace.size for trace in kept])
+    data = arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+    np.testing.assert_allclose(
+        arviz.loo(data, pointwise=True).pareto_k,
+        arviz.loo(data, pointwise=True, reff=efficiency).pareto_k,
+    )
+    assert post.to_datatree()["posterior"].sizes["draw"] == post.num_clusters.shape[1]
+
+
+def test_names_of_columns_and_levels_keep_their_slashes(tmp_path):
+    parts = {"km/h": pk.Normal(0, 1, 2, 1), "/": pk.Categorical(["n/a", "a/b"])}
+    mixture = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Product(parts))
+    from_labels(np.zeros((1, 4, 2), int), np.eye(2), mixture).save(tmp_path / "post.nc")
+    loaded = pk.load(tmp_path / "post.nc").model
+    assert loaded.component.columns == ("km/h", "/")
+    assert repr(loaded) == repr(mixture)
+
+
 def test_awkward_names_of_parameters_survive(tmp_path):
     post = from_labels(np.zeros((1, 4, 2), int))
-    names = ["a/b", "a_b", "draw", "σ"]
+    names = ["a/b", "a_b", "draw", "σ", "/", ".", "km/h.rate"]
     traces = post._traces._replace(
-        hyperparameters={name: np.eye(4)[[i]] for i, name in enumerate(names)}
+        hyperparameters={name: np.full((1, 4), i) for i, name in enumerate(names)}
     )
     replace(post, _traces=traces).save(tmp_path / "post.nc")
     np.testing.assert_equal(pk.load(tmp_path / "post.nc").hyperparameters, traces.hyperparameters)
