@@ -8,6 +8,7 @@ import numpy as np
 
 from pkjax.cli.plan import Family, Plan, Variable
 from pkjax.cli.table.cells import printable
+from pkjax.cli.table.kinds import doubts_about
 from pkjax.cli.table.wording import counted, listed, on_lines, quoted
 
 
@@ -101,6 +102,9 @@ def _missing_notes(plan: Plan) -> list[str]:
 def _doubts(plan: Plan) -> list[str]:
     """What was taken one way and might be meant another."""
     notes = []
+    for column in plan.table.columns:
+        if plan.left_out.get(column.name) != "not in --columns":
+            notes += doubts_about(column, is_fitted=column.name not in plan.left_out)
     for variable in plan.variables:
         column = variable.column
         if variable.family == Family.CATEGORICAL and column.numbers.stray.any():

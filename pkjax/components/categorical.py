@@ -108,7 +108,7 @@ class Categorical(Columnwise):
     def _codes(self, table: Table, column: int) -> np.ndarray:
         levels = self._levels_of(column)
         code_of = {level: code for code, level in enumerate(levels)}
-        seen = ~table.absent(column, self.allows_missing)
+        seen = ~table.absent(column, self.allows_missing, levels)
         codes = np.full(len(seen), np.nan)
         codes[seen] = [code_of.get(_plain(cell), -1) for cell in table.cells[column][seen].tolist()]
         if (bad := codes < 0).any():

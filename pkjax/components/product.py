@@ -16,6 +16,7 @@ from pkjax.components.groups import Groups
 from pkjax.components.moments import Statistics
 from pkjax.components.normal import Normal
 from pkjax.components.poisson import Poisson
+from pkjax.components.screening import holds_labels
 from pkjax.components.table import Table, as_names, as_table
 from pkjax.components.units import Units
 from pkjax.random.basic import split
@@ -272,8 +273,7 @@ def _add(terms: list[Array]) -> Array:
 
 
 def _guess_family(table: Table, column: int) -> type:
-    cells = table.cells[column][~table.absent(column, allowed=True)]
-    if table.categories[column] or any(isinstance(cell, str) for cell in cells[:1000]):
+    if holds_labels(table, column):
         return Categorical
     values = table.take([column], flat=True).numbers(allow_missing=True)
     values = np.unique(values[~np.isnan(values)])

@@ -1,10 +1,15 @@
 """Users' data as named columns, so that a bad cell can be named."""
 
-from collections.abc import Mapping, Sequence
+import datetime
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn, Self
 
 import numpy as np
+
+from pkjax.components.frames import Labelled, as_plain
+from pkjax.kinds.marks import MISSING_NUMBER_MARKS
+from pkjax.kinds.roles import holds_numbers
 
 
 @dataclass(frozen=True)
@@ -17,7 +22,7 @@ class Table:
         places: where each column stood in the user's data, if those had a second axis.
         flat: the data were one column, with no second axis.
         index: the row labels of a pandas object.
-        categories: for each column, the levels that its pandas type declares, or `None`.
+        categories: for each column, the levels that its type declares, or `None`.
     """
 
     cells: tuple[np.ndarray, ...]
@@ -72,11 +77,16 @@ class Table:
         tally = f" The column has {others} more like it." if others else ""
         raise ValueError(f"The value {shown} in {place} {fault}{tally}")
 
-    def absent(self, column: int, allowed: bool) -> np.ndarray:
-        """Which of a column's cells are missing. Any is an error unless `allowed`."""
+    def absent(self, column: int, allowed: bool, levels: Collection = ()) -> np.ndarray:
+        """Which of a column's cells are missing. Any is an error unless `allowed`.
+
+        Among numbers, so is a mark such as '?' or 'NA', unless it is one of `levels`.
+        """
         cells = self.cells[column]
         if cells.dtype.kind == "O":
             absent = np.fromiter(map(_is_missing, cells), bool, len(cells))
+            if not self.categories[column]:
+                absent[~absent] = _marked_missing(cells[~absent], levels)
         else:
             absent = cells != cells
         if absent.any() and not allowed:
@@ -88,6 +98,10 @@ class Table:
             )
         return absent
 
+    def rough_numbers(self, column: int) -> np.ndarray:
+        """A column in float64, with NaN for every cell that is no number."""
+        return _rough_numbers(self.cells[column])
+
     def numbers(self, allow_missing: bool = False) -> np.ndarray:
         """The table in float64, with NaN for a missing cell."""
         return self.stack([self._column_numbers(j, allow_missing) for j in range(self.width)])
@@ -97,30 +111,38 @@ class Table:
         return columns[0] if self.flat else np.stack(columns, axis=1)
 
     def _column_numbers(self, column: int, allow_missing: bool) -> np.ndarray:
-        cells = self.cells[column]
         absent = self.absent(column, allow_missing)
-        if cells.dtype.kind in "biuf":
-            values = cells.astype(np.float64)
-        else:
-            values = np.fromiter(map(_number_or_nan, cells), np.float64, len(cells))
+        values = self.rough_numbers(column)
         if (bad := np.isnan(values) & ~absent).any():
-            self.refuse(
-                column, bad, "is not a real number. Categories need Categorical or Product."
-            )
+            self.refuse(column, bad, f"is not a real number. {self._cure(column, bad, absent)}")
         if (bad := np.isinf(values)).any():
             self.refuse(column, bad, "is infinite. Drop the row, or correct it.")
         return values
 
+    def _cure(self, column: int, bad: np.ndarray, absent: np.ndarray) -> str:
+        cells = self.cells[column]
+        if is_time(cells[bad.argmax()]):
+            return (
+                "Leave dates and times out, or turn them into numbers, as in "
+                "(dates - dates.min()).dt.days."
+            )
+        if bad.sum() < (~bad & ~absent).sum():
+            return "Mend it, or put None there if it is missing. Categories need Categorical."
+        return "Categories need Categorical or Product."
+
 
 def as_table(data: Any) -> Table:
-    """A list, an array, a Series, a DataFrame or a dict of columns, as a `Table`."""
+    """A list, an array, a dict of columns, or any library's Series or DataFrame, as a `Table`."""
     if isinstance(data, Table):
         return data
-    flat, names = False, None
+    data, flat, names = as_plain(data), False, None
     if isinstance(data, Mapping) or hasattr(data, "columns"):
         pairs = list(data.items())
-        sources, names = [column for _, column in pairs], as_names([name for name, _ in pairs])
+        sources = [as_plain(column) for _, column in pairs]
+        names = as_names([name for name, _ in pairs])
         cells = [_as_cells(column) for column in sources]
+        if not any(column.ndim for column in cells):  # one row, as a dict of scalars
+            cells = [column[None] for column in cells]
     else:
         array = _as_cells(data)
         if array.ndim not in (1, 2):
@@ -167,7 +189,15 @@ def find_column(column: str | int, names: tuple[str, ...] | None, width: int) ->
     return names.index(column)
 
 
+def is_time(cell: Any) -> bool:
+    """Whether a cell is a date, a time of day or a length of time."""
+    kinds = np.datetime64 | np.timedelta64 | datetime.date | datetime.time | datetime.timedelta
+    return isinstance(cell, kinds) or hasattr(cell, "to_timestamp")  # the last is pandas' Period
+
+
 def _as_cells(data: Any) -> np.ndarray:
+    if isinstance(data, Labelled):
+        return _as_cells(data.cells)
     if hasattr(data, "isna") and not (isinstance(data.dtype, np.dtype) and data.dtype != object):
         # Only pandas knows all of its marks for a missing cell.
         return np.where(np.asarray(data.isna()), np.array(None), np.asarray(data.astype(object)))
@@ -182,6 +212,8 @@ def _as_cells(data: Any) -> np.ndarray:
 
 
 def _declared_levels(source: Any) -> tuple | None:
+    if isinstance(source, Labelled):
+        return source.levels
     levels = getattr(getattr(source, "dtype", None), "categories", None)
     return None if levels is None else tuple(levels)
 
@@ -191,6 +223,32 @@ def _is_missing(cell: Any) -> bool:
         return cell is None or bool(cell != cell)
     except TypeError:  # pandas' NA has no truth value
         return True
+    except ValueError:  # an array in one cell
+        return False
+
+
+def _marked_missing(cells: np.ndarray, levels: Collection) -> np.ndarray:
+    """Which cells are marks such as '?', if the others are numbers. Among words they are words."""
+    texts = {cell for cell in cells if isinstance(cell, str)}.difference(levels)
+    marks = {text for text in texts if text.strip().casefold() in MISSING_NUMBER_MARKS}
+    if not marks or any(isinstance(level, str) and _is_word(level) for level in levels):
+        return np.zeros(len(cells), bool)
+    marked = np.fromiter((isinstance(c, str) and c in marks for c in cells), bool, len(cells))
+    others = cells[~marked]
+    if not len(others):  # as in a single new row; several marks are a scale, such as * and **
+        return marked & (len(marks) == 1)
+    strays = np.isnan(_rough_numbers(others)).sum()
+    return marked & holds_numbers(len(others) - strays, strays, map(str, others))
+
+
+def _is_word(text: str) -> bool:
+    return np.isnan(_number_or_nan(text))
+
+
+def _rough_numbers(cells: np.ndarray) -> np.ndarray:
+    if cells.dtype.kind in "biuf":
+        return cells.astype(np.float64)
+    return np.fromiter(map(_number_or_nan, cells), np.float64, len(cells))
 
 
 def _number_or_nan(cell: Any) -> float:

@@ -9,6 +9,8 @@ import numpy as np
 
 from pkjax._arrays import cast
 from pkjax._checks import as_key
+from pkjax.components.frames import is_foreign
+from pkjax.components.table import as_table
 from pkjax.components.units import Units
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.samplers import SAMPLERS
@@ -68,6 +70,8 @@ def working_dtype(data: Any) -> np.dtype:
 
 
 def _dtypes(data: Any) -> list[Any]:
+    if is_foreign(data):
+        return [cells.dtype for cells in as_table(data).cells]
     if hasattr(data, "columns"):
         return list(data.dtypes)
     return [getattr(data, "dtype", np.dtype(np.float64))]

@@ -13,20 +13,6 @@ _PLAIN = {
     **dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060"), None),
     ord("’"): ord("'"),
 }
-_ANY_DIGIT = str.maketrans("012345678", "9" * 9)
-
-MISSING_MARKS = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "?"])
-# Among words these may be answers; among numbers they cannot be.
-MISSING_NUMBER_MARKS = MISSING_MARKS | {"-", "--", ".", "..", "-nan", "n.a.", "none", "missing"}
-
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DATE = re.compile(
-    rf"""(?ix) ([a-z]+,?\ )? (
-        (9999 [-/.] 99? [-/.] 99? | 99? [-/.] 99? [-/.] (99|9999)) ([ T,].*)?
-        | 9999-99 | 99?:99 (:99.*|\ ?[ap]m)?
-        | 99?\.?[-/ ]? {_MONTH} \.?[-/, ]+ 99.* | {_MONTH} \.?[-/ ] 99?\b.* | {_MONTH} [-/ ] 9999
-    )"""
-)
 
 
 def tidy(cells: Iterable[str]) -> list[str]:
@@ -35,19 +21,6 @@ def tidy(cells: Iterable[str]) -> list[str]:
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_PLAIN)
     return [cell.strip() for cell in text.split("\0")]
-
-
-def shapes(cells: Iterable[str]) -> list[str]:
-    """The cells with every digit a 9, so that a million numbers have only a few shapes.
-
-    A lone zero before a mark becomes 9999, because neither can be followed by thousands.
-    """
-    text = re.sub(r"0(?<![\d.,]0)(?=[.,]\d{3})", "9999", "\0".join(cells))
-    return text.translate(_ANY_DIGIT).split("\0")
-
-
-def is_date(shape: str) -> bool:
-    return _DATE.fullmatch(shape) is not None
 
 
 def is_infinite(cell: str) -> bool:

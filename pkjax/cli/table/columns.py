@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pkjax.cli.table.cells import MISSING_MARKS, is_infinite, printable
+from pkjax.cli.table.cells import is_infinite, printable
 from pkjax.cli.table.numbers import Numbers
 from pkjax.cli.table.wording import quoted
+from pkjax.kinds.marks import MISSING_MARKS
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Column:
     lines: np.ndarray
     numbers: Numbers
     decimal: str | None  # None where the file does not settle it
+    heading: str | None = None  # the name as given: empty if blank, None if there is no header
 
     def fault(self, row: int, what: str) -> ValueError:
         """An error that names a cell by its place and content."""

@@ -5,10 +5,11 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
-from pkjax.cli.table.cells import MISSING_NUMBER_MARKS, is_failed_number, shapes, tidy
+from pkjax.cli.table.cells import is_failed_number, tidy
 from pkjax.cli.table.delimited import SPACES
 from pkjax.cli.table.grid import Grid, usual_width
 from pkjax.cli.table.numbers import spelling, spelling_of
+from pkjax.kinds.marks import MISSING_NUMBER_MARKS, shapes
 
 _SAMPLE_ROWS = 200
 _YEAR = re.compile(r"(18|19|20)\d\d")

@@ -1,95 +1,79 @@
-"""What a column holds, judged by its name and its cells."""
+"""What a column of a file holds, and what about that is in doubt."""
 
 import re
 from enum import StrEnum
 
 import numpy as np
 
-from pkjax.cli.table.cells import is_date
 from pkjax.cli.table.columns import Column
+from pkjax.cli.table.wording import quoted
+from pkjax.kinds import roles
+from pkjax.kinds.codes import describe_codes, missing_codes
+from pkjax.kinds.names import words_of
+from pkjax.kinds.roles import MOST_CATEGORIES, Guess, Role
 
-MOST_CATEGORIES = 50
+__all__ = ["MOST_CATEGORIES", "Kind", "doubts_about", "guess_role", "holds_numbers", "kind_of"]
 
-# Matched against a name's words, in lower case and parted by single spaces.
-_IDENTIFIER = re.compile(r"(.* )?(id|uuid|zip|zip ?code|post(al)? ?code|phone)|id .*|unnamed \d+")
-_SERIAL = re.compile(r"(.* )?(index|idx|key|no|nr|number|code|row|rownames|obs|case|subject)|")
-_DATE = re.compile(r"(.* )?(date|datum|datetime|timestamp)( .*)?")
 _COUNT = re.compile(r"(.* )?(counts?|visits|cases|events)|(n|num|number of) .*")
 
 
 class Kind(StrEnum):
     MEASUREMENT = "measurements"
     COUNT = "counts"
-    CATEGORY = "categories"
-    IDENTIFIER = "identifiers"
-    DATE = "dates or times"
-    TEXT = "free text"
-    CONSTANT = "one value throughout"
-    EMPTY = "no values"
+    CATEGORY = Role.CATEGORIES.value
+    IDENTIFIER = Role.IDENTIFIER.value
+    DATE = Role.DATE.value
+    TEXT = Role.TEXT.value
+    CONSTANT = Role.CONSTANT.value
+    EMPTY = Role.EMPTY.value
 
 
 def kind_of(column: Column) -> Kind:
+    role = guess_role(column).role
+    if role != Role.NUMBERS:
+        return Kind(role.value)
+    values = _finite(column)
+    levels = np.unique(values)
+    if len(levels) < 2 or (levels % 1).any() or column.numbers.unit:
+        return Kind.MEASUREMENT
+    return _kind_of_whole_numbers(words_of(column.name), values, levels)
+
+
+def guess_role(column: Column) -> Guess:
     numbers = column.numbers
-    present = int((~numbers.missing).sum())
-    if not present:
-        return Kind.EMPTY
-    if holds_numbers(column):
-        return _kind_of_numbers(column)
-    dates = sum(count for shape, count in numbers.shape_counts.items() if is_date(shape))
-    return Kind.DATE if dates > present / 2 else _kind_of_words(column, present)
+    if not holds_numbers(column):
+        return roles.role_of_words(
+            column.heading, numbers.cells, lambda: set(column.categories.values()) - {None}
+        )
+    values = _finite(column)
+    if len(values) < (~numbers.missing).sum() and len(np.unique(values)) < 2:
+        return Guess(Role.NUMBERS)  # whose faults will be named
+    return roles.role_of_numbers(column.heading, values, numbers.cells, bool(numbers.unit))
 
 
 def holds_numbers(column: Column) -> bool:
     """Whether the cells that are no numbers are mistakes, and not categories such as '3+'."""
     numbers = column.numbers
-    readable, strays = numbers.readable.sum(), numbers.stray.sum()
-    if not readable or strays > readable:
-        return False
-    strays_are_common = strays >= max(3, readable / 20)
-    return not (strays_are_common and len(set(numbers.cells)) <= min(20, (readable + strays) / 3))
+    return roles.holds_numbers(numbers.readable.sum(), numbers.stray.sum(), numbers.cells)
 
 
-def _words(column: Column) -> str:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column.name)
-    return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
+def doubts_about(column: Column, is_fitted: bool) -> list[str]:
+    """Notes on a guess about the column that may be wrong, each with the flag that changes it."""
+    role, doubt = guess_role(column)
+    name, notes = quoted(column.name), []
+    if doubt and is_fitted == role.can_be_fitted:
+        cure = "To leave it out" if is_fitted else "To fit it"
+        if role == Role.CATEGORIES:
+            cure = f"For numbers, give --family {quoted(column.name + '=normal')}. {cure}"
+        notes.append(f"Column {name} {doubt}. {cure}, give --columns.")
+    if is_fitted and holds_numbers(column) and (codes := missing_codes(_finite(column))):
+        flags = " ".join(f"--na {code:.15g}" for code in codes)
+        notes.append(f"Column {name} {describe_codes(codes)}. If it means missing, give {flags}.")
+    return notes
 
 
-def _kind_of_words(column: Column, present: int) -> Kind:
-    cells = set(column.numbers.cells)
-    if len(cells) <= 4 * MOST_CATEGORIES and not _IDENTIFIER.fullmatch(_words(column)):
-        levels = len(set(column.categories.values()) - {None})
-        if levels == 1:
-            return Kind.CONSTANT
-        if levels < present and levels <= min(max(3, present / 2), MOST_CATEGORIES):
-            return Kind.CATEGORY
-    return Kind.TEXT if sum(" " in cell for cell in cells) > len(cells) / 3 else Kind.IDENTIFIER
-
-
-def _kind_of_numbers(column: Column) -> Kind:
-    values = column.rough_values[np.isfinite(column.rough_values)]
-    levels, name = np.unique(values), _words(column)
-    faultless = len(values) == (~column.numbers.missing).sum()
-    if not len(levels) or (len(levels) == 1 and not faultless):
-        return Kind.MEASUREMENT  # whose faults will be named
-    if levels[0] > 2**53 and "".join(column.numbers.cells[:1000]).isdecimal():
-        return Kind.IDENTIFIER  # every digit is written, and a float cannot hold them
-    if len(levels) == 1:
-        return Kind.CONSTANT
-    if _DATE.fullmatch(name) and levels[0] > 10_000:  # a spreadsheet's days, or Unix time
-        return Kind.DATE
-    if (levels % 1).any() or column.numbers.unit:
-        return Kind.MEASUREMENT
-    if _is_identifier(column, name, values, all_differ=len(levels) == len(values)):
-        return Kind.IDENTIFIER
-    return _kind_of_whole_numbers(name, values, levels)
-
-
-def _is_identifier(column: Column, name: str, values: np.ndarray, all_differ: bool) -> bool:
-    # The count may skip deleted rows, or start again in each group.
-    counts_rows = len(values) >= 5 and (np.diff(values) == 1).mean() > 0.9
-    is_serial = all_differ and _SERIAL.fullmatch(name) and not _COUNT.fullmatch(name)
-    is_code = any(re.fullmatch(r"0\d{2,}", cell) for cell in column.numbers.cells[:1000])
-    return bool(counts_rows or is_serial or is_code or _IDENTIFIER.fullmatch(name))
+def _finite(column: Column) -> np.ndarray:
+    return column.rough_values[np.isfinite(column.rough_values)]
 
 
 def _kind_of_whole_numbers(name: str, values: np.ndarray, levels: np.ndarray) -> Kind:

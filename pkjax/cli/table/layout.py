@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pkjax.cli.table.cells import MISSING_NUMBER_MARKS, printable, tidy
+from pkjax.cli.table.cells import printable, tidy
 from pkjax.cli.table.delimited import SPACES
 from pkjax.cli.table.grid import Grid
 from pkjax.cli.table.header import Head, header_cells
@@ -13,6 +13,7 @@ from pkjax.cli.table.limits import check_size
 from pkjax.cli.table.numbers import spelling_of
 from pkjax.cli.table.options import ReadOptions
 from pkjax.cli.table.wording import counted, on_lines, quoted
+from pkjax.kinds.marks import MISSING_NUMBER_MARKS
 
 _TOTAL = re.compile(
     r"(?i)((grand |sub-?)?total[es]?|sum|summe|gesamt|somme|totaal|mean|average|合計|合计|итого):?"
@@ -25,6 +26,7 @@ class Layout:
     names: list[str]  # empty where the file gives none
     columns: list[np.ndarray]  # the cells as given
     lines: np.ndarray
+    has_header: bool = True
 
 
 def find_layout(grid: Grid, options: ReadOptions, notes: list[str]) -> Layout:
@@ -56,7 +58,9 @@ def find_layout(grid: Grid, options: ReadOptions, notes: list[str]) -> Layout:
     elif options.header is None and not head.has_numbers:
         notes.append("Took the first row for the header. If it is data, give --no-header.")
     columns = [grid.column(place, rows) for place in range(len(names))]
-    return Layout([printable(name) for name in names], columns, grid.lines[rows])
+    return Layout(
+        [printable(name) for name in names], columns, grid.lines[rows], header is not None
+    )
 
 
 def _given_header(grid: Grid, line: int) -> tuple[int | None, int]:

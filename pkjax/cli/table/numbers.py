@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pkjax.cli.table.cells import MISSING_NUMBER_MARKS, shapes, tidy
+from pkjax.cli.table.cells import tidy
+from pkjax.kinds.marks import MISSING_NUMBER_MARKS, shapes
 
 _NUMBER = re.compile(
     r"""(?x) (?P<open>\()? (?P<sign>[-+])? \ ? (?P<currency>[$€£¥₹])? \ ? (?P<late_sign>[-+])?

@@ -83,11 +83,15 @@ def _columns(
         for each, exact in zip(numbers, stored, strict=True)
         if not exact and each.readable.sum() > each.stray.sum() and (mark := each.shown_decimal())
     }
-    columns = []
-    for name, (_, cells), each, exact in zip(names, given, numbers, stored, strict=True):
+    columns: list[Column] = []
+    for name, (heading, cells), each, exact in zip(names, given, numbers, stored, strict=True):
         decimal = "." if exact else options.decimal or choose_decimal(each, shown, delimiter)
         each = each.without_values_of(options.missing_marks, decimal or ".")
-        columns.append(Column(name, cells, layout.lines, each, decimal))
+        # Only the first column's blank name tells anything: it stands over row names.
+        is_named = layout.has_header and (heading or not columns)
+        columns.append(
+            Column(name, cells, layout.lines, each, decimal, heading if is_named else None)
+        )
     if not options.decimal:
         notes += _guessed_marks(columns, by_custom=not shown)
     return columns

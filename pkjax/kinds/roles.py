@@ -1,0 +1,195 @@
+"""Whether a column holds numbers, or categories, or is unfit to be clustered."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Sequence
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from pkjax.kinds import names
+from pkjax.kinds.marks import MISSING_NUMBER_MARKS, is_date, shapes
+
+MOST_CATEGORIES = 50
+MOST_CODES = 20  # of numbers that stand for categories
+
+_SAMPLE = 1000
+
+
+class Role(StrEnum):
+    NUMBERS = "numbers"
+    CATEGORIES = "categories"
+    IDENTIFIER = "identifiers"
+    DATE = "dates or times"
+    TEXT = "free text"
+    CONSTANT = "one value throughout"
+    EMPTY = "no values"
+
+    @property
+    def can_be_fitted(self) -> bool:
+        return self in (Role.NUMBERS, Role.CATEGORIES)
+
+
+class Guess(NamedTuple):
+    role: Role
+    doubt: str = ""  # what was assumed, worded to follow the column's name
+
+
+def holds_numbers(readable: int, strays: int, cells: Iterable[str]) -> bool:
+    """Whether the cells that are no numbers are mistakes, and not categories such as '3+'."""
+    if not readable or strays > readable:
+        return False
+    strays_are_common = strays >= max(3, readable / 20)
+    return not (strays_are_common and len(set(cells)) <= min(MOST_CODES, (readable + strays) / 3))
+
+
+def role_of_words(
+    name: str | None, cells: Sequence[str], levels: Callable[[], Collection] | None = None
+) -> Guess:
+    """The role of a column of text.
+
+    Args:
+        name: the column's, if it has one.
+        cells: its cells, without padding.
+        levels: gives its categories, where those are not simply the distinct cells.
+    """
+    counts = Counter(cells)
+    marks = {cell for cell in counts if cell.casefold() in MISSING_NUMBER_MARKS}
+    if len(marks) == len(counts) and not (len(marks) > 1 and {"*", "**"} <= marks):
+        return Guess(Role.EMPTY)
+    present = len(cells) - sum(counts[mark] for mark in marks) or len(cells)
+    forms = Counter(shapes(cells))
+    if sum(count for shape, count in forms.items() if is_date(shape)) > present / 2:
+        return Guess(Role.DATE)
+    words = names.words_of(name or "")
+    if len(counts) <= 4 * MOST_CATEGORIES and not names.IDENTIFIER.fullmatch(words):
+        found = len(levels() if levels else counts)
+        if found == 1:
+            return Guess(Role.CONSTANT)
+        if found > 5 and names.INDIVIDUAL.fullmatch(words):
+            return Guess(Role.IDENTIFIER, "was taken for identifiers, by its name")
+        if found < present and found <= min(max(3, present / 2), MOST_CATEGORIES):
+            return Guess(Role.CATEGORIES)
+    is_text = sum(" " in cell for cell in counts) > len(counts) / 3
+    return Guess(Role.TEXT if is_text else Role.IDENTIFIER)
+
+
+def role_of_numbers(
+    name: str | None, values: np.ndarray, written: Sequence[str] = (), has_unit: bool = False
+) -> Guess:
+    """The role of a column of numbers.
+
+    Args:
+        name: the column's. It is empty if blank among others, and `None` if there are no names.
+        values: its finite values, in the order of the rows.
+        written: its cells as text, where they were given so.
+        has_unit: the cells carry a unit or a currency.
+    """
+    levels, words = np.unique(values), None if name is None else names.words_of(name)
+    if not len(levels):
+        return Guess(Role.EMPTY)
+    if levels[0] > 2**53 and "".join(written[:_SAMPLE]).isdecimal():
+        return Guess(Role.IDENTIFIER)  # every digit is written, and a float cannot hold them
+    if len(levels) == 1:
+        return Guess(Role.CONSTANT)
+    if words and names.DATE.fullmatch(words) and levels[0] > 10_000:
+        return Guess(Role.DATE)  # a spreadsheet's days, or Unix time
+    if (levels % 1).any() or has_unit:
+        return Guess(Role.NUMBERS)
+    if _are_packed_dates(levels):
+        return Guess(Role.DATE, "was taken for dates, written as year, month and day")
+    by_name = None if words is None else _by_name(words, values, levels)
+    is_quantity = bool(words and names.QUANTITY.fullmatch(words))
+    if not by_name and _is_padded(written[:_SAMPLE]):
+        return Guess(Role.IDENTIFIER, "was taken for identifiers, as some begin with 0")
+    return by_name or _by_pattern(values, levels, is_quantity)
+
+
+def _is_padded(written: Sequence[str]) -> bool:
+    return any(re.fullmatch(r"0\d{2,}", cell) for cell in written)
+
+
+def _are_packed_dates(levels: np.ndarray) -> bool:
+    """Whether the numbers are all like 20240131."""
+    if len(levels) < 5 or levels[0] < 1800_00_00 or levels[-1] > 2100_00_00:
+        return False
+    month, day = levels // 100 % 100, levels % 100
+    return bool(((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())
+
+
+def _by_name(words: str, values: np.ndarray, levels: np.ndarray) -> Guess | None:
+    """What the name of a column of whole numbers tells, if anything."""
+    all_differ = len(levels) == len(values)
+    if levels[0] < 0 and not names.IDENTIFIER.fullmatch(words):
+        return None
+    if levels.tolist() == [0, 1] and not all_differ:  # such as whether one has a phone
+        return None
+    if names.IDENTIFIER.fullmatch(words) or (names.ROW_NAMES.fullmatch(words) and all_differ):
+        return Guess(Role.IDENTIFIER)
+    if names.QUANTITY.fullmatch(words):
+        return None
+    by_name = Guess(Role.IDENTIFIER, "was taken for identifiers, by its name")
+    if names.ROW_NAMES.fullmatch(words):
+        return Guess(Role.IDENTIFIER, "was taken for row numbers, as it has no name")
+    if names.INDIVIDUAL.fullmatch(words) and len(levels) > 5:
+        return by_name
+    if names.CODE.fullmatch(words) and len(levels) > 5:
+        if len(levels) > min(MOST_CODES, len(values) / 5):
+            return by_name
+        return Guess(Role.CATEGORIES, "was taken for codes of categories, by its name")
+    if all_differ and names.SERIAL.fullmatch(words) and _could_be_serial(words, values):
+        return by_name
+    return None
+
+
+def _could_be_serial(words: str, values: np.ndarray) -> bool:
+    """A 'price index' or a 'cell number' may be measured, and then comes in no order."""
+    return " " not in words or bool((np.diff(values) > 0).all()) or values.min() >= 10_000
+
+
+def _by_pattern(values: np.ndarray, levels: np.ndarray, is_quantity: bool) -> Guess:
+    """Whole numbers that no measuring would give are identifiers, unless named as a quantity."""
+    pattern = _serial_pattern(values, levels)
+    if not pattern:
+        return Guess(Role.NUMBERS)
+    are_years = levels[0] >= 1500 and levels[-1] <= 2100 and levels[0] % 1000 != 1
+    # Ages and days start anywhere; numbering starts at 0 or 1, or at 101 and the like.
+    starts_anywhere = levels[0] < 0 or (1 < levels[0] < 100 and (np.diff(levels) == 1).all())
+    if is_quantity or are_years or starts_anywhere:
+        return Guess(Role.NUMBERS, f"{pattern}, but was taken for a measurement")
+    return Guess(Role.IDENTIFIER, f"{pattern}, and so was taken for identifiers")
+
+
+def _serial_pattern(values: np.ndarray, levels: np.ndarray) -> str:
+    """What about the values is like numbering, if anything is."""
+    steps = np.diff(values)
+    # The count may skip deleted rows, or start again in each group.
+    if len(values) >= 5 and (steps == 1).mean() > 0.9:
+        return "counts up row by row"
+    if len(levels) == len(values) and _too_close_for_no_ties(levels, bool(steps.min() > 0)):
+        return "has a different whole number in each row, with few left unused"
+    if _numbers_blocks(steps, levels):
+        return "counts up in blocks of rows"
+    same_length = levels[0] >= 10**7 and len(f"{levels[0]:.0f}") == len(f"{levels[-1]:.0f}")
+    if same_length and len(levels) >= 20 and levels[-1] < 1e19 and (levels % 100).any():
+        return "holds long whole numbers of one length"
+    return ""
+
+
+def _too_close_for_no_ties(levels: np.ndarray, in_order: bool) -> bool:
+    """Whether rounded measurements that lay so close together would have had ties."""
+    quarter = len(levels) // 4
+    if quarter < 2:
+        return False
+    span = levels[-quarter - 1] - levels[quarter] + 1
+    expected_ties = len(levels) ** 2 / (4 * span)
+    return bool(expected_ties > (4 if in_order else 8))
+
+
+def _numbers_blocks(steps: np.ndarray, levels: np.ndarray) -> bool:
+    """Whether the values go as 1, 1, 1, 2, 2, 2, with most blocks of one length."""
+    if len(levels) < 10 or (steps < 0).any() or (np.diff(levels) == 1).mean() < 0.8:
+        return False
+    lengths = np.diff(np.flatnonzero(steps), prepend=-1)
+    return bool(np.bincount(lengths)[2:].max(initial=0) >= 0.8 * len(lengths))
