@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import Any
 
+from pkjax import _forks  # noqa: F401  (it must be watching before any fork)
+
 __version__ = "0.1.0"
 
 # Names load on first use, so that reading a table or printing help never starts JAX.

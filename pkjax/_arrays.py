@@ -11,6 +11,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Shaped
 
+from pkjax._forks import refuse_if_forked
+
 Tree = TypeVar("Tree")
 
 # Accelerators round matrix products coarsely unless told otherwise.
@@ -21,6 +23,7 @@ ACCELERATOR_STRETCH = 8
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """`tree` with every real leaf in `dtype`. Host values stay on the host."""
+    refuse_if_forked()  # every model passes here on its way to a device
 
     def leaf(value: Any) -> Any:
         if isinstance(value, jax.Array):

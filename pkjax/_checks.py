@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pkjax._forks import refuse_if_forked
+
 
 @dataclass(frozen=True)
 class Range:
@@ -59,6 +61,7 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
 
 def as_key(seed: Any) -> jax.Array:
     """One typed JAX key from an integer or a key of either style."""
+    refuse_if_forked()
     if isinstance(seed, int | np.integer) and not isinstance(seed, bool):
         if not 0 <= seed < 2**64:
             raise ValueError(f"seed must lie in [0, 2**64), but is {seed}.")

@@ -5,10 +5,13 @@ from contextlib import contextmanager
 
 import jax
 
+from pkjax._forks import refuse_if_forked
+
 
 @contextmanager
 def host_float64() -> Iterator[None]:
     """Compute in float64, on the CPU where JAX has it, and then put the settings back."""
+    refuse_if_forked()
     try:
         device = jax.local_devices(backend="cpu")[0]
     except RuntimeError:

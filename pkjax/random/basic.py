@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from pkjax._arrays import unfused
+from pkjax._forks import refuse_if_forked
 from pkjax.random.numerics import horner
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -43,6 +44,7 @@ def _threefry(key: PRNGKeyArray, stream: Array | int, counters: UInt32[Array, ".
 
 
 def _words(key: PRNGKeyArray, stream: Array | int, shape: tuple[int, ...]) -> Words:
+    refuse_if_forked()
     return _threefry(key, stream, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
 
 

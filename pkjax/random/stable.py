@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from pkjax._arrays import select
 from pkjax._checks import Range
+from pkjax._forks import refuse_if_forked
 from pkjax.random.basic import uniform
 from pkjax.random.kanter import log_least_a, rise
 from pkjax.random.numerics import Real, as_reals, exp_remainder
@@ -59,6 +60,7 @@ def log_tilted_stable(
         with np.errstate(divide="ignore"):  # on the host, where a tilt too large for float32 fits
             log_tilt = jnp.asarray(np.log(np.asarray(tilt, np.float64)), dtype)
     sigma = jnp.asarray(sigma, dtype)
+    refuse_if_forked()
     return _log_tilted_stable(key, sigma, log_tilt, _shape(shape, sigma, log_tilt))
 
 
