@@ -76,6 +76,9 @@ class PartitionGibbs(MCMCKernel):
             raise ValueError(f"PartitionGibbs takes a NumPyro model, not a {type(model).__name__}.")
         self.model = model
 
+    def __repr__(self) -> str:
+        return f"PartitionGibbs({getattr(self.model, '__name__', self.model)})"
+
     def wrap_model(self, wrapper: Callable) -> "PartitionGibbs":
         return type(self)(wrapper(self.model))
 

@@ -22,7 +22,7 @@ from pkjax.numpyro.alarms import EXHAUSTED, Alarms, overflow_message
 from pkjax.numpyro.starts import as_starting_labels
 from pkjax.posterior.draws import NUM_STARTS
 from pkjax.random.basic import split, uniform
-from pkjax.run.arguments import Problem, as_factory, as_problem, build_kernel
+from pkjax.run.arguments import Problem, as_factory, as_problem, build_kernel, sampler_name
 from pkjax.run.starts import starting_labels
 
 _DEFAULT_CAPACITY = 48
@@ -107,6 +107,11 @@ class MixtureKernel(MCMCKernel):
         self._factory = as_factory(sampler)
         self._capacity = None if capacity is None else as_count("capacity", capacity)
         self._needs_host: str | None = None
+        self._sampler_name = sampler_name(sampler)
+
+    def __repr__(self) -> str:
+        options = f"sampler={self._sampler_name!r}, capacity={self._capacity}"
+        return f"MixtureKernel({self.mixture!r}, {options})"
 
     def init(
         self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any

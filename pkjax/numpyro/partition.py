@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.infer import init_to_sample
 
 from pkjax._checks import as_count, as_key
+from pkjax._forks import refuse_if_forked
 from pkjax.components.groups import count_labels
 from pkjax.generative.process import draw_partition
 from pkjax.numpyro.alarms import warn_if
@@ -57,11 +58,15 @@ class Partition(Distribution):
         self.capacity = as_count("capacity", capacity)
         super().__init__((), (self.size,), validate_args=validate_args)
 
+    def __repr__(self) -> str:
+        return f"Partition({self.prior!r}, size={self.size}, capacity={self.capacity})"
+
     @constraints.dependent_property(is_discrete=True, event_dim=1)
     def support(self) -> constraints.Constraint:  # type: ignore[override]
         return constraints.independent(constraints.integer_interval(0, self.capacity - 1), 1)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "*batch"]:
+        refuse_if_forked()
         labels = jnp.asarray(value)
         if labels.shape[-1:] != (self.size,):
             raise ValueError(f"Expected {self.size} labels, but got the shape {labels.shape}.")

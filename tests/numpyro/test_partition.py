@@ -103,3 +103,12 @@ def test_a_start_is_valid_where_a_draw_would_overflow():
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         pk.numpyro.Partition(*arguments)
+
+
+def test_the_distribution_and_the_kernels_print_as_they_were_written():
+    prior = pk.PitmanYor(0.3, 1.0)
+    assert repr(pk.numpyro.Partition(prior, 5)) == f"Partition({prior!r}, size=5, capacity=32)"
+    mixture = pk.Mixture(prior, pk.Normal(0, 1, 2, 1))
+    kernel = pk.numpyro.MixtureKernel(mixture, pk.kernels.marginal, 8)
+    assert repr(kernel) == f"MixtureKernel({mixture!r}, sampler='marginal', capacity=8)"
+    assert repr(pk.numpyro.PartitionGibbs(print)) == "PartitionGibbs(print)"
