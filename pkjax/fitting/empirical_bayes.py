@@ -6,13 +6,13 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import trange
 
 from pkjax._arrays import cast
 from pkjax._checks import as_count
 from pkjax.fitting.coordinates import Points, at_points, free_names, rebuilt, to_points
+from pkjax.fitting.optimizers import FARTHEST, Descent, Position, as_descent
 from pkjax.generative.precision import host_float64
 from pkjax.kernels.state import State
 from pkjax.model import Mixture
@@ -20,8 +20,9 @@ from pkjax.priors.base import Prior, Scalar
 from pkjax.run.chains import Chains
 from pkjax.run.plan import make_plan
 
-_FARTHEST = 12.0  # on a log or logit scale; beyond it float32 cannot tell sigma from 1
-_FLAT = 0.1  # a slope, in log likelihood for each unit of that scale, that is not worth climbing
+_FLAT = (
+    0.1  # a slope, in log likelihood for each unit of a log or logit, that is not worth climbing
+)
 
 
 def fit_hyperparameters(
@@ -65,19 +66,19 @@ def fit_hyperparameters(
     num_steps = as_count("num_steps", num_steps)
     sweeps_per_step = as_count("sweeps_per_step", sweeps_per_step)
     num_warmup = as_count("num_warmup", num_warmup, least=0)
-    optimizer = _as_optimizer(optimizer, num_steps)
     plan = make_plan(model, data, seed=seed, num_chains=num_chains, capacity=capacity, init=init)
     prior, x = plan.problem.working.prior, plan.problem.x
     with host_float64():
         start = to_points(model.prior, free_names(model.prior, free))
     points = cast(start, x.dtype)
-    memory, step = optimizer.init(points), jax.jit(partial(_step, optimizer, len(x)))
+    descent = as_descent(optimizer, num_steps, points)
+    position, step = descent.start(points), jax.jit(partial(_step, descent, len(x)))
     chains, path = Chains(plan), []
     for done in trange(num_steps, disable=not progress, unit="step"):
         chains.set_prior(jax.device_get(_placed(prior, points)))
         chains.sweep(sweeps_per_step + (0 if done else num_warmup))
         state = chains.state._replace(labels=None, params=None)  # type: ignore[arg-type]
-        points, memory, gradient = step(prior, points, memory, state)
+        position, points, gradient = step(prior, position, state)
         path.append(jax.device_get((points, gradient)))
         if not np.isfinite(jax.tree.leaves(path[-1])).all():
             raise FloatingPointError(
@@ -90,46 +91,31 @@ def fit_hyperparameters(
     return Mixture(fitted, model.component)
 
 
-def _as_optimizer(optimizer: Any, num_steps: int) -> Any:
-    import optax
-
-    if optimizer is None:
-        # A short memory, since the first gradients may be far larger than the last.
-        optimizer = optax.adam(optax.cosine_decay_schedule(0.2, num_steps, 0.05), b1=0.7, b2=0.97)
-    if not isinstance(optimizer, optax.GradientTransformation):
-        raise ValueError(f"optimizer must be Optax's, such as optax.adam(0.05), not {optimizer!r}.")
-    return optax.with_extra_args_support(optimizer)
-
-
 @jax.jit
 def _placed(prior: Prior, points: Points) -> Prior:
     return at_points(prior, points)
 
 
 def _step(
-    optimizer: Any, n: int, prior: Prior, points: Points, memory: Any, states: State
-) -> tuple[Points, Any, Points]:
-    def loss(points: Points) -> Scalar:
+    descent: Descent, n: int, prior: Prior, position: Position, states: State
+) -> tuple[Position, Points, Points]:
+    def loss(points: Points, whole: bool = False) -> Scalar:
         placed = at_points(prior, points)
 
         def log_joint(state: State) -> Scalar:
             bound = placed.bind(state.hyperparameters)
-            return bound.log_relative_joint(state.latent, state.counts, n)
+            density = bound.log_joint if whole else bound.log_relative_joint
+            return density(state.latent, state.counts, n)
 
         return -jax.vmap(log_joint)(states).mean()
 
-    value, gradient = jax.value_and_grad(loss)(points)
-    # Optimisers with a line search ask for the last three.
-    updates, memory = optimizer.update(
-        gradient, memory, points, value=value, grad=gradient, value_fn=loss
-    )
-    moved = jax.tree.map(lambda a, b: jnp.clip(a + b, -_FARTHEST, _FARTHEST), points, updates)
-    return moved, memory, gradient
+    position, gradient = descent.step(position, loss, partial(loss, whole=True))
+    return position, position.points, gradient
 
 
 def _warn_if_unsettled(fitted: Prior, points: Points, gradients: Points) -> None:
     for name, slopes in gradients.items():
-        if np.abs(points[name]).max() == _FARTHEST:
+        if np.abs(points[name]).max() == FARTHEST:
             problem = "ran to the end of its range. Fix it, or give it a distribution"
         elif abs(slopes.mean()) > _FLAT + 6 * slopes.std() / np.sqrt(len(slopes)):
             problem = "was still climbing. Raise num_steps, or change the learning rate"

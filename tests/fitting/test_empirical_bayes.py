@@ -1,5 +1,6 @@
 """Empirical Bayes, against the exact marginal likelihood."""
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import optax
@@ -7,6 +8,7 @@ import pytest
 from scipy import optimize
 
 import pkjax as pk
+from pkjax.fitting.optimizers import as_descent
 from tests.reference import exact, prior_laws
 
 # One big group and three strays, which puts the maximum at a sigma inside (0, 1).
@@ -56,6 +58,52 @@ def test_an_optimiser_with_a_line_search(log_likelihood):
     search = optax.scale_by_backtracking_linesearch(10)
     found = fit(pk.PitmanYor(0.1, 10), free="theta", optimizer=optax.chain(optax.sgd(0.5), search))
     assert found.theta == pytest.approx(best.x, rel=0.03)
+
+
+DEMANDING = {
+    "sm3": optax.sm3(0.5),
+    "lookahead": optax.lookahead(optax.adam(0.1), 5, 0.5),
+    "polyak": optax.polyak_sgd(max_learning_rate=0.2),
+    "sophia": optax.contrib.sophia(0.1),
+    "sam": optax.contrib.sam(optax.sgd(0.3), optax.sgd(0.01), opaque_mode=True),
+    "multi_steps": optax.MultiSteps(optax.sgd(0.3), 2),
+}
+
+
+@pytest.mark.unoptimised
+@pytest.mark.parametrize("name", DEMANDING)
+def test_optimisers_with_demands_of_their_own_descend_a_bowl(name):
+    def loss(points):
+        return 1 + (points["theta"] - 2) ** 2 / 2
+
+    start = {"theta": np.float32(0)}
+    descent = as_descent(DEMANDING[name], 300, start)
+
+    def step(position, _):
+        position = descent.step(position, lambda points: loss(points) - 9, loss)[0]
+        return position, position.points["theta"]
+
+    path = jax.jit(lambda: jax.lax.scan(step, descent.start(start), length=300)[1])()
+    assert np.mean(np.asarray(path)[200:]) == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", DEMANDING)
+def test_optimisers_with_demands_of_their_own_reach_the_maximum(log_likelihood, name):
+    best = optimize.minimize_scalar(
+        lambda theta: -log_likelihood(exact.pitman_yor(0.1, theta)), bounds=(0.1, 20)
+    )
+    found = fit(pk.PitmanYor(0.1, 10), free="theta", optimizer=DEMANDING[name])
+    assert log_likelihood(exact.pitman_yor(0.1, found.theta)) > -best.fun - 0.005
+
+
+def test_an_optimiser_that_asks_for_the_unknown_is_refused():
+    def update(updates, state, params, *, curvature, **others):
+        return updates, state
+
+    optimizer = optax.GradientTransformationExtraArgs(lambda params: (), update)
+    with pytest.raises(ValueError, match=r"'curvature'.*Bind any other argument"):
+        as_descent(optimizer, 10, {"theta": np.float32(0)})
 
 
 @pytest.mark.slow
