@@ -21,7 +21,7 @@ FILE_NAMES = ("clusters.csv", "posterior.nc", "report.html")
 
 @click.command(params=[click.Argument(["file"], required=False), *FLAGS])
 def fit(file: str | None, **flags: Any) -> None:
-    """Find the clusters in FILE: CSV, TSV, columns of numbers or XLSX.
+    """Find the clusters in FILE: text, a workbook, ARFF, Stata, SAS transport or Parquet.
 
     A FILE of - is standard input. With no FILE, fit the velocities of 82 galaxies.
     """
@@ -87,6 +87,7 @@ def _read_options(flags: dict[str, Any]) -> ReadOptions:
         delimiter=flags["delimiter"],
         decimal=flags["decimal"],
         sheet=flags["sheet"],
+        member=flags["member"],
         header=0 if flags["no_header"] else flags["header"],
         skip_lines=flags["skip_lines"],
         missing_marks=tuple(tidy([mark])[0].casefold() for mark in flags["na"]),

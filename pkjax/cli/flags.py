@@ -121,6 +121,7 @@ _READING = [
     ),
     _flag("--encoding", about="Such as cp1250 or shift_jis.", metavar="NAME"),
     _flag("--sheet", about="A workbook's sheet, by name or position.", metavar="NAME"),
+    _flag("--member", about="The file to read from a zip archive.", metavar="NAME"),
     _count("--header", about="The line that names the columns."),
     _flag("--no-header", about="The first line is data.", is_flag=True),
     _flag(

@@ -27,6 +27,11 @@ IDENTIFIER = re.compile(
 )
 # What pandas, R and readr call a column with a blank name.
 ROW_NAMES = re.compile(r"(unnamed \d+)?")
+# Run-together names, such as distid or dcode, but not the words that end so.
+RUN_TOGETHER = re.compile(
+    r"(.* )?(?!.*(ac|lip|val|a|flu|liqu|sol|hum|o|r|v|rap|pept|am|\bm|\bb)id$)[a-z]+id"
+    r"|(.* )?nr|[a-z]{2,}(nr|code?)"
+)
 INDIVIDUAL = re.compile(
     rf"(?x) (.*\ )? ({_ONE_OF_MANY}) \ ? (number|num|no|nr|code|key) | {_ONE_OF_MANY}"
 )
@@ -46,8 +51,9 @@ QUANTITY = re.compile(
         | wavelength | frequency | freq | angle | altitude | elevation | area | volume | price
         | cost | income | salary | wage | amount | total | value | sales | revenue | gdp | pop
         | population | score | counts? | visits | cases | events | deaths | experience
+        | gross | budget | period | lag
         | [kcmn]m | [km]g | ml | ms | sec | min | hz | deg | pct | percent | usd | eur
-    ) \d* (\ .*)? | (n|num|no\ of|number\ of)\ .*"""
+    ) \d* (\ .*)? | (n|num|no\ of|number\ of)\ .* | t"""
 )
 
 

@@ -138,9 +138,16 @@ def _by_name(words: str, values: np.ndarray, levels: np.ndarray) -> Guess | None
         if len(levels) > min(MOST_CODES, len(values) / 5):
             return by_name
         return Guess(Role.CATEGORIES, "was taken for codes of categories, by its name")
+    if names.RUN_TOGETHER.fullmatch(words) and len(levels) > MOST_CODES and _in_blocks(values):
+        return by_name
     if all_differ and names.SERIAL.fullmatch(words) and _could_be_serial(words, values):
         return by_name
     return None
+
+
+def _in_blocks(values: np.ndarray) -> bool:
+    """Whether the rows that share a value stand together, as those of one subject do."""
+    return bool(np.count_nonzero(np.diff(values)) < 1.1 * len(np.unique(values)))
 
 
 def _could_be_serial(words: str, values: np.ndarray) -> bool:
@@ -188,8 +195,11 @@ def _too_close_for_no_ties(levels: np.ndarray, in_order: bool) -> bool:
 
 
 def _numbers_blocks(steps: np.ndarray, levels: np.ndarray) -> bool:
-    """Whether the values go as 1, 1, 1, 2, 2, 2, with most blocks of one length."""
-    if len(levels) < 10 or (steps < 0).any() or (np.diff(levels) == 1).mean() < 0.8:
+    """Whether the values go as 1, 1, 1, 2, 2, 2: in even blocks, or by every number."""
+    if len(levels) < 10 or (steps < 0).any():
         return False
     lengths = np.diff(np.flatnonzero(steps), prepend=-1)
-    return bool(np.bincount(lengths)[2:].max(initial=0) >= 0.8 * len(lengths))
+    are_even = np.bincount(lengths)[2:].max(initial=0) >= 0.8 * len(lengths)
+    if len(levels) < 20:
+        return bool(are_even and (np.diff(levels) == 1).mean() >= 0.8)
+    return bool(are_even or (levels[0] == 1 and levels[-1] == len(levels)))

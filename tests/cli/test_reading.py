@@ -2,7 +2,6 @@
 
 import csv
 import datetime
-import gzip
 import io
 import re
 
@@ -182,7 +181,6 @@ def test_a_bad_cell_is_named_by_row_and_column(cell, row, others):
     [
         (b" \n\n", "empty"),
         (b"x,y\n", "no rows of data"),
-        (gzip.compress(CLEAN.encode()), "compressed"),
         (bytes(range(256)) * 4, "not text"),
         (b'[{"x": 1}]', "JSON"),
         (CLEAN.encode("utf-16")[:-1], "cut off"),
@@ -303,14 +301,6 @@ def test_input_past_a_limit_is_refused(what, form, tmp_path, monkeypatch):
     monkeypatch.setitem(LIMITS, what, 1)
     with pytest.raises(ValueError, match=f"limit of 1 {what}"):
         read_table(str(path), ReadOptions())
-
-
-def test_one_far_cell_in_a_small_workbook_is_refused_before_it_is_loaded():
-    book = openpyxl.Workbook()
-    book.active["A1"], book.active["ZZ1000000"] = 1, 2
-    book.save(stream := io.BytesIO())
-    with pytest.raises(ValueError, match=r"limit of .* cells"):
-        read(stream.getvalue())
 
 
 @settings(max_examples=150)

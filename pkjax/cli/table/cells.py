@@ -15,6 +15,12 @@ _PLAIN = {
 }
 
 
+class StoredNumber(str):
+    """A number that a file holds as one, so that its point is beyond doubt."""
+
+    __slots__ = ()
+
+
 def tidy(cells: Iterable[str]) -> list[str]:
     """The cells without padding, and with plain signs, spaces and digits."""
     text = "\0".join(cells)

@@ -11,6 +11,8 @@ from pkjax.cli.table.numbers import Numbers
 from pkjax.cli.table.wording import quoted
 from pkjax.kinds.marks import MISSING_MARKS
 
+_MOST_PREAMBLE = 10  # rows that may have passed for data above the true header
+
 
 @dataclass(frozen=True)
 class Column:
@@ -22,6 +24,7 @@ class Column:
     numbers: Numbers
     decimal: str | None  # None where the file does not settle it
     heading: str | None = None  # the name as given: empty if blank, None if there is no header
+    is_nominal: bool = False  # the file declares it to hold categories
 
     def fault(self, row: int, what: str) -> ValueError:
         """An error that names a cell by its place and content."""
@@ -60,7 +63,7 @@ class Column:
             what = f"a number in {self.numbers.unit}" if self.numbers.unit else "a number"
         more = f" ({others:,} more like it)" if others else ""
         line = self.lines[row]
-        header = f", --header {line} if that line names the columns" if row == 0 else ""
+        header = f", --header {line} if that line names the columns" if row < _MOST_PREAMBLE else ""
         return self.fault(
             row,
             f"is not {what}{more}. Mend it, or give --na {quoted(cell)} to count it as missing"

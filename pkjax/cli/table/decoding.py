@@ -9,13 +9,6 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_OTHER_FORMATS = {
-    rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "compressed. Unpack it",
-    rb"\xd0\xcf\x11\xe0": "an old or locked Office file. Save it as plain XLSX or CSV",
-    rb"%PDF-|PAR1\x15|\x89HDF|\x89PNG|\x93NUMPY|SQLite format": "not text. Save it as CSV",
-    rb'\s*(\[\s*)?\{\s*"|\s*\[\s*\[': "JSON. Save it as CSV",
-    rb"(?i)\s*<(\?xml|!doctype|html|table)": "a web page or XML. Save it as CSV",
-}
 _OTHER_SCRIPTS = [
     "cp1251",
     "cp1253",
@@ -32,9 +25,6 @@ _SAMPLE = 2**16
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     """The text of a file, with plain line ends and no NUL. A guess is added to `notes`."""
-    for signature, what in _OTHER_FORMATS.items():
-        if re.match(signature, data[:_SAMPLE]):
-            raise ValueError(f"The input is {what} first.")
     encoding = encoding or _declared_encoding(data)
     text = _decode_as(data, encoding) if encoding else _decode_unmarked(data, notes)
     head = text[:_SAMPLE]

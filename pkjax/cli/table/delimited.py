@@ -3,9 +3,10 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from itertools import groupby, takewhile
+from itertools import accumulate, groupby, takewhile
 from typing import Any, NamedTuple
 
+from pkjax.cli.table.comments import comment_mark, is_plain_comment, is_sentence
 from pkjax.cli.table.grid import Grid, usual_width
 from pkjax.cli.table.limits import check_size
 from pkjax.cli.table.numbers import spelling_of
@@ -18,6 +19,9 @@ DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space":
 
 _SAMPLE_LINES = 200
 _SAMPLE_CELLS = 30
+_SAMPLE_BREAKS = 50  # in one quoted cell
+_OPEN_CELL = re.compile(r'(^|[,;\t| ])"([^"]|"")*+$')
+_DETAIL = re.compile(r"[^\W\d][\w ()/.-]{0,40}(: | = )([^\t,;|]|, )*")  # such as 'Depth: 12 m'
 _DECORATION = re.compile(r"\s*(```\w*|[-=+|:\s]*(---|===)[-=+|:\s]*)")
 
 
@@ -52,7 +56,14 @@ def _reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Any:
 
 
 def _rows(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    reader, done = _reader(lines, delimiter), 0
+    def fed() -> Iterator[str]:
+        for index, line in enumerate(lines):
+            # A quote in a comment opens no cell.
+            is_open = index == done and comment_mark(line) and line.count('"') % 2
+            yield line.replace('"', "'") if is_open else line
+
+    has_comments = any(line[:1] in "#%/" and '"' in line for line in lines)
+    reader, done = _reader(fed() if has_comments else lines, delimiter), 0
     try:
         for row in reader:
             # A stray quote swallows the rows below it, so a row of many lines must be flawless.
@@ -68,19 +79,44 @@ def _rows(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _sample(lines: list[str], options: ReadOptions) -> dict[int, str]:
-    """The first lines that can tell the delimiter, by their numbers."""
+    """The first rows that can tell the delimiter, by the numbers of their lines."""
     sample: dict[int, str] = {}
-    for number, line in enumerate(lines, 1):
+    marked: dict[int, str] = {}
+    details: dict[int, str] = {}
+    for number, line in _whole_rows(lines):
         if number < (options.header or 0) or number in options.skip_lines or not line.strip():
             continue
-        if line.startswith("# "):  # of a run of comments, only the last may be the header
-            if sample.keys() - {number - 1}:
-                continue
-            sample.clear()
-        sample[number] = line[:100_000]
+        if not sample and number != options.header and _DETAIL.fullmatch(line[:2000]):
+            details[number] = line[:2000]
+        elif not comment_mark(line) or number == options.header:
+            sample[number] = line[:100_000]
+        elif len(marked) < _SAMPLE_LINES or not sample:
+            marked[number] = line[:100_000]
         if len(sample) == _SAMPLE_LINES:
             break
+    first = min(sample, default=0)
+    if not sample or (len(sample) == 1 and any(number > first for number in marked)):
+        return dict(sorted((details | sample | marked).items())[:_SAMPLE_LINES])  # data such as #12
+    # Of the comments above, only the last may be the header, and only over a row with numbers.
+    above = marked.get(first - 1, "")
+    if above and _holds_a_number(sample[first]) and not is_sentence(re.split("[,;|\t]", above)):
+        names = (
+            above.strip().removeprefix(comment_mark(above)) if is_plain_comment(above) else above
+        )
+        return {first - 1: names.lstrip(" "), **sample}
     return sample
+
+
+def _whole_rows(lines: list[str]) -> Iterator[tuple[int, str]]:
+    """The numbered lines, with those joined that a quoted cell spans."""
+    index = 0
+    while index < len(lines):
+        line, span = lines[index], 1
+        if line.count('"') % 2 and not comment_mark(line) and _OPEN_CELL.search(line[-10_000:]):
+            quotes = accumulate(each.count('"') for each in lines[index : index + _SAMPLE_BREAKS])
+            span = next((span for span, count in enumerate(quotes, 1) if count % 2 == 0), 1)
+        yield index + 1, " ".join(lines[index : index + span])
+        index += span
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -154,7 +190,7 @@ def _delimiter_of_numbers(sample: dict[int, str], numbers: list[int], options: R
     """Where whole lines read as numbers: is 1,5 or 1 500 one cell, or two?"""
     body = [line for number, line in sample.items() if number >= numbers[0]]
     above = [line for number, line in sample.items() if number < numbers[0]]
-    header = above[-1].removeprefix("# ") if above and options.header != 0 else None
+    header = above[-1] if above and options.header != 0 else None
     lines = _without_common_unit([sample[number] for number in numbers])
     mark = next((m for m in (SPACES, ",") if any(len(_split(x, m)) > 1 for x in lines)), None)
     if mark is None:  # quotes around 1,234 show a file whose delimiter is the comma

@@ -54,6 +54,8 @@ def guess_role(column: Column) -> Guess:
 def holds_numbers(column: Column) -> bool:
     """Whether the cells that are no numbers are mistakes, and not categories such as '3+'."""
     numbers = column.numbers
+    if column.is_nominal:
+        return False
     return roles.holds_numbers(numbers.readable.sum(), numbers.stray.sum(), numbers.cells)
 
 

@@ -2,13 +2,16 @@
 
 import re
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
 from pkjax.cli.table.cells import printable, tidy
+from pkjax.cli.table.comments import comment_mark
 from pkjax.cli.table.delimited import SPACES
 from pkjax.cli.table.grid import Grid
-from pkjax.cli.table.header import Head, header_cells
+from pkjax.cli.table.head import Head, header_cells
+from pkjax.cli.table.header import Start, find_start
 from pkjax.cli.table.limits import check_size
 from pkjax.cli.table.numbers import spelling_of
 from pkjax.cli.table.options import ReadOptions
@@ -19,6 +22,8 @@ _TOTAL = re.compile(
     r"(?i)((grand |sub-?)?total[es]?|sum|summe|gesamt|somme|totaal|mean|average|合計|合计|итого):?"
 )
 _MOST_FOOTER_ROWS = 10
+_MOST_UNIT_ROWS = 3
+_FAR = 100  # blank lines, after which a lone cell is no part of the table
 
 
 @dataclass(frozen=True)
@@ -27,19 +32,23 @@ class Layout:
     columns: list[np.ndarray]  # the cells as given
     lines: np.ndarray
     has_header: bool = True
+    nominal: frozenset[int] = frozenset()  # the columns that are declared to hold categories
 
 
 def find_layout(grid: Grid, options: ReadOptions, notes: list[str]) -> Layout:
     """Part the data from what surrounds it. Every row passed over is named in `notes`."""
     head = Head(grid, frozenset(options.missing_marks))
-    header, start = head.find() if options.header is None else _given_header(grid, options.header)
+    header, start, doubt = (
+        find_start(head) if options.header is None else _given_header(grid, options.header)
+    )
     names = [""] * head.width if header is None else header_cells(grid, header)
     skipped = {"above the table": np.arange(start if header is None else header)}
-    if header is not None and head.is_units(start):
-        skipped["as units"] = np.array([start])
-        start += 1
+    if header is not None:
+        below = map(head.row, range(start, len(grid))[:_MOST_UNIT_ROWS])
+        start += len(list(takewhile(head.describes_columns, below)))
+        skipped["as units"] = np.arange(header + 1, start)
     rows = np.arange(start, len(grid))
-    skipped["as comments or repeats of the header"] = asides = _asides(grid, rows, header)
+    skipped["as comments or repeats of the header"] = asides = _asides(grid, head, rows, header)
     rows = np.setdiff1d(rows, asides, assume_unique=True)
     end = _end_of_data(grid, rows)
     rows, skipped["below the table"] = rows[:end], rows[end:]
@@ -52,33 +61,45 @@ def find_layout(grid: Grid, options: ReadOptions, notes: list[str]) -> Layout:
         if len(indices):
             text = quoted(" ".join(grid.row(indices[0])).strip())
             notes.append(f"Skipped {on_lines(grid.lines[indices].tolist())} {why}: {text}.")
-    if header is None and options.header is None:
-        line = grid.lines[start]
-        notes.append(f"Found no header. If line {line} is one, give --header {line}.")
-    elif options.header is None and not head.has_numbers:
-        notes.append("Took the first row for the header. If it is data, give --no-header.")
+    if options.header is None:
+        notes += _header_doubts(grid, header, start, doubt)
     columns = [grid.column(place, rows) for place in range(len(names))]
     return Layout(
         [printable(name) for name in names], columns, grid.lines[rows], header is not None
     )
 
 
-def _given_header(grid: Grid, line: int) -> tuple[int | None, int]:
+def _header_doubts(grid: Grid, header: int | None, start: int, doubt: str) -> list[str]:
+    if header is None:
+        is_below_comment = start and comment_mark(grid.row(start - 1)[0])
+        line = grid.lines[start - 1 if is_below_comment else start]
+        return [f"Found no header. If line {line} is one, give --header {line}."]
+    if not doubt and not header:
+        return []
+    took = f"Took line {grid.lines[header]} for the header{doubt and ', '}{doubt}."
+    return [f"{took} If that is wrong, give --header or --no-header."]
+
+
+def _given_header(grid: Grid, line: int) -> Start:
     if line == 0:
-        return None, 0
+        return Start(None, 0)
     if line not in grid.lines:
         raise ValueError(f"--header {line}: that line is blank, skipped or past the end.")
     index = int(np.searchsorted(grid.lines, line))
-    return index, index + 1
+    return Start(index, index + 1)
 
 
-def _asides(grid: Grid, rows: np.ndarray, header: int | None) -> np.ndarray:
+def _asides(grid: Grid, head: Head, rows: np.ndarray, header: int | None) -> np.ndarray:
     """Comments among the data, and the header again where files were joined."""
     first = grid.column(0, rows)
-    comment = "#" if grid.delimiter == SPACES else "# "
-    aside = np.fromiter((cell[:2] == comment for cell in first), bool, len(rows))
-    if grid.delimiter != SPACES and grid.widths[rows].max(initial=0) > 1:
-        aside &= grid.column(1, rows) == ""  # '# 1' may begin a row of data
+    aside = np.zeros(len(rows), bool)
+    marked = [
+        place
+        for place, cell in enumerate(first)
+        if cell[:1] in ("#", "%", "/") and comment_mark(cell)
+    ]
+    if len(marked) < len(rows):  # or else the mark is part of the data, as in #12
+        aside[marked] = [head.is_comment(head.row(rows[place])) for place in marked]
     if header is not None and not any(map(spelling_of, names := grid.row(header))):
         for place in np.flatnonzero(first == names[0]):
             aside[place] |= grid.row(rows[place]) == names
@@ -88,9 +109,20 @@ def _asides(grid: Grid, rows: np.ndarray, header: int | None) -> np.ndarray:
 def _end_of_data(grid: Grid, rows: np.ndarray) -> int:
     """How many of `rows` come before the totals and footnotes."""
     end = len(rows)
+    for far in np.flatnonzero(np.diff(grid.lines[rows]) > _FAR)[::-1] + 1:
+        below = rows[far:end]
+        if len(below) > min(far, _MOST_FOOTER_ROWS) or not all(_is_lone(grid, i) for i in below):
+            break
+        if rows[far] == rows[far - 1] + 1:  # the gap is blank, and no run of comments
+            end = far
+    rows = rows[:end]
     while end > max(len(rows) - _MOST_FOOTER_ROWS, 2) and _is_footer(grid, rows, end - 1):
         end -= 1
     return end
+
+
+def _is_lone(grid: Grid, index: int) -> bool:
+    return sum(map(bool, tidy(grid.row(index)))) == 1
 
 
 def _is_footer(grid: Grid, rows: np.ndarray, place: int) -> bool:

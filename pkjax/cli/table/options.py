@@ -14,3 +14,4 @@ class ReadOptions:
     header: int | None = None  # the header's line, or 0 where there is none
     skip_lines: frozenset[int] = frozenset()
     missing_marks: tuple[str, ...] = ()
+    member: str | None = None  # of a zip archive

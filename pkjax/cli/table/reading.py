@@ -7,7 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pkjax.cli.table.cells import printable, tidy
+from pkjax.cli.table.archives import unpack
+from pkjax.cli.table.arff import is_arff, read_arff
+from pkjax.cli.table.cells import StoredNumber, printable, tidy
 from pkjax.cli.table.columns import Column, choose_decimal
 from pkjax.cli.table.decoding import decode
 from pkjax.cli.table.delimited import split_text
@@ -15,8 +17,9 @@ from pkjax.cli.table.layout import Layout, find_layout
 from pkjax.cli.table.limits import LIMITS, check_size
 from pkjax.cli.table.numbers import Numbers
 from pkjax.cli.table.options import ReadOptions
+from pkjax.cli.table.typed import READERS, read_typed
 from pkjax.cli.table.wording import quoted
-from pkjax.cli.table.workbook import StoredNumber, is_workbook, read_workbook
+from pkjax.cli.table.workbook import WORKBOOKS, read_workbook
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,31 @@ def read_table(file: str, options: ReadOptions) -> Table:
 
 def parse_table(data: bytes, source: str, options: ReadOptions) -> Table:
     notes: list[str] = []
-    if is_workbook(data):
-        grid = read_workbook(data, options, notes)
-    else:
-        grid = split_text(decode(data, options.encoding, notes), options)
-    layout = find_layout(grid, options, notes)
-    columns = _columns(layout, grid.delimiter, options, notes)
-    return Table(source, columns, layout.lines, grid.delimiter, notes)
+    layout, delimiter = _layout(data, options, notes)
+    columns = _columns(layout, delimiter, options, notes)
+    return Table(source, columns, layout.lines, delimiter, notes)
+
+
+def _layout(data: bytes, options: ReadOptions, notes: list[str]) -> tuple[Layout, str | None]:
+    """The named columns of a file in any format, and its delimiter if it has one."""
+    data, found = unpack(data, options.member, notes)
+    if found in WORKBOOKS:
+        return find_layout(read_workbook(data, found, options, notes), options, notes), None
+    if found in READERS:
+        _refuse_header(found, options)
+        return read_typed(data, found, options, notes), None
+    text = decode(data, options.encoding, notes)
+    if is_arff(text):
+        _refuse_header("ARFF", options)
+        return read_arff(text, options.skip_lines), ","
+    grid = split_text(text, options)
+    return find_layout(grid, options, notes), grid.delimiter
+
+
+def _refuse_header(format_name: str, options: ReadOptions) -> None:
+    if options.header is not None:
+        flag = "--header" if options.header else "--no-header"
+        raise ValueError(f"The input is {format_name}, which names its columns. Leave out {flag}.")
 
 
 def unique_names(names: Iterable[str]) -> list[str]:
@@ -70,11 +91,12 @@ def _columns(
     layout: Layout, delimiter: str | None, options: ReadOptions, notes: list[str]
 ) -> list[Column]:
     # A column with neither name nor cells is a margin, or a delimiter that ends each line.
-    given = [
-        (name, cells)
-        for name, cells in zip(layout.names, layout.columns, strict=True)
-        if name or any(map(str.strip, cells))
+    places = [
+        place
+        for place, name in enumerate(layout.names)
+        if name or any(map(str.strip, layout.columns[place]))
     ]
+    given = [(layout.names[place], layout.columns[place]) for place in places]
     names = unique_names(name or f"column {place}" for place, (name, _) in enumerate(given, 1))
     numbers = [Numbers(tidy(cells), options.missing_marks) for _, cells in given]
     stored = [delimiter is None and _has_stored_fractions(cells) for _, cells in given]
@@ -84,14 +106,13 @@ def _columns(
         if not exact and each.readable.sum() > each.stray.sum() and (mark := each.shown_decimal())
     }
     columns: list[Column] = []
-    for name, (heading, cells), each, exact in zip(names, given, numbers, stored, strict=True):
+    for name, place, each, exact in zip(names, places, numbers, stored, strict=True):
         decimal = "." if exact else options.decimal or choose_decimal(each, shown, delimiter)
         each = each.without_values_of(options.missing_marks, decimal or ".")
         # Only the first column's blank name tells anything: it stands over row names.
-        is_named = layout.has_header and (heading or not columns)
-        columns.append(
-            Column(name, cells, layout.lines, each, decimal, heading if is_named else None)
-        )
+        heading = layout.names[place] or ("" if layout.has_header and not columns else None)
+        cells, is_nominal = layout.columns[place], place in layout.nominal
+        columns.append(Column(name, cells, layout.lines, each, decimal, heading, is_nominal))
     if not options.decimal:
         notes += _guessed_marks(columns, by_custom=not shown)
     return columns

@@ -1,84 +1,88 @@
-"""From an XLSX workbook to cells."""
+"""From an XLSX, XLS or ODS workbook to cells."""
 
 import io
-import re
-import zipfile
-import zlib
-from typing import IO, Any
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
 
+from pkjax.cli.table.archives import UNPACKING_ERRORS
+from pkjax.cli.table.cells import StoredNumber
+from pkjax.cli.table.formats import Format, damaged
+from pkjax.cli.table.gaps import Closed, close_ods, close_xlsx
 from pkjax.cli.table.grid import Grid
-from pkjax.cli.table.limits import check_size
+from pkjax.cli.table.limits import check_extent
 from pkjax.cli.table.options import ReadOptions
 from pkjax.cli.table.wording import listed, quoted
 
+WORKBOOKS = {Format.XLSX: close_xlsx, Format.ODS: close_ods, Format.XLS: Closed}
+
 _COVER_ROWS = 20  # a sheet this short, with hardly a number, is taken for a cover page
-_FILLED_CELL = re.compile(rb""" r=["']([A-Z]{1,3})(\d{1,9})["'][^<>/]*>""")
 
 
-class StoredNumber(str):
-    """A number that a workbook holds as one, so that its point is beyond doubt."""
-
-    __slots__ = ()
-
-
-def is_workbook(data: bytes) -> bool:
-    return data.startswith(b"PK\x03\x04")
-
-
-def read_workbook(data: bytes, options: ReadOptions, notes: list[str]) -> Grid:
+def read_workbook(data: bytes, found: Format, options: ReadOptions, notes: list[str]) -> Grid:
     """The cells of one sheet, as text. Which sheet, if there is a choice, is added to `notes`."""
     from python_calamine import CalamineError, CalamineWorkbook
 
+    _refuse_other_documents(data, found)
     try:
-        _check_archive(data)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        closed = WORKBOOKS[found](data)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(closed.data))
         sheet = _first_table(book) if options.sheet is None else _named_sheet(book, options.sheet)
-        name, rows = sheet.name, sheet.to_python(skip_empty_area=False)
-    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
-        raise ValueError(f"The workbook is damaged ({error}). Save it again.") from None
+        name = sheet.name
+        rows = dict(_filled_rows(sheet))
+    except (CalamineError, RuntimeError, *UNPACKING_ERRORS) as error:
+        raise damaged("workbook", error) from None
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":  # Rust's, which cannot be imported
+            raise
+        raise damaged("workbook", error) from None
     if options.sheet is None and len(book.sheet_names) > 1:
         others = [quoted(other) for other in book.sheet_names if other != name]
         notes.append(f"Read the sheet {quoted(name)}. For {listed(others)}, give --sheet.")
-    texts = ([_as_text(cell) for cell in row] for row in rows)
-    return Grid.collect(enumerate(texts, 1), None, options.skip_lines)
+    lines = closed.lines_of(book.sheet_names.index(name))
+    return Grid.collect(_texts(rows, lines), None, options.skip_lines)
 
 
-def _check_archive(data: bytes) -> None:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        check_size("bytes unpacked", sum(part.file_size for part in archive.infolist()))
-        if "xl/workbook.xml" not in archive.namelist():
-            raise ValueError("The input is an archive, but not XLSX. Save it as XLSX or CSV.")
-        for name in archive.namelist():
-            if name.startswith("xl/worksheets/") and name.endswith(".xml"):
-                with archive.open(name) as sheet:
-                    _check_extent(sheet)
+def _refuse_other_documents(data: bytes, found: Format) -> None:
+    """Other kinds of file come in the same containers as workbooks."""
+    if found == Format.ODS and b"opendocument.text" in data[:200]:
+        raise ValueError("The input is an OpenDocument text. Save the table as ODS or CSV first.")
+    if found != Format.XLS:
+        return
+    if "EncryptedPackage".encode("utf-16-le") in data:
+        raise ValueError("The input is locked by a password. Save it without one first.")
+    if not any(name.encode("utf-16-le") in data for name in ("Workbook", "Book", "WORKBOOK")):
+        raise ValueError(
+            "The input is an old Office file that is no workbook, or is damaged or cut off. "
+            "Save the table as XLSX or CSV."
+        )
 
 
-def _check_extent(sheet: IO[bytes]) -> None:
-    """A sheet is loaded as a full rectangle, so one far cell in a tiny file could fill memory."""
-    rows, columns, rest = 0, 0, b""
-    while chunk := sheet.read(2**22):
-        if cells := _FILLED_CELL.findall(rest + chunk):
-            rows = max(rows, max(int(row) for _, row in cells))
-            columns = max(columns, *map(_column_number, {letters for letters, _ in cells}))
-        rest = chunk[-200:]
-        check_size("columns", columns)
-        check_size("rows", rows - 1)
-        check_size("cells", rows * columns)
+def _filled_rows(sheet: Any) -> Iterator[tuple[int, list]]:
+    """The rows that hold anything, each with its index."""
+    for index, row in enumerate(sheet.iter_rows() if sheet.height else ()):
+        if row.count("") < len(row):
+            yield index, row
 
 
-def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+def _texts(rows: dict[int, list], lines: Sequence[int]) -> Iterator[tuple[int, list[str]]]:
+    """The rows with their lines, without the columns that are empty throughout."""
+    width = max(map(len, rows.values()), default=0)
+    used = [place for place in range(width) if any(row[place] != "" for row in rows.values())]
+    check_extent(len(rows), len(used), header=True)
+    return ((lines[index], [_as_text(row[place]) for place in used]) for index, row in rows.items())
 
 
 def _first_table(book: Any) -> Any:
     """The first visible sheet that is no cover page, or else the first of all."""
     from python_calamine import SheetVisibleEnum
 
+    if not book.sheet_names:
+        raise ValueError("The input is a workbook with no sheets.")
     for about in book.sheets_metadata:
         if about.visible == SheetVisibleEnum.Visible:
             sheet = book.get_sheet_by_name(about.name)
-            rows = sheet.to_python(nrows=_COVER_ROWS + 1)
+            rows = [row for _, row in islice(_filled_rows(sheet), _COVER_ROWS + 1)]
             numeric = sum(any(isinstance(cell, int | float) for cell in row) for row in rows)
             if numeric > 1 or len(rows) > _COVER_ROWS:
                 return sheet
