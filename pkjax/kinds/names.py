@@ -4,7 +4,7 @@ import re
 
 _ONE_OF_MANY = """
     subject | subj | patient | participant | respondent | resp | person | individual | indiv
-    | customer | client | user | employee | account | household | hh | parcel | case | record
+    | customer | client | user | employee | account | household | parcel | case | record
     | serial | invoice | ticket | specimen | animal | rat | mouse | chick | dog | cow | pig | bird
     | student | pupil | child | player | driver | rater | judge | firm | company | proband
 """
@@ -22,7 +22,7 @@ IDENTIFIER = re.compile(
         id | uuid | guid | [pu]id | id(num|no|nr|code|number) | ident(ifier)? | ssn | mrn | seqn
         | isbn | zip | zip\ ?code | post(al)?\ ?code | (tele)?phone\ (number|no) | apn | cusip
         | \w*fips? | geoid | gvkey | permno | row\ ?names?
-        | ({_THING} | pat | pt | sub | sch | fam | stud? | obs | row | order | movie | game) id
+        | ({_THING} | hh | pat | pt | sub | sch | fam | stud? | obs | row | order | movie | game) id
     ) (\ \d+)? | id\ .* | fips\ .* | (.*\ )?phone"""
 )
 # What pandas, R and readr call a column with a blank name.

@@ -15,6 +15,7 @@ MOST_CATEGORIES = 50
 MOST_CODES = 20  # of numbers that stand for categories
 
 _SAMPLE = 1000
+_CALENDARS = (list(range(1, 13)), list(range(24)))
 
 
 class Role(StrEnum):
@@ -163,7 +164,8 @@ def _by_pattern(values: np.ndarray, levels: np.ndarray, is_quantity: bool) -> Gu
     are_years = levels[0] >= 1500 and levels[-1] <= 2100 and levels[0] % 1000 != 1
     # Ages and days start anywhere; numbering starts at 0 or 1, or at 101 and the like.
     starts_anywhere = levels[0] < 0 or (1 < levels[0] < 100 and (np.diff(levels) == 1).all())
-    if is_quantity or are_years or starts_anywhere:
+    are_months_or_hours = (np.diff(values) < -10).any() and levels[:25].tolist() in _CALENDARS
+    if is_quantity or are_years or starts_anywhere or are_months_or_hours:
         return Guess(Role.NUMBERS, f"{pattern}, but was taken for a measurement")
     return Guess(Role.IDENTIFIER, f"{pattern}, and so was taken for identifiers")
 

@@ -99,6 +99,7 @@ FILES = {
     "hundreds of comments": ("# COLUMN a: this, or that\n" * 300 + PLAIN, BOTH),
     "units with blanks": ("depth,mass\nmetres,\n" + rows(), BOTH),
     "unknown units": ("port,depth,mass\n,fathoms,\n" + rows("P{i},{d},{m}"), BOTH),
+    "field formats": ("agency\tdepth\tmass\n5s\t14n\t14n\n" + rows("US\t{d}\t{m}"), BOTH),
     "a logger's rows of units": (
         '"TOA5","North","CR1000","1234","OS 32"\n"stamp","depth","mass"\n"TS","m","kg"\n'
         '"","Avg","Smp"\n' + rows('"2024-01-{i:02} 10:00",{d},{m}'),
@@ -206,6 +207,7 @@ def test_a_round_value_among_its_like_is_no_code():
         ("depth_cm", np.arange(N), True, True),
         ("ikä", np.arange(N) + 18, True, True),
         ("vuosi", np.arange(N) + 1990, True, True),
+        ("mo", np.arange(N) % 12 + 1, True, True),
         ("patients", RANDOM.integers(40, 900, N), True, False),
         ("price index", RANDOM.choice(900, N, replace=False), True, False),
         ("lipid", np.sort(RANDOM.integers(100, 900, N)), True, False),

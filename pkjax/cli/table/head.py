@@ -7,7 +7,7 @@ from pkjax.cli.table.cells import is_failed_number, tidy
 from pkjax.cli.table.comments import comment_mark, is_plain_comment
 from pkjax.cli.table.delimited import SPACES
 from pkjax.cli.table.grid import Grid, usual_width
-from pkjax.cli.table.headings import is_unit
+from pkjax.cli.table.headings import are_field_formats, is_unit
 from pkjax.cli.table.numbers import spelling
 from pkjax.kinds.marks import MISSING_NUMBER_MARKS, is_date, shapes
 
@@ -127,7 +127,7 @@ class Head:
         first = self.grid.row(row.index)[0].strip()
         if (comment_mark(first) and first != "%") or row.index == len(self.grid) - 1:
             return False
-        if self.has_known_units(row):
+        if self.has_known_units(row) or are_field_formats(row.cells):
             return True
         # Words that are no known units could be faulty data, but hardly with no number beside.
         others = {row.cells[place] for place in row.filled - self.numeric}

@@ -33,6 +33,12 @@ def is_unit(cell: str) -> bool:
     return _UNIT.fullmatch(cell) is not None
 
 
+def are_field_formats(cells: list[str]) -> bool:
+    """Whether the cells are widths and types, such as 15s and 14n, as in USGS's RDB files."""
+    kinds = {cell[-1] if re.fullmatch(r"\d+[sdn]", cell) else "" for cell in cells}
+    return "" not in kinds and "n" in kinds and len(kinds) > 1
+
+
 def is_only_a_unit(cell: str) -> bool:
     """Whether a cell is a unit that no column would be named for, as one may be for 'year'."""
     return is_unit(cell) and not _ALSO_A_NAME.fullmatch(cell)
