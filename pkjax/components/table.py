@@ -9,7 +9,7 @@ import numpy as np
 
 from pkjax.components.frames import Labelled, as_plain
 from pkjax.kinds.marks import MISSING_NUMBER_MARKS
-from pkjax.kinds.roles import holds_numbers
+from pkjax.kinds.roles import MOST_CODES, holds_numbers
 
 
 @dataclass(frozen=True)
@@ -77,10 +77,11 @@ class Table:
         tally = f" The column has {others} more like it." if others else ""
         raise ValueError(f"The value {shown} in {place} {fault}{tally}")
 
-    def absent(self, column: int, allowed: bool, levels: Collection = ()) -> np.ndarray:
+    def absent(self, column: int, allowed: bool, levels: Collection | None = None) -> np.ndarray:
         """Which of a column's cells are missing. Any is an error unless `allowed`.
 
-        Among numbers, so is a mark such as '?' or 'NA', unless it is one of `levels`.
+        Among numbers, so is a mark such as '?' or 'NA', unless it is one of `levels`. Those are
+        a family's categories: empty if it takes numbers, and `None` while no family is chosen.
         """
         cells = self.cells[column]
         if cells.dtype.kind == "O":
@@ -111,7 +112,7 @@ class Table:
         return columns[0] if self.flat else np.stack(columns, axis=1)
 
     def _column_numbers(self, column: int, allow_missing: bool) -> np.ndarray:
-        absent = self.absent(column, allow_missing)
+        absent = self.absent(column, allow_missing, levels=())
         values = self.rough_numbers(column)
         if (bad := np.isnan(values) & ~absent).any():
             self.refuse(column, bad, f"is not a real number. {self._cure(column, bad, absent)}")
@@ -154,7 +155,10 @@ def as_table(data: Any) -> Table:
         sources = [data] * len(cells)
         names = as_names(getattr(data, "name", None)) if flat else None
     if any(column.ndim != 1 or column.shape != cells[0].shape for column in cells):
-        raise ValueError("Every column must have the same shape, (rows,).")
+        raise ValueError(
+            "Every column must have the same shape, (rows,). Give each a list of one length, or "
+            "for a single row, give each one value."
+        )
     if not cells or not len(cells[0]):
         raise ValueError("The data are empty: they need at least one row and one column.")
     index = data.index if hasattr(data, "iloc") else None
@@ -227,17 +231,19 @@ def _is_missing(cell: Any) -> bool:
         return False
 
 
-def _marked_missing(cells: np.ndarray, levels: Collection) -> np.ndarray:
+def _marked_missing(cells: np.ndarray, levels: Collection | None) -> np.ndarray:
     """Which cells are marks such as '?', if the others are numbers. Among words they are words."""
-    texts = {cell for cell in cells if isinstance(cell, str)}.difference(levels)
+    texts = {cell for cell in cells if isinstance(cell, str)}.difference(levels or ())
     marks = {text for text in texts if text.strip().casefold() in MISSING_NUMBER_MARKS}
-    if not marks or any(isinstance(level, str) and _is_word(level) for level in levels):
+    if 0 < len(texts - marks) <= MOST_CODES and all(map(str.isdecimal, texts - marks)):
+        marks -= {"none"}  # an answer beside '1' and '2'
+    if not marks or any(isinstance(level, str) and _is_word(level) for level in levels or ()):
         return np.zeros(len(cells), bool)
     marked = np.fromiter((isinstance(c, str) and c in marks for c in cells), bool, len(cells))
     others = cells[~marked]
-    if not len(others):  # as in a single new row; several marks are a scale, such as * and **
-        return marked & (len(marks) == 1)
-    strays = np.isnan(_rough_numbers(others)).sum()
+    if not len(others):  # as in a single new row, where only the family can tell
+        return marked & (levels is not None)
+    strays = int(np.isnan(_rough_numbers(others)).sum())
     return marked & holds_numbers(len(others) - strays, strays, map(str, others))
 
 

@@ -176,6 +176,12 @@ def test_unpacking_stops_at_the_limit(pack, monkeypatch):
         tracemalloc.stop()
 
 
+def test_an_archive_that_lost_its_middle_is_called_damaged():
+    data = zipped({"table.csv": CSV})
+    with pytest.raises(ValueError, match="damaged or cut off"):
+        read(data[:40] + data[50:])
+
+
 def test_the_table_of_an_archive_is_found_and_its_other_files_are_named():
     data = zipped({"Metadata.csv": b"x\n7\n" * 99, "paper.pdf": bytes(999), "d/API.csv": CSV})
     (note,) = read(data).notes

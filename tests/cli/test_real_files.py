@@ -99,6 +99,7 @@ FILES = {
     "hundreds of comments": ("# COLUMN a: this, or that\n" * 300 + PLAIN, BOTH),
     "units with blanks": ("depth,mass\nmetres,\n" + rows(), BOTH),
     "unknown units": ("port,depth,mass\n,fathoms,\n" + rows("P{i},{d},{m}"), BOTH),
+    "a column named for its unit": ("Our survey\n\nhours\n" + rows("{d}"), {"hours": DEPTH}),
     "field formats": ("agency\tdepth\tmass\n5s\t14n\t14n\n" + rows("US\t{d}\t{m}"), BOTH),
     "a logger's rows of units": (
         '"TOA5","North","CR1000","1234","OS 32"\n"stamp","depth","mass"\n"TS","m","kg"\n'

@@ -93,7 +93,7 @@ def test_stray_text_among_numbers_is_named(read, cell):
 
 def test_text_that_stands_for_categories_stays_so():
     assert pk.Categorical(["1", "2", "?"]).encode(["1", "?", "2"]).tolist() == [0, 2, 1]
-    for cells in (["EU", "NA", "EU"], ["1", "2", "1"], ["1", "2", "3+"], ["+", "-", "+"]):
+    for cells in map(str.split, ["EU NA EU", "1 2 1", "1 2 3+", "+ - +", "- - -", "1 none 2"]):
         assert pk.Product.from_data({"a": cells}).parts[0].levels == (tuple(sorted(set(cells))),)
 
 

@@ -93,6 +93,8 @@ def _format_of_archive(data: bytes) -> Format:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             parts = archive.namelist()
+            if any(part.header_offset < 0 for part in archive.infolist()):
+                raise zipfile.BadZipFile("its directory points outside it")
     except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
         raise damaged("workbook or archive", error) from None
     if "xl/workbook.xml" in parts:

@@ -11,7 +11,7 @@ _KEY = re.compile(
     r"""(?ix) (.*\ )? (source | title | author | operator | observer | instrument | project | notes?
     | units | contact | version | updated | created | exported | description | licen[cs]e) :?"""
 )
-_ALSO_A_NAME = re.compile(r"(?i)second|minute|hour|day|week|month|year|yr|count|units?|min|[hkn]")
+_ALSO_A_NAME = re.compile(r"(?i)(second|minute|hour|day|week|month|year|yr|count|unit)s?|min|[hkn]")
 _UNIT = re.compile(
     r"""(?x) [(\[].*[)\]] | [-%‰$€£] | °\ ?\w? | [\w%$µμ°^*.]{1,8} (\ ?/\ ?[\w^*.]{1,8}){1,2}
     | [kcdmµμunp]?[mgsLlM] \^?[23²³]? | \w{1,6} ([ .]\w{1,3}\^?-\d)+ | (?i:
