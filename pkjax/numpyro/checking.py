@@ -5,141 +5,78 @@ slots and sees which terms move. A term that does not depend on them stays the s
 """
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import MaskedDistribution, Unit, biject_to
-from numpyro.ops.provenance import eval_provenance
 
-from pkjax.numpyro.partition import Partition
-from pkjax.numpyro.reading import Call, Layout, RowTerms, Site, Values, along, log_terms
+from pkjax.numpyro.guard import check_against_numpyro
+from pkjax.numpyro.layout import Layout, RowTerms
+from pkjax.numpyro.outline import Outline, find_outline, find_parents, find_sums
+from pkjax.numpyro.reading import Call, Values, along, log_terms
+from pkjax.numpyro.summing import Sums, cannot_sum_out
+from pkjax.numpyro.trials import sites_at
 
 _TRIALS = 4  # sets of random values at which the model is tried
-
-
-class _Facts(NamedTuple):
-    """What is known of a site before any value is computed."""
-
-    is_data: bool
-    is_reweighted: bool  # masked or scaled, so that its draws do not follow its terms
-    free_shape: tuple[int, ...] | None  # unconstrained, for a continuous latent site
-    term_shape: tuple[int, ...]
-    slot_axis: int | None  # an axis as long as the capacity
-
-
-class _Outline(NamedTuple):
-    labels: str
-    size: int
-    capacity: int
-    sites: dict[str, _Facts]  # all but the labels
+_LEVELS = 8  # further sets for a model with discrete sites, which can switch a term off
 
 
 def find_layout(call: Call, values: Values, owned: Collection[str]) -> Layout:
     """The layout for a block that owns the sites `owned`. Only the shapes of `values` are used."""
-    outline = _outline(call, values, owned)
-    slot_axes = {name: _owned_axis(name, outline) for name in owned if name != outline.labels}
-    probe = _Probe(call, outline)
-    if slot_axes and probe.compiled is None:
+    outline = find_outline(call, values, owned)
+    slot_axes, probe = outline.slot_axes, _Probe(call, outline)
+    traced = probe.compiled is None
+    if slot_axes and traced:
         raise ValueError(
             f"PartitionGibbs cannot check the sites {list(slot_axes)} on traced data. Call "
             "MCMC.run outside jit and vmap, or give the block the labels alone."
         )
-    rows = {name: _row_terms(name, owners, outline) for name, owners in probe.owners().items()}
-    if probe.compiled is not None and outline.capacity > 1:
-        for name in dict.fromkeys([*slot_axes, *probe.indexed_by_labels()]):
+    if not traced:
+        _check_repeatable(probe)
+    rows = {name: _row_terms(owners, outline.size) for name, owners in probe.owners().items()}
+    layout = Layout(
+        outline.labels, outline.size, outline.capacity, rows, probe.sums, tuple(slot_axes.items())
+    )
+    if outline.capacity > 1:
+        for name in () if traced else dict.fromkeys([*slot_axes, *probe.indexed_by_labels()]):
             _check_empty_slots(probe, name, slot_axes)
-    return Layout(outline.labels, outline.size, outline.capacity, rows, tuple(slot_axes.items()))
-
-
-def _outline(call: Call, values: Values, owned: Collection[str]) -> _Outline:
-    found = []
-
-    def look(values: Values) -> None:
-        sites = call.sites(values)
-        names = [name for name in owned if isinstance(sites[name]["fn"], Partition)]
-        if len(names) != 1:
-            raise ValueError(
-                "The sites of a PartitionGibbs block must include exactly one Partition, outside "
-                f"any plate or mask, but {list(owned)} include {len(names)}."
-            )
-        site = sites.pop(names[0])
-        if site["scale"] is not None:
-            raise ValueError(
-                f"PartitionGibbs cannot sample a scaled Partition. Move {names[0]!r} out of "
-                "handlers.scale, which may still hold the likelihood."
-            )
-        partition = site["fn"]
-        facts = {name: _facts(other, partition.capacity) for name, other in sites.items()}
-        found.append(_Outline(names[0], partition.size, partition.capacity, facts))
-
-    jax.eval_shape(look, values)
-    return found[0]
-
-
-def _facts(site: Site, capacity: int) -> _Facts:
-    law, shape, free_shape = site["fn"], jnp.shape(site["value"]), None
-    if not site["is_observed"] and not law.support.is_discrete:
-        free_shape = tuple(biject_to(law.support).inverse_shape(shape))
-    batch_end = len(shape) - law.event_dim
-    plates = [batch_end + frame.dim for frame in site["cond_indep_stack"]]
-    axes = [*plates, *range(len(free_shape))] if free_shape else []
-    axis = next((axis for axis in axes if free_shape and free_shape[axis] == capacity), None)
-    is_data = site["is_observed"] and not isinstance(law, Unit)
-    is_reweighted = site["scale"] is not None or isinstance(law, MaskedDistribution)
-    return _Facts(is_data, is_reweighted, free_shape, log_terms(site).shape, axis)
-
-
-def _owned_axis(name: str, outline: _Outline) -> int:
-    facts = outline.sites[name]
-    if facts.slot_axis is None or facts.slot_axis >= len(facts.term_shape) or facts.is_reweighted:
-        raise ValueError(
-            "Beside the labels, PartitionGibbs can own only continuous sites, unmasked and "
-            f"unscaled, with an independent value for each of the {outline.capacity} slots. "
-            f"Give {name!r} to another block."
-        )
-    return facts.slot_axis
+        check_against_numpyro(call, layout, probe.trials, list(values), traced=traced)
+    return layout
 
 
 class _Probe:
-    """The model's terms as a function of the labels and of unconstrained values."""
+    """The model's terms as a function of the labels, of free values and of the model's seed."""
 
-    def __init__(self, call: Call, outline: _Outline) -> None:
-        self.outline = outline
-        self.generator = np.random.default_rng(0)
+    def __init__(self, call: Call, outline: Outline) -> None:
+        parents = find_parents(call, outline)
+        self.outline, self.trials = outline, outline.trials()
+        self.sums = find_sums(outline, parents)
+        factors = {factor.name for factor in self.sums.factors}
+        self.tied_to_rows = factors | {name for name in parents if outline.labels in parents[name]}
 
-        def terms(labels: Any, free: Values) -> dict[str, Any]:
-            def constrained(site: Site) -> Any:
-                name = site["name"]
-                return biject_to(site["fn"].support)(free[name]) if name in free else None
+        def terms(labels: Any, free: Values, seed: Any) -> dict[str, Any]:
+            seeded = call._replace(seed=seed)
+            sites = sites_at(seeded, {outline.labels: labels}, free)
+            plain = {name: log_terms(sites[name]) for name in outline.sites if name not in factors}
+            return plain | self.sums.checksums(seeded, sites)
 
-            sites = call.sites({outline.labels: labels}, constrained)
-            return {name: log_terms(sites[name]) for name in outline.sites}
-
-        example = {"labels": self.some_labels(), "free": self.some_values()}
-        sources = eval_provenance(terms, **example)
-        self.row_sites = [name for name in outline.sites if "labels" in sources[name]]
-        # Compiled ahead of time, so that it runs at once although NumPyro may be tracing.
-        constants = jax.make_jaxpr(terms)(**example).consts
-        traced = any(isinstance(constant, jax.core.Tracer) for constant in constants)
-        self.compiled = None if traced else jax.jit(terms).lower(*example.values()).compile()
-
-    def some_labels(self, among: np.ndarray | None = None) -> np.ndarray:
-        slots = np.arange(self.outline.capacity) if among is None else np.flatnonzero(among)
-        return self.generator.choice(slots, self.outline.size).astype(np.int32)
-
-    def some_values(self) -> Values:
-        return {
-            name: self.generator.uniform(-2, 2, facts.free_shape).astype(jnp.result_type(float))
-            for name, facts in self.outline.sites.items()
-            if facts.free_shape is not None
+        example = (self.trials.labels(), self.trials.values(), np.int32(0))
+        program, shapes = jax.make_jaxpr(terms, return_shape=True)(*example)
+        self.row_sites = {
+            name: shapes[name].shape
+            for name in outline.sites
+            if name in shapes and name in self.tied_to_rows
         }
+        # Compiled ahead of time, so that it runs at once although NumPyro may be tracing.
+        traced = any(isinstance(constant, jax.core.Tracer) for constant in program.consts)
+        self.compiled = None if traced else jax.jit(terms).lower(*example).compile()
 
-    def moved(self, before: tuple, after: tuple) -> dict[str, np.ndarray]:
-        """Which terms differ between two pairs of labels and values."""
+    def moved(self, before: tuple, after: tuple, seed: int = 0) -> dict[str, np.ndarray]:
+        """Which terms differ between two pairs of labels and values, the second with `seed`."""
         assert self.compiled is not None
-        old, new = jax.device_get((self.compiled(*before), self.compiled(*after)))
+        old, new = jax.device_get(
+            (self.compiled(*before, np.int32(0)), self.compiled(*after, np.int32(seed)))
+        )
         return {
             name: (a != new[name]) & ~(np.isnan(a) & np.isnan(new[name])) for name, a in old.items()
         }
@@ -152,19 +89,21 @@ class _Probe:
         """
         n, capacity = self.outline.size, self.outline.capacity
         bits = max(1, (n - 1).bit_length())
-        shapes = {name: self.outline.sites[name].term_shape for name in self.row_sites}
-        seen = {name: np.zeros((bits, 2, *shape), bool) for name, shape in shapes.items()}
-        for trial in range(_TRIALS if self.compiled is not None and capacity > 1 else 0):
-            labels, free = self.some_labels(), self.some_values()
+        seen = {name: np.zeros((bits, 2, *shape), bool) for name, shape in self.row_sites.items()}
+        levels: list[float | None] = [None] * _TRIALS
+        if set(self.trials.discrete) - {variable.name for variable in self.sums.variables}:
+            levels += [(step + 0.5) / _LEVELS for step in range(_LEVELS)]
+        for trial, level in enumerate(levels if self.compiled is not None and capacity > 1 else []):
+            labels, free = self.trials.labels(), self.trials.values(level)
             if trial % 2:  # a term may feel other rows only while they are all in one slot
                 labels = np.full_like(labels, labels[0])
-            others = (labels + self.generator.integers(1, capacity, n, np.int32)) % capacity
+            others = self.trials.other_labels(labels)
             for bit, value in np.ndindex(bits, 2):
                 mixed = np.where((np.arange(n) >> bit) & 1 == value, others, labels)
                 moved = self.moved((labels, free), (mixed, free))
                 for name, record in seen.items():
                     record[bit, value] |= moved[name]
-        return {name: _spelt_row(name, record) for name, record in seen.items()}
+        return {name: _spelt_row(name, record, self.sums) for name, record in seen.items()}
 
     def indexed_by_labels(self) -> list[str]:
         """The sites that the labels pick from, among those with an axis as long as the capacity.
@@ -172,12 +111,12 @@ class _Probe:
         Once each has the same value in all slots the labels cannot matter, until such a site
         gets its values back.
         """
-        free, labels = self.some_values(), (self.some_labels(), self.some_labels())
+        free, labels = self.trials.values(), (self.trials.labels(), self.trials.labels())
         axes = {name: facts.slot_axis for name, facts in self.outline.sites.items()}
         level = {
             name: np.broadcast_to(free[name].take([0], axis), free[name].shape)
             for name, axis in axes.items()
-            if axis is not None and name not in self.row_sites
+            if axis is not None and name not in self.tied_to_rows
         }
 
         def labels_matter(values: Values) -> bool:
@@ -187,8 +126,10 @@ class _Probe:
         return [name for name in level if labels_matter(free | level | {name: free[name]})]
 
 
-def _spelt_row(name: str, seen: np.ndarray) -> np.ndarray:
+def _spelt_row(name: str, seen: np.ndarray, sums: Sums) -> np.ndarray:
     if seen.all(1).any():
+        if any(name == variable.name for variable in sums.variables):
+            raise cannot_sum_out(name, "the terms of one entry use the labels of several rows")
         raise ValueError(
             f"PartitionGibbs needs rows that are independent given the labels, but a term of "
             f"the site {name!r} depends on the labels of several rows. Let each observation use "
@@ -198,23 +139,36 @@ def _spelt_row(name: str, seen: np.ndarray) -> np.ndarray:
     return np.where(seen.any(1).all(0), row, -1)
 
 
-def _row_terms(name: str, owners: np.ndarray, outline: _Outline) -> RowTerms:
+def _row_terms(owners: np.ndarray, n: int) -> RowTerms:
     for axis, length in enumerate(owners.shape):
         index = along(np.arange(length), axis, owners.ndim)
-        if length == outline.size and np.all((owners == index) | (owners < 0)):
+        if length == n and np.all((owners == index) | (owners < 0)):
             return RowTerms(axis)
     # Should a term of no row depend on the labels after all, each sweep's own check will tell.
-    return RowTerms(None, np.where(owners < 0, outline.size, owners).ravel().astype(np.int32))
+    return RowTerms(None, np.where(owners < 0, n, owners).ravel().astype(np.int32))
+
+
+def _check_repeatable(probe: _Probe) -> None:
+    """Refuse a density that changes with the seed, since each block would see another."""
+    for seed in range(1, 1 + _TRIALS):
+        point = (probe.trials.labels(), probe.trials.values())
+        for name, moved in probe.moved(point, point, seed).items():
+            if moved.any() and (name in probe.row_sites or name in probe.outline.slot_axes):
+                raise ValueError(
+                    f"The density of {name!r} depends on random numbers that no block samples: "
+                    "from numpyro.prng_key, a param's random start, or a latent site under "
+                    "handlers.block. Draw them with numpyro.sample, or pass them in as data."
+                )
 
 
 def _check_empty_slots(probe: _Probe, name: str, owned: dict[str, int]) -> None:
     """Change the site's values in the empty slots, and refuse if a term moves that must not."""
-    sites, capacity = probe.outline.sites, probe.outline.capacity
-    halves = [probe.generator.permutation(capacity) < capacity // 2 for _ in range(_TRIALS)]
+    sites, capacity, trials = probe.outline.sites, probe.outline.capacity, probe.trials
+    halves = [trials.generator.permutation(capacity) < capacity // 2 for _ in range(_TRIALS)]
     for empty in [*halves, *np.logical_not(halves)]:
-        labels, free = probe.some_labels(~empty), probe.some_values()
+        labels, free = trials.labels(~empty), trials.values()
         where = along(empty, sites[name].slot_axis, free[name].ndim)
-        changed = free | {name: np.where(where, probe.some_values()[name], free[name])}
+        changed = free | {name: np.where(where, trials.values()[name], free[name])}
         for other, moved in probe.moved((labels, free), (labels, changed)).items():
             if moved.any() and (other in probe.row_sites or sites[other].is_data):
                 raise ValueError(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 from numpyro.infer.gibbs import GIBBS_SITES_KWARG
 from numpyro.infer.mcmc import MCMCKernel
 
@@ -13,7 +13,8 @@ from pkjax._checks import as_key
 from pkjax.components.groups import count_labels
 from pkjax.numpyro.alarms import EXHAUSTED, Alarms, Flag, overflow_message
 from pkjax.numpyro.checking import find_layout
-from pkjax.numpyro.reading import Call, Layout, Values
+from pkjax.numpyro.layout import Layout, log_likelihoods
+from pkjax.numpyro.reading import Call, Values
 from pkjax.numpyro.reseating import reseat
 from pkjax.numpyro.slots import move_slot_sites
 from pkjax.numpyro.starts import as_starting_labels
@@ -45,8 +46,9 @@ class PartitionGibbs(MCMCKernel):
     """A block of `numpyro.infer.Gibbs` that updates the labels of a `Partition` site.
 
     Each step runs the model once for each slot, to read every row's likelihood there. The rows
-    must be independent given the labels, and a model whose rows are not is refused. A chain that
-    fills its slots after warm-up raises a `RuntimeWarning`.
+    must be independent given the labels, and a model whose rows are not is refused. Each row's
+    enumerated sites are summed out. A chain that fills its slots after warm-up raises a
+    `RuntimeWarning`.
 
     A block can change only the sites that it is given. Given the labels alone, it leaves every
     slot's parameters to the other blocks, and NUTS moves the empty ones under their prior. Given
@@ -137,23 +139,3 @@ def _messages(layout: Layout) -> dict[str, str]:
 
 def _num_clusters(z: Values, layout: Layout) -> Int[Array, ""]:
     return count_clusters(count_labels(z[layout.labels], layout.capacity))
-
-
-def log_likelihoods(
-    call: Call, layout: Layout, z: Values
-) -> tuple[Float[Array, "rows slots"], Flag]:
-    """Each row's log likelihood in each slot, and whether the model contradicts that table.
-
-    Column k comes from putting every row in slot k. That is right only for independent rows,
-    which were checked at a few values; the present labels check them at the chain's own.
-    """
-    labels = z[layout.labels]
-    slots = jnp.arange(layout.capacity, dtype=jnp.int32)
-    trials = jnp.concatenate(
-        [jnp.broadcast_to(slots[:, None], (len(slots), len(labels))), labels[None]]
-    )
-    read = jax.vmap(lambda trial: layout.log_likelihood(call.sites(z | {layout.labels: trial})))
-    terms = read(trials)
-    table, actual = terms[:-1], terms[-1]
-    expected = jnp.take_along_axis(table, jnp.pad(labels, (0, 1))[None], 0)[0]
-    return table[:, :-1].T, ~jnp.isclose(expected, actual, rtol=1e-3, atol=1e-3).all()

@@ -7,7 +7,8 @@ from numpyro.distributions.transforms import IndependentTransform
 
 from pkjax.components.groups import count_labels
 from pkjax.components.slicing import Free, slice_slots, slot_log_likelihoods, slot_totals
-from pkjax.numpyro.reading import Call, Layout, Site, Values, along, log_terms
+from pkjax.numpyro.layout import Layout
+from pkjax.numpyro.reading import Call, Site, Values, along, log_terms
 from pkjax.random.basic import split
 
 
@@ -37,11 +38,11 @@ def move_slot_sites(
     fresh = call.sites({layout.labels: labels}, draw)
     current = call.sites(values)
     # Sums of changes keep the digits that sums over many rows would lose.
-    baseline = jnp.nan_to_num(layout.log_likelihood(current), neginf=0)
+    baseline = jnp.nan_to_num(layout.log_likelihood(call, current), neginf=0)
 
     def log_density(free: Free) -> Array:
         sites = sites_at(free)
-        change = (layout.log_likelihood(sites) - baseline)[:-1]
+        change = (layout.log_likelihood(call, sites) - baseline)[:-1]
         total = slot_log_likelihoods(change, labels, layout.capacity)
         return total + sum(_log_prior(sites[name], free[name], axes[name]) for name in axes)
 

@@ -14,38 +14,16 @@ from scipy import stats
 
 import pkjax as pk
 from pkjax.numpyro.checking import find_layout
-from pkjax.numpyro.gibbs import log_likelihoods
 from pkjax.numpyro.reading import Call
 from pkjax.numpyro.starts import as_starting_labels
 from tests.exactness import assert_mean
+from tests.numpyro.tables import GROUP, LABELS, LOC, Y, assert_reads, read, with_likelihood
 
 pytestmark = pytest.mark.unoptimised
-
-Y = np.float32([-9.0, -3.0, 0.5, 3.0, 9.0])
-GROUP = np.array([3, 0, 0, 4, 1, 2, 3])
-LOC = np.float32([-1.0, 0.0, 2.0, 5.0])
-LABELS = np.int32([0, 0, 2, 2, 1])
-
-
-def with_likelihood(observe):
-    def model(y):
-        labels = numpyro.sample("labels", pk.numpyro.Partition(pk.DirichletProcess(1.0), 5, 4))
-        with numpyro.plate("slots", 4):
-            loc = numpyro.sample("loc", dist.Normal(0.0, 10.0))
-        observe(loc, labels, y)
-
-    return model
 
 
 def normal(mean):
     return lambda loc, labels, y: numpyro.sample("y", dist.Normal(mean(loc, labels), 1.0), obs=y)
-
-
-def read(observe, y=Y, owned=("labels",), **others):
-    call = Call(with_likelihood(observe), (y,), {})
-    values = {"labels": LABELS, "loc": LOC, **others}
-    layout = find_layout(call, values, owned)
-    return jax.jit(lambda values: log_likelihoods(call, layout, values))(values)
 
 
 PLAIN = stats.norm.logpdf(Y[:, None], LOC)
@@ -81,9 +59,7 @@ def with_slopes_as_many_as_slots(loc, labels, y):
     ],
 )
 def test_each_rows_likelihood_is_read_from_the_model(observe, options, expected):
-    table, dependent = read(observe, **options)
-    np.testing.assert_allclose(table, expected, rtol=1e-5)
-    assert not dependent
+    assert_reads(observe, expected, **options)
 
 
 NEIGHBOURS = normal(lambda loc, labels: loc[labels] + 0.1 * loc[jnp.roll(labels, 1)])
@@ -131,11 +107,11 @@ def test_sites_that_the_block_cannot_redraw_are_refused(law, owned, message):
         read(child(law), owned=owned, child=LOC)
 
 
-@pytest.mark.parametrize(
-    ("observe", "dependent"), [(NEIGHBOURS, True), (normal(lambda loc, labels: loc[labels]), False)]
-)
-def test_with_traced_data_each_sweep_notices_dependence(observe, dependent):
-    assert jax.jit(lambda y: read(observe, y)[1])(Y) == dependent
+def test_with_traced_data_the_start_and_each_sweep_notice_dependence():
+    with pytest.warns(RuntimeWarning, match="misreads the sites"):
+        assert jax.jit(lambda y: read(NEIGHBOURS, y)[1])(Y)
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        assert not jax.jit(lambda y: read(normal(lambda loc, labels: loc[labels]), y)[1])(Y)
 
 
 def test_a_scaled_partition_is_refused():
