@@ -66,14 +66,16 @@ def _compare(
     ends = jnp.take_along_axis(table, jnp.stack([labels, moved], 1), 1)
     ours, our_size = _change(*jnp.where(labels != moved, ends.T, 0))
 
-    def numpyros_terms(labels: Array) -> Array:
+    def numpyros_terms(labels: Array) -> dict[str, Array]:
         model, given = handlers.seed(call.model, 0), values | {layout.labels: labels}
         terms, _ = compute_log_probs(model, call.args, call.kwargs, given, sum_log_prob=False)
-        del terms[layout.labels]
-        return jnp.concatenate([jnp.zeros(1), *map(jnp.ravel, terms.values())])
+        return {name: jnp.ravel(own) for name, own in terms.items() if name != layout.labels}
 
-    theirs, their_size = _change(*jax.vmap(numpyros_terms)(jnp.stack([labels, moved])))
-    rounding = 32 * jnp.finfo(table.dtype).eps * (our_size + their_size)
+    terms = jax.vmap(numpyros_terms)(jnp.stack([labels, moved]))
+    theirs, their_size = _change(*jnp.hstack([jnp.zeros((2, 1)), *terms.values()]))
+    # NumPyro sums an event, perhaps of every row, into one term that can swallow the change.
+    largest = sum(jnp.abs(terms[n]).max(initial=0, where=jnp.isfinite(terms[n])) for n in layout.rows)
+    rounding = 32 * jnp.finfo(table.dtype).eps * (our_size + their_size + largest)
     # A move from or to an impossible state makes the bound infinite or NaN, and so passes.
     return jnp.abs(ours - theirs) > rounding + 1e-3 * (1 + jnp.abs(theirs)), ours, theirs
 

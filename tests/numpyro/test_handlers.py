@@ -97,9 +97,16 @@ def rewritten(loc, labels, y):
 
 
 def unconditioned_and_replayed(loc, labels, y):
-    earlier = {"y": {"type": "sample", "is_observed": False, "value": 0 * y, "infer": {}}}
+    earlier = {"new": {"type": "sample", "is_observed": False, "value": 0 * y, "infer": {}}}
     with handlers.replay(trace=earlier), handlers.uncondition():
-        sample("y", dist.Normal(loc[labels], 1.0), obs=0 * y)
+        sample("new", dist.Normal(loc[labels], 1.0), obs=0 * y)
+
+
+def collapsed(loc, labels, y):
+    for row in range(5):
+        with handlers.collapse():
+            chance = sample(f"chance{row}", dist.Beta(jnp.exp(loc[labels[row]] / 2), jnp.ones(())))
+            sample(f"y{row}", dist.Binomial(10, chance), obs=jnp.array(row))
 
 
 def groups_with_switches(loc, labels, y):
@@ -138,6 +145,8 @@ EXACT = {
         {"y": SQUARE, "drift": np.ones((5, 5), np.float32)},
     ),
     scan_over_rows: (PLAIN, {}),
+    unconditioned_and_replayed: (PLAIN, {"new": Y}),
+    collapsed: (stats.betabinom.logpmf(np.arange(5)[:, None], 10, np.exp(LOC / 2), 1), {}),
     branches: (stats.norm.logpdf(Y[:, None], LOC, 3), {"switch": np.float32(-1)}),
     rewritten: (PLAIN, {"cause": np.float32(9), "lifted": np.float32(2)}),
     groups_with_switches: (
@@ -171,17 +180,17 @@ def test_weights_of_rows_suit_a_table_that_is_not_square():
 
 
 @pytest.mark.thorough
-def test_an_unconditioned_site_takes_the_chains_value():
-    def observe(loc, labels, y):
-        with handlers.scope(prefix="new"):
-            unconditioned_and_replayed(loc, labels, y)
-
-    assert_reads(observe, PLAIN, **{"new/y": Y})
+def test_rounding_is_not_taken_for_a_misreading():
+    assert np.isfinite(read(huge_counts, np.float32(3e6 + 100 * Y))[0]).all()
 
 
 @pytest.mark.thorough
-def test_rounding_is_not_taken_for_a_misreading():
-    assert np.isfinite(read(huge_counts, np.float32(3e6 + 100 * Y))[0]).all()
+def test_an_event_that_swallows_a_rows_change_is_not_taken_for_a_misreading():
+    def observe(loc, labels, y):
+        mean = jnp.append(loc[labels], 0)
+        sample("y", dist.Normal(mean, 1.0).to_event(1), obs=np.append(y, np.float32(1e5)))
+
+    assert_reads(observe, PLAIN)
 
 
 def test_the_guard_catches_a_scale_along_the_wrong_axis(monkeypatch):
