@@ -74,7 +74,9 @@ def _compare(
     terms = jax.vmap(numpyros_terms)(jnp.stack([labels, moved]))
     theirs, their_size = _change(*jnp.hstack([jnp.zeros((2, 1)), *terms.values()]))
     # NumPyro sums an event, perhaps of every row, into one term that can swallow the change.
-    largest = sum(jnp.abs(terms[n]).max(initial=0, where=jnp.isfinite(terms[n])) for n in layout.rows)
+    largest = sum(
+        jnp.abs(terms[n]).max(initial=0, where=jnp.isfinite(terms[n])) for n in layout.rows
+    )
     rounding = 32 * jnp.finfo(table.dtype).eps * (our_size + their_size + largest)
     # A move from or to an impossible state makes the bound infinite or NaN, and so passes.
     return jnp.abs(ours - theirs) > rounding + 1e-3 * (1 + jnp.abs(theirs)), ours, theirs
