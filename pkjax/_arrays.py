@@ -19,6 +19,8 @@ Tree = TypeVar("Tree")
 EXACT = lax.Precision.HIGHEST
 # A CPU's blocks of rows fit its cache. An accelerator pays for each step, so its are longer.
 ACCELERATOR_STRETCH = 8
+# From this many terms on, a CPU's compiler hands a reduction to a library.
+LONG_REDUCTION = 4096
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
@@ -67,6 +69,13 @@ def unfused(compute: Callable[[], Tree]) -> Tree:
 def zeros_like(shapes: Tree, *lead: int) -> Tree:
     """Zeros for each leaf's shape and dtype, behind any `lead` axes."""
     return jax.tree.map(lambda a: jnp.zeros((*lead, *a.shape), a.dtype), shapes)
+
+
+def sum_in_line(terms: Shaped[Array, "terms *rest"]) -> Shaped[Array, "*rest"]:
+    """The sum over the first axis, by a loop where it would otherwise call a library."""
+    if terms.size < LONG_REDUCTION:
+        return terms.sum(0)
+    return lax.scan(lambda total, term: (total + term, None), jnp.zeros_like(terms[0]), terms)[0]
 
 
 def in_blocks(rows: Array, longest: int, fill: str = "edge") -> Array:

@@ -1,5 +1,7 @@
 """The mixture model."""
 
+from typing import Any
+
 import equinox as eqx
 
 from pkjax.components.base import Component
@@ -23,6 +25,16 @@ class Mixture(eqx.Module):
                 "Mixture(PitmanYor(0.3, 1.0), Normal.from_data(x)), but was given "
                 f"{type(self.prior).__name__} and {type(self.component).__name__}."
             )
+        for name in self.prior.hyperpriors.keys() & self.component.hyperpriors.keys():
+            raise ValueError(f"The prior and the base each have an unknown {name}. Rename one.")
+
+    @property
+    def hyperpriors(self) -> dict[str, Any]:
+        return self.prior.hyperpriors | self.component.hyperpriors
+
+    def bind(self, values: dict[str, Any]) -> "Mixture":
+        # Unchecked, for the kernels.
+        return Mixture(self.prior.bind(values), self.component.bind(values))
 
     def __repr__(self) -> str:
         return f"Mixture({self.prior!r}, {self.component!r})"

@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -63,6 +65,30 @@ def run(model, x=POINTS, **options):
     """`pk.sample` in the shapes that the exactness tests share, so that they share programs."""
     usual = {"seed": 0, "num_chains": 128, "num_warmup": 100, "num_samples": 600, "capacity": 12}
     return pk.sample(model, x, progress=False, **usual | options)
+
+
+def switched_chains(model, x, first_moves, label_moves, chains=64, warmup=50, sweeps=500):
+    """A function from one switch for each move to labels. All settings share one program."""
+
+    def switched(move, on):
+        return lambda key, state, model, x: (
+            jax.lax.cond(on, lambda: move(key, state, model, x)[0], lambda: state),
+            {},
+        )
+
+    def chain(switches, key):
+        moves = (*first_moves, *map(switched, label_moves, switches))
+        kernel, rows = pk.kernels.Kernel(model, len(x) + 1, moves), jnp.asarray(x, jnp.float32)
+
+        def sweep(state, key):
+            state, _ = kernel.step(key, state, rows)
+            return state, state.labels
+
+        start = kernel.init(key, rows, jnp.zeros(len(x), jnp.int32))
+        return jax.lax.scan(sweep, start, jax.random.split(key, warmup + sweeps))[1][warmup:]
+
+    run = jax.jit(jax.vmap(chain, (None, 0)))
+    return lambda *switches: run(switches, jax.random.split(jax.random.key(0), chains))
 
 
 def thorough_unless(usual, cases):

@@ -12,16 +12,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from pkjax import _unknowns as unknowns
 from pkjax._checks import Range
 from pkjax._module import Module
+from pkjax.components.data import Data, values_of
 from pkjax.components.groups import Groups
-from pkjax.components.moments import Statistics
+from pkjax.components.moments import Statistics, pool, temper
+from pkjax.components.outline import Outline
 from pkjax.components.table import Table, as_names, as_table
 from pkjax.components.units import Units
+from pkjax.random.basic import fold_in
 
 Rows = Float[Array, "rows *event"]
 Params = dict[str, Array]  # each leads with the slots' axis
 HostParams = dict[str, np.ndarray]  # under any leading axes
+Roster = Any  # of each slot's rows: a pytree whose leaves end with the slots' axis
 
 _BASE_DRAWS = 4096
 _ROWS_AT_ONCE = 256
@@ -53,7 +58,7 @@ class Component(Module):
 
     def __check_init__(self) -> None:
         for name, allowed in self.ranges.items():
-            allowed.check(type(self).__name__, name, getattr(self, name))
+            unknowns.check_hyperparameter(type(self).__name__, name, getattr(self, name), allowed)
 
     def __repr__(self) -> str:
         shown = (
@@ -67,6 +72,16 @@ class Component(Module):
     @property
     def is_conjugate(self) -> bool:
         """Whether the methods of `Conjugate` may be called."""
+        return False
+
+    @property
+    def has_latent_cells(self) -> bool:
+        """Whether some cells are known only within bounds, so that chains carry their values."""
+        return False
+
+    @property
+    def imputes(self) -> bool:
+        """Whether missing cells are among the latent ones."""
         return False
 
     @property
@@ -116,8 +131,16 @@ class Component(Module):
         """Units in which the encoded data are safe in float32."""
         return Units(np.zeros(x.shape[1:]), np.ones(x.shape[1:]))
 
+    def as_data(self, x: Any, xp: Any = np) -> Any:
+        """The encoded data as a kernel takes them: as they are, or as `Data` with bounds."""
+        return x
+
+    def as_queries(self, x: np.ndarray) -> Any:
+        """Encoded points as `log_probability` takes them, with bounds only where it needs them."""
+        return x
+
     def in_units(self, units: Units) -> Self:
-        """The same model, for the data `units.apply(x)`.
+        """The same model, for the data `units.apply(as_data(x))`.
 
         It forgets the users' names, so that they are no reason to compile again.
         """
@@ -134,6 +157,31 @@ class Component(Module):
     def present(self, params: HostParams) -> HostParams:
         """The parameters, with the more familiar forms of any that the sampler keeps otherwise."""
         return params
+
+    def outline(self, params: HostParams, x: np.ndarray) -> Outline:
+        """The shapes of one draw's clusters, with the rows `x` beside them."""
+        raise ValueError(
+            f"Clusters of {type(self).__name__} have no centres, so they cannot be merged. "
+            "Pass merge=False."
+        )
+
+    def variance_ratios(self, rows: np.ndarray) -> tuple[np.ndarray, Any] | None:
+        """One cluster's variances over those that a fixed base expects, and the base's gamma shape.
+
+        It is `None` if the base has no fixed width, or the rows are too few to tell.
+        """
+        return None
+
+    def each_part(self, x: Any) -> list[tuple[str, "Component", Any]]:
+        """The independent families in this one: each with its names' prefix, and its columns."""
+        return [("", self, x)]
+
+    def init_hyperparameters(self, key: PRNGKeyArray, dtype: Any) -> dict[str, Array]:
+        """A starting value for each unknown number of the base."""
+        return {
+            name: unknowns.start_typical(fold_in(key, 2**20 + index), law, dtype)
+            for index, (name, law) in enumerate(sorted(self.hyperpriors.items()))
+        }
 
     def init_params(self, key: PRNGKeyArray, num_slots: int, x: Rows) -> Params:
         """Parameters for `update_params` to start from."""
@@ -167,6 +215,28 @@ class Component(Module):
         self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
     ) -> Rows:
         """A row from F(· | y_label) for each label. `x` gives shape, dtype and any covariates."""
+
+    def move_cells(
+        self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], data: Data
+    ) -> Rows:
+        """A move of the latent cells within their bounds, given each row's parameters."""
+        return data.values
+
+    def carry_rows(
+        self, params: Params, old: Int[Array, " rows"], new: Int[Array, " rows"], data: Data
+    ) -> tuple[Rows, Float[Array, " rows"]]:
+        """Each row as it would be in another slot, and the log ratio of that move."""
+        table = self.log_likelihood(params, data.values)
+        before, after = jnp.take_along_axis(table, jnp.stack([old, new], 1), 1).T
+        return data.values, after - before
+
+    def log_probability(self, params: Params, queries: Any) -> Float[Array, "rows slots"]:
+        """`log_likelihood`, with any cell that has bounds integrated between them."""
+        return self.log_likelihood(params, values_of(queries))
+
+    def log_prior_probability(self, queries: Any) -> Float[Array, " rows"]:
+        """`log_prior_predictive`, in the same way."""
+        return self.log_prior_predictive(values_of(queries))
 
     def log_prior_predictive(self, x: Rows) -> Float[Array, " rows"]:
         """log ∫ F(x_i | y) H0(dy). Without a closed form, a mean over fixed draws from H0."""
@@ -208,6 +278,43 @@ class Conjugate(Component):
     def expected_statistics(self, params: Params, like: Statistics) -> Statistics:
         """The statistics that `params` would give on average, in place of the rows of `like`."""
 
+    def log_evidence(self, statistics: Statistics, near: Params) -> Float[Array, " slots"]:
+        """Each slot's log marginal likelihood, less a sum over its rows of terms in row and `near`.
+
+        Those terms cancel in any ratio, and the rest keeps its digits where `near` is likely.
+        """
+        nothing = jax.tree.map(jnp.zeros_like, statistics)
+        return self.log_posterior(near, nothing) - self.log_posterior(near, statistics)
+
+    # With the parameters integrated out. A family may keep a roster that is quicker to read.
+
+    def roster(self, statistics: Statistics) -> Roster:
+        """What `log_predictive` needs to know of each slot's rows."""
+        return slots_last(statistics)
+
+    def log_predictive(
+        self, roster: Roster, row: Array, own: Bool[Array, " slots"]
+    ) -> Float[Array, " slots"]:
+        """A row's log density given each slot's other rows. Where `own`, the slot holds it too."""
+        change = own.astype(row.dtype)
+        without, within = (self._with_row(roster, row, sign - change) for sign in (0, 1))
+        # Bayes' rule holds at any parameter, and rounds least at a likely one.
+        params = self.typical_params(within)
+        gain = self.log_posterior(params, within) - self.log_posterior(params, without)
+        return self.log_likelihood(params, row[None])[0] - gain
+
+    def shift_row(self, roster: Roster, row: Array, change: Float[Array, " slots"]) -> Roster:
+        """The roster with a row added where `change` is 1, and taken away where it is -1."""
+        return slots_last(self._with_row(roster, row, change))
+
+    def _with_row(self, roster: Roster, row: Array, change: Array) -> Statistics:
+        statistics = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), roster)
+        return pool(statistics, temper(self.row_statistics(row), change))
+
+    def row_statistics(self, row: Array) -> Statistics:
+        """The statistics of one slot that holds one row."""
+        return self.statistics(Groups(row[None], jnp.zeros(1, jnp.int32), 1))
+
     def no_statistics(self, num_slots: int, x: Rows) -> Statistics:
         """The statistics of empty slots."""
         shapes = jax.eval_shape(
@@ -229,16 +336,16 @@ class Conjugate(Component):
         return self.draw_posterior(key, self.statistics(groups)), jnp.array(False)
 
     def log_prior_predictive(self, x: Rows) -> Float[Array, " rows"]:
-        nothing = self.no_statistics(1, x)
+        roster = self.roster(self.no_statistics(1, x))
 
         def one(row: Array) -> Array:
-            # Bayes' rule holds at any parameter, and rounds least at a likely one.
-            statistics = self.statistics(Groups(row[None], jnp.zeros(1, jnp.int32), 1))
-            params = self.typical_params(statistics)
-            gain = self.log_posterior(params, statistics) - self.log_posterior(params, nothing)
-            return self.log_likelihood(params, row[None])[0, 0] - gain[0]
+            return self.log_predictive(roster, row, jnp.zeros(1, bool))[0]
 
         return lax.map(one, x, batch_size=_ROWS_AT_ONCE)
+
+
+def slots_last(tree: Any) -> Any:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), tree)
 
 
 def as_points(data: Any, width: int) -> Table:
@@ -264,11 +371,8 @@ def _show(value: Any) -> str:
         items = [*map(_show, value[:8]), *["..."] * (len(value) > 8)]
         return f"[{', '.join(items)}]"
     if isinstance(value, float | np.ndarray):
-        text = np.array2string(
-            np.asarray(value), separator=", ", threshold=16, formatter={"all": "{:.6g}".format}
-        )
-        return " ".join(text.split())
-    return repr(value)
+        return unknowns.show_array(value)
+    return unknowns.describe(value) if unknowns.is_unknown(value) else repr(value)
 
 
 def slots_first(component: Component, params: Params, x: Rows) -> Float[Array, "slots rows"]:

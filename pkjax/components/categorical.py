@@ -7,14 +7,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._checks import POSITIVE, as_count, as_real
-from pkjax.components.base import Column, HostParams, Params, Rows
-from pkjax.components.columnwise import Columnwise, sum_columns
+from pkjax._arrays import sum_in_line
+from pkjax._checks import POSITIVE, as_count
+from pkjax._unknowns import as_hyperparameter, shape_of
+from pkjax.components import learning
+from pkjax.components.base import Column, HostParams, Params, Roster, Rows, slots_last
+from pkjax.components.columnwise import Columnwise, by_slot, sum_columns
 from pkjax.components.densities import log_dirichlet_density
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Moments, divide
+from pkjax.components.outline import Outline, Shares
 from pkjax.components.table import Table, read_for_defaults
 from pkjax.components.units import Units
 from pkjax.random.basic import log_gamma, uniform
@@ -56,7 +60,7 @@ class Categorical(Columnwise):
     """
 
     levels: tuple = eqx.field(static=True, converter=_as_levels)
-    concentration: Array = eqx.field(converter=as_real, default=1.0)
+    concentration: Array = eqx.field(converter=as_hyperparameter, default=1.0)
 
     ranges: ClassVar = {"concentration": POSITIVE}
 
@@ -69,20 +73,24 @@ class Categorical(Columnwise):
                 f"Categorical: levels must list 1 to {MOST_LEVELS} different categories, or hold "
                 "one such list for each column."
             )
-        if self._per_column and np.shape(self.concentration) not in ((), self.row_shape):
+        if self._per_column and shape_of(self.concentration) not in ((), self.row_shape):
             raise ValueError("Categorical: concentration must be one number, or one per column.")
-        if not self._per_column and np.ndim(self.concentration):
+        if not self._per_column and shape_of(self.concentration):
             raise ValueError("Categorical: for one list of levels, concentration is one number.")
 
     @classmethod
-    def from_data(cls, data: Any, **options: Any) -> Self:
+    def from_data(cls, data: Any, *, learn: bool = False, **options: Any) -> Self:
         """A uniform base over the levels that the data hold, or that their pandas type declares.
 
+        With `learn`, each column's concentration is unknown, and the clusters set it.
         Any argument of the class may be given, in place of its default.
         """
         table = read_for_defaults(data, options)
         allow_missing = options.get("missing") == "integrate"
         found = [_find_levels(table, j, allow_missing) for j in range(table.width)]
+        if learn:
+            ones = 1.0 if table.flat else np.ones(table.width)
+            options = {"concentration": learning.log_normal(ones, 1.0)} | options
         return cls(
             **{"columns": table.names, "levels": found[0] if table.flat else found, **options}
         )
@@ -130,6 +138,10 @@ class Categorical(Columnwise):
         log_probs = params["log_probs"]
         return {"probs": log_probs.__array_namespace__().exp(log_probs), **params}
 
+    def outline(self, params: HostParams, x: np.ndarray) -> Outline:
+        log_probs, rows = params["log_probs"], x.reshape(len(x), -1)
+        return [Shares(log_probs.reshape(len(log_probs), rows.shape[1], -1), rows)]
+
     @property
     def _is_level(self) -> np.ndarray:
         """Which entries along the padded axis are levels."""
@@ -172,6 +184,24 @@ class Categorical(Columnwise):
 
     def expected_statistics(self, params: Params, like: Moments) -> Moments:
         return Moments(like.count, jnp.exp(params["log_probs"]))
+
+    def roster(self, statistics: Moments) -> Roster:
+        weights = self._weights(statistics)
+        return slots_last((weights, weights.sum(-1)))
+
+    def log_predictive(
+        self, roster: Roster, row: Array, own: Bool[Array, " slots"]
+    ) -> Float[Array, " slots"]:
+        weights, totals = roster
+        codes = self._if_seen(row, row).astype(jnp.int32)[..., None, None]
+        found = jnp.take_along_axis(weights, codes, axis=-2, mode="clip")[..., 0, :]
+        terms = jnp.log(jnp.maximum(found - own, by_slot(self.concentration)) / (totals - own))
+        return sum_in_line(self._if_seen(row[..., None], terms).reshape(-1, len(own)))
+
+    def shift_row(self, roster: Roster, row: Array, change: Float[Array, " slots"]) -> Roster:
+        weights, totals = roster
+        hits = row[..., None] == np.arange(weights.shape[-2], dtype=row.dtype)
+        return weights + hits[..., None] * change, totals + self._if_seen(row[..., None], change)
 
 
 def _find_levels(table: Table, column: int, allow_missing: bool) -> tuple:

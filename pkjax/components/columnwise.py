@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from pkjax._unknowns import shape_of
 from pkjax.components.base import Conjugate, Params, Rows
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Moments, divide
@@ -27,11 +28,8 @@ class Columnwise(Conjugate):
 
     def __check_init__(self) -> None:
         owner = type(self).__name__
-        if self.missing not in ("refuse", "integrate"):
-            raise ValueError(
-                f"{owner}: missing must be 'refuse' or 'integrate', but is {self.missing!r}."
-            )
-        shapes = {name: np.shape(getattr(self, name)) for name in self.ranges}
+        check_missing(owner, self.missing)
+        shapes = {name: shape_of(getattr(self, name)) for name in self.ranges}
         arrays = set(shapes.values()) - {()}
         if len(arrays) > 1 or any(len(shape) > 1 or 0 in shape for shape in arrays):
             raise ValueError(
@@ -45,7 +43,7 @@ class Columnwise(Conjugate):
 
     @property
     def row_shape(self) -> tuple[int, ...]:
-        return max(np.shape(getattr(self, name)) for name in self.ranges)
+        return max(shape_of(getattr(self, name)) for name in self.ranges)
 
     def encode_table(self, table: Table) -> np.ndarray:
         return table.numbers(self.allows_missing)
@@ -77,9 +75,25 @@ class Columnwise(Conjugate):
         scatter = groups.sum(lambda x, slot: self._if_seen(x, (x - mean[slot]) ** 2))
         return Moments(count, mean, scatter)
 
+    def row_statistics(self, row: Array) -> Moments:
+        cells = row[None]
+        count, mean = self._if_seen(cells, jnp.ones_like(cells)), self._if_seen(cells, cells)
+        scatter = self.no_statistics(1, cells).scatter
+        return Moments(count, mean, scatter)
+
     def _if_seen(self, cells: Array, values: Array) -> Array:
         return jnp.where(jnp.isnan(cells), 0, values) if self.allows_missing else values
 
 
 def sum_columns(terms: Array, leading: int = 1) -> Array:
     return terms.sum(tuple(range(leading, terms.ndim)))
+
+
+def check_missing(owner: str, missing: str) -> None:
+    if missing not in ("refuse", "integrate"):
+        raise ValueError(f"{owner}: missing must be 'refuse' or 'integrate', but is {missing!r}.")
+
+
+def by_slot(number: Array) -> Array:
+    """A number of the base, to broadcast against a roster."""
+    return jnp.asarray(number)[..., None]

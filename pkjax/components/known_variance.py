@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._checks import POSITIVE, REAL, as_real
+from pkjax._checks import POSITIVE, REAL
+from pkjax._unknowns import as_hyperparameter, is_unknown, rescaled, typical
+from pkjax.components import learning
 from pkjax.components.base import HostParams, Params, Rows
 from pkjax.components.columnwise import Columnwise, sum_columns
 from pkjax.components.densities import LOG_ROOT_TWO_PI, log_normal_density
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Moments
+from pkjax.components.outline import Bells, Outline
 from pkjax.components.table import read_for_defaults
 from pkjax.components.units import Units, centred_units, location_and_spread
 from pkjax.random.basic import normal, uniform
@@ -30,33 +33,43 @@ class NormalKnownVariance(Columnwise):
     NormalKnownVariance(loc=2, loc_scale=1.5, scale=0.1)
     """
 
-    loc: Array = eqx.field(converter=as_real)
-    loc_scale: Array = eqx.field(converter=as_real)
-    scale: Array = eqx.field(converter=as_real)
+    loc: Array = eqx.field(converter=as_hyperparameter)
+    loc_scale: Array = eqx.field(converter=as_hyperparameter)
+    scale: Array = eqx.field(converter=as_hyperparameter)
 
     ranges: ClassVar = {"loc": REAL, "loc_scale": POSITIVE, "scale": POSITIVE}
 
+    def __check_init__(self) -> None:
+        if is_unknown(self.scale):
+            raise ValueError("NormalKnownVariance: scale must be known. To learn it, use Normal.")
+
     @classmethod
-    def from_data(cls, data: Any, **options: Any) -> Self:
+    def from_data(cls, data: Any, *, learn: bool = False, **options: Any) -> Self:
         """A weak base: clusters lie anywhere among the data, and are a quarter as wide.
 
+        With `learn`, loc_scale is unknown, and the clusters set it.
         Any argument of the class may be given, in place of its default: `scale` above all.
         """
         table = read_for_defaults(data, options)
         loc, spread = location_and_spread(table.numbers(options.get("missing") == "integrate"))
         defaults = {"loc": loc, "loc_scale": 1.5 * spread, "scale": spread / 4}
+        if learn:
+            defaults["loc_scale"] = learning.log_normal(1.5 * spread, 1.0)
         return cls(**{"columns": table.names, **defaults, **options})
 
     def units(self, x: np.ndarray) -> Units:
-        return centred_units(x, self.loc, self.scale)
+        return centred_units(x, typical(self.loc), self.scale)
 
     def in_units(self, units: Units) -> Self:
-        loc_scale, scale = self.loc_scale / units.scale, self.scale / units.scale
-        loc = units.apply(self.loc)
+        loc_scale, scale = rescaled(self.loc_scale, units.scale), self.scale / units.scale
+        loc = rescaled(self.loc, units.scale, units.shift)
         return replace(self, loc=loc, loc_scale=loc_scale, scale=scale, columns=None)
 
     def convert(self, params: HostParams, units: Units) -> HostParams:
         return {"loc": units.apply(params["loc"])}
+
+    def outline(self, params: HostParams, x: np.ndarray) -> Outline:
+        return [Bells.independent(params["loc"], np.asarray(self.scale), x)]
 
     def log_cell_likelihood(self, params: Params, x: Array) -> Array:
         z = (x - params["loc"]) * (1 / self.scale)

@@ -8,74 +8,116 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import EXACT
-from pkjax._checks import POSITIVE, REAL, Range, as_real
-from pkjax.components.base import Conjugate, HostParams, Params, Rows
+from pkjax._checks import POSITIVE, REAL, Range
+from pkjax._unknowns import (
+    as_hyperparameter,
+    check_hyperparameter,
+    is_entrywise,
+    is_unknown,
+    law_of,
+    rescaled,
+    shape_of,
+    typical,
+)
+from pkjax.components import joint_cells, learning
+from pkjax.components.base import HostParams, Params, Rows
+from pkjax.components.cells import LatentCells, latent_columns, rounding_variance
+from pkjax.components.columnwise import by_slot, check_missing
+from pkjax.components.data import Data
 from pkjax.components.densities import (
     LOG_ROOT_TWO_PI,
     cholesky,
     draw_root_gamma,
     log_gamma_density,
+    log_gamma_peak,
     log_normal_density,
 )
 from pkjax.components.groups import Groups
+from pkjax.components.intervals import precision_rule
 from pkjax.components.moments import Moments, joint_moments, outer
-from pkjax.components.table import read_for_defaults
+from pkjax.components.outline import Bells, Outline
+from pkjax.components.student import Students, pivots
+from pkjax.components.table import Table, read_for_defaults
 from pkjax.components.units import Units, centred_units, location_and_spread
-from pkjax.random.basic import normal, split
+from pkjax.random.basic import normal, split, uniform
 
 # Up to here a CPU is faster with sums over columns written out than with library calls.
 _UNROLLED_COLUMNS = 16
 
 
-class MultivariateNormal(Conjugate):
+class MultivariateNormal(LatentCells):
     """Σ ~ InverseWishart(df, scale_matrix), μ ~ N(loc, Σ/kappa), x ~ N(μ, Σ).
 
     A cluster's parameters are `loc` (μ) and `covariance` (Σ). The sampler keeps the second as
     `whitener`, the lower triangular W with WᵀW = Σ⁻¹.
+
+    Attributes:
+        widths: if given, Σ is near `scale_matrix` with each column's variance times its width,
+            whatever `df` is. The law's scale matrix is then `df` times that.
+        missing: "refuse" makes a missing cell an error; "integrate" makes it a latent value,
+            which is right if it is missing at random.
+        resolution: the step to which cells were rounded, for all columns or for each. Zero is none.
+        kinds: what all columns hold, or each: "measurement", "amount", "count", or a rating's
+            scale such as `range(1, 6)`. An amount's parameters are those of log x, and a count's
+            those of log(1 + x).
 
     >>> import pkjax as pk
     >>> pk.MultivariateNormal(loc=[0, 0], kappa=0.1, df=4, scale_matrix=[[1, 0], [0, 1]])
     MultivariateNormal(loc=[0, 0], kappa=0.1, df=4, scale_matrix=[[1, 0], [0, 1]])
     """
 
-    loc: Array = eqx.field(converter=as_real)
-    kappa: Array = eqx.field(converter=as_real)
-    df: Array = eqx.field(converter=as_real)
-    scale_matrix: Array = eqx.field(converter=as_real)
+    loc: Array = eqx.field(converter=as_hyperparameter)
+    kappa: Array = eqx.field(converter=as_hyperparameter)
+    df: Array = eqx.field(converter=as_hyperparameter)
+    scale_matrix: Array = eqx.field(converter=as_hyperparameter)
+    widths: Any = eqx.field(
+        default=None, kw_only=True, converter=lambda w: None if w is None else as_hyperparameter(w)
+    )
+    missing: str = eqx.field(static=True, default="refuse", kw_only=True)
 
-    ranges: ClassVar = {"loc": REAL, "kappa": POSITIVE, "scale_matrix": REAL}
+    ranges: ClassVar = {
+        **dict.fromkeys(["loc", "scale_matrix"], REAL),
+        **dict.fromkeys(["kappa", "df", "widths"], POSITIVE),
+    }
 
     def __check_init__(self) -> None:
-        shape = np.shape(self.scale_matrix)
+        check_missing("MultivariateNormal", self.missing)
+        shape = shape_of(self.scale_matrix)
         if len(shape) != 2 or not 0 < shape[0] == shape[1]:
             raise ValueError(
                 f"MultivariateNormal: scale_matrix must be square, but has shape {shape}."
             )
-        if np.shape(self.loc) not in ((), self.row_shape):
-            raise ValueError(
-                f"MultivariateNormal: loc must have shape {self.row_shape} to suit scale_matrix, "
-                f"but has shape {np.shape(self.loc)}."
-            )
-        if np.ndim(self.kappa) or np.ndim(self.df):
+        for name in ("loc", "widths"):
+            if (found := shape_of(getattr(self, name))) not in ((), self.row_shape):
+                raise ValueError(
+                    f"MultivariateNormal: {name} must have shape {self.row_shape} to suit "
+                    f"scale_matrix, but has shape {found}."
+                )
+        if shape_of(self.kappa) or shape_of(self.df):
             raise ValueError("MultivariateNormal: kappa and df must each be one number.")
-        Range(shape[0] - 1).check("MultivariateNormal", "df", self.df)
-        if not isinstance(self.scale_matrix, jax.core.Tracer) and not _definite(self.scale_matrix):
+        check_hyperparameter("MultivariateNormal", "df", self.df, Range(shape[0] - 1))
+        matrix = typical(self.scale_matrix)
+        entrywise = is_unknown(self.scale_matrix) and is_entrywise(law_of(self.scale_matrix))
+        if entrywise or (not isinstance(matrix, jax.core.Tracer) and not _definite(matrix)):
             raise ValueError(
                 "MultivariateNormal: scale_matrix must be symmetric and positive definite. "
                 "A diagonal matrix of variances is, and from_data makes one."
             )
 
     @classmethod
-    def from_data(cls, data: Any, **options: Any) -> Self:
+    def from_data(cls, data: Any, *, learn: bool = False, **options: Any) -> Self:
         """A weak base: clusters lie anywhere among the data, and are about half as wide.
 
+        With `learn`, kappa, df and the widths are unknown, and the clusters set them.
         Any argument of the class may be given, in place of its default.
         """
         table = read_for_defaults(data, options)
-        loc, spread = location_and_spread(table.numbers().reshape(-1, table.width))
+        z, scales = latent_columns(table, options)
+        z = z.reshape(-1, table.width)
+        loc, spread = location_and_spread(z)
         df = table.width + 3.0
         defaults = {
             "loc": loc,
@@ -83,18 +125,58 @@ class MultivariateNormal(Conjugate):
             "df": df,
             "scale_matrix": np.diag(spread**2) * 0.3 * df,
         }
+        if learn:
+            defaults |= {
+                "kappa": learning.kappa(),
+                "df": learning.df(table.width),
+                "scale_matrix": np.diag(spread**2),
+                "widths": learning.widths(rounding_variance(z, scales) / spread**2),
+            }
         return cls(**{"columns": table.names, **defaults, **options})
 
     @property
     def row_shape(self) -> tuple[int, ...]:
-        return np.shape(self.scale_matrix)[:1]
+        return shape_of(self.scale_matrix)[:1]
 
-    def units(self, x: np.ndarray) -> Units:
-        return centred_units(x, self.loc, np.sqrt(np.diag(self.scale_matrix) / self.df))
+    @property
+    def allows_missing(self) -> bool:
+        return self.missing == "integrate"
+
+    imputes = allows_missing
+
+    def encode_table(self, table: Table) -> np.ndarray:
+        return table.numbers(self.allows_missing)
+
+    def _scale(self) -> Float[Array, "d d"]:
+        if self.widths is None:
+            return jnp.asarray(self.scale_matrix)
+        return self.df * self.scale_matrix * outer(jnp.sqrt(jnp.atleast_1d(self.widths)))
+
+    def latent_units(self, z: np.ndarray) -> Units:
+        share = 1 / typical(self.df) if self.widths is None else typical(self.widths)
+        variances = np.diag(typical(self.scale_matrix)) * share
+        return centred_units(z, typical(self.loc), np.sqrt(variances))
 
     def in_units(self, units: Units) -> Self:
-        scale_matrix = self.scale_matrix / np.outer(units.scale, units.scale)
-        return replace(self, loc=units.apply(self.loc), scale_matrix=scale_matrix, columns=None)
+        return replace(
+            self,
+            loc=rescaled(self.loc, units.scale, units.shift),
+            scale_matrix=rescaled(self.scale_matrix, np.outer(units.scale, units.scale)),
+            columns=None,
+            **self._cells_in(units),
+        )
+
+    def outline(self, params: HostParams, x: np.ndarray) -> Outline:
+        return [Bells(params["loc"], params["whitener"], x.reshape(len(x), -1))]
+
+    def variance_ratios(self, rows: np.ndarray) -> tuple[np.ndarray, Any] | None:
+        d = self.row_shape[0]
+        if self.hyperpriors.keys() - {"loc", "kappa"} or len(rows) < max(10, 5 * d):
+            return None
+        widths = np.ones(d) / self.df if self.widths is None else np.ones(d) * self.widths
+        root = np.sqrt(widths)[:, None] * np.linalg.cholesky(self.scale_matrix)
+        whitened = np.linalg.solve(root, (rows - rows.mean(0)).T)
+        return np.linalg.eigvalsh(whitened @ whitened.T / (len(rows) - 1)), self.df / 2
 
     def convert(self, params: HostParams, units: Units) -> HostParams:
         return {"loc": units.apply(params["loc"]), "whitener": params["whitener"] * units.scale}
@@ -125,7 +207,40 @@ class MultivariateNormal(Conjugate):
         self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
     ) -> Rows:
         roots = _inverse(params["whitener"])
-        return params["loc"][labels] + _times(roots[labels], normal(key, x.shape, x.dtype))
+        noise = _times(roots[labels], normal(key, x.shape, x.dtype))
+        return self._written(params["loc"][labels] + noise)
+
+    def move_cells(
+        self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], data: Data
+    ) -> Rows:
+        whitener, x = params["whitener"], data.values
+        uniforms = uniform(key, (whitener.shape[-1], 2, len(x)), x.dtype)
+        precision = _product(whitener.mT, whitener)
+        moved = joint_cells.move_cells(uniforms, params["loc"], precision, labels, _wide(data))
+        return moved.reshape(x.shape)
+
+    def carry_rows(
+        self, params: Params, old: Int[Array, " rows"], new: Int[Array, " rows"], data: Data
+    ) -> tuple[Rows, Float[Array, " rows"]]:
+        loc, whitener = params["loc"], params["whitener"]
+        moved, log_ratio = joint_cells.carry_missing(loc, whitener, old, new, _wide(data))
+        return moved.reshape(data.values.shape), log_ratio
+
+    def log_probability(self, params: Params, queries: Any) -> Float[Array, "rows slots"]:
+        if not isinstance(queries, Data):
+            return self.log_likelihood(params, queries)
+        root = _inverse(params["whitener"])
+        return joint_cells.log_cell_probability(params["loc"], _product(root, root.mT), queries)
+
+    def log_prior_probability(self, queries: Any) -> Float[Array, " rows"]:
+        if not isinstance(queries, Data):
+            return self.log_prior_predictive(queries)
+        freedom = self.df + 1 - self.row_shape[0]
+        roots, log_weights = precision_rule(freedom / 2)
+        covariance = self._scale() * (1 + 1 / self.kappa) / freedom / roots[:, None, None] ** 2
+        loc = jnp.broadcast_to(self.loc, covariance.shape[:2])
+        terms = joint_cells.log_cell_probability(loc, covariance, queries)
+        return jax.nn.logsumexp(terms + log_weights, 1)
 
     def statistics(self, groups: Groups) -> Moments:
         return joint_moments(groups._replace(x=groups.x.reshape(len(groups.x), -1)))
@@ -135,7 +250,7 @@ class MultivariateNormal(Conjugate):
         count, mean, scatter = statistics
         kappa, gap = self.kappa + count, mean - self.loc
         pull = self.kappa / kappa
-        factor = cholesky(self.scale_matrix + scatter + (pull * count)[..., None] * outer(gap))
+        factor = cholesky(self._scale() + scatter + (pull * count)[..., None] * outer(gap))
         return mean - pull * gap, kappa, (self.df + count - _columns_after(mean)) / 2, factor
 
     def draw_posterior(self, key: PRNGKeyArray, statistics: Moments) -> Params:
@@ -171,6 +286,38 @@ class MultivariateNormal(Conjugate):
         root = _inverse(params["whitener"])
         covariance = _product(root, root.mT)
         return Moments(like.count, params["loc"], like.count[..., None] * covariance)
+
+    def log_evidence(self, statistics: Moments, near: Params) -> Float[Array, " slots"]:
+        # The base joins the slots as one more, so that one loop factors them all.
+        count, mean, scatter = (jnp.concatenate([a, 0 * a[:1]]).T for a in statistics)
+        kappa, gap = self.kappa + count[0], mean - by_slot(self.loc)
+        spread = self.kappa / kappa * count[0] * gap[:, None] * gap
+        found = pivots(self._scale()[..., None] + scatter + spread)
+        half = (self.df + count) / 2
+        shapes = half - np.arange(len(gap), dtype=gap.dtype)[:, None] / 2
+        rest = ((shapes - half) * jnp.log(shapes) - log_gamma_peak(shapes)).sum(0)
+        rest -= len(gap) / 2 * jnp.log(kappa)
+        variances, unit = found / (2 * shapes), _diagonal(near["whitener"]).T ** 2
+        fit = half[:, :-1] * jnp.log(variances[:, :-1] * unit)
+        fit -= half[:, -1:] * jnp.log(variances[:, -1:] * unit)
+        return rest[:-1] - rest[-1] - fit.sum(0)
+
+    def roster(self, statistics: Moments) -> Students:
+        loc, kappa, _, factor = self._posterior(statistics)
+        df, log_root = self.df + statistics.count[:, 0], -jnp.log(_diagonal(factor)).sum(1)
+        return Students.of(loc.T, _inverse(factor).T, kappa[:, 0], df, log_root)
+
+    def log_predictive(
+        self, roster: Students, row: Array, own: Bool[Array, " slots"]
+    ) -> Float[Array, " slots"]:
+        return roster.log_density(row.reshape(-1), own)
+
+    def shift_row(self, roster: Students, row: Array, change: Float[Array, " slots"]) -> Students:
+        return roster.shifted(row.reshape(-1), change)
+
+
+def _wide(data: Data) -> Data:
+    return Data(*(a.reshape(len(a), -1) for a in data))
 
 
 def _definite(matrix: Any) -> bool:

@@ -4,13 +4,19 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._checks import POSITIVE, REAL, as_real
-from pkjax.components.base import HostParams, Params, Rows
-from pkjax.components.columnwise import Columnwise, sum_columns
+from pkjax._arrays import sum_in_line
+from pkjax._checks import POSITIVE, REAL
+from pkjax._unknowns import as_hyperparameter, rescaled, typical
+from pkjax.components import learning
+from pkjax.components.base import HostParams, Params, Roster, Rows, slots_last
+from pkjax.components.cells import LatentCells, latent_columns
+from pkjax.components.columnwise import Columnwise, by_slot, sum_columns
+from pkjax.components.data import Data, values_of
 from pkjax.components.densities import (
     LOG_ROOT_TWO_PI,
     draw_root_gamma,
@@ -19,50 +25,76 @@ from pkjax.components.densities import (
     root,
 )
 from pkjax.components.groups import Groups
+from pkjax.components.intervals import interval_moments, move_within, precision_rule
 from pkjax.components.moments import Moments
+from pkjax.components.outline import Bells, Outline
 from pkjax.components.table import read_for_defaults
 from pkjax.components.units import Units, centred_units, location_and_spread
 from pkjax.random.basic import normal, split, uniform
+from pkjax.random.numerics import log_rising
 from pkjax.random.overrelaxation import overrelax_log_gamma, overrelax_normal
 
 
-class Normal(Columnwise):
+class Normal(Columnwise, LatentCells):
     """1/s² ~ Gamma(shape, rate), μ ~ N(loc, s²/kappa), x ~ N(μ, s²), in each column.
 
-    A cluster's parameters are `loc` (μ) and `scale` (s).
+    A cluster's parameters are `loc` (μ) and `scale` (s). With a `resolution` or `kinds`, x is a
+    latent value that each cell only bounds: see `MultivariateNormal`.
 
     >>> import pkjax as pk
     >>> pk.Normal(loc=20, kappa=0.01, shape=2, rate=1)
     Normal(loc=20, kappa=0.01, shape=2, rate=1)
     """
 
-    loc: Array = eqx.field(converter=as_real)
-    kappa: Array = eqx.field(converter=as_real)
-    shape: Array = eqx.field(converter=as_real)
-    rate: Array = eqx.field(converter=as_real)
+    loc: Array = eqx.field(converter=as_hyperparameter)
+    kappa: Array = eqx.field(converter=as_hyperparameter)
+    shape: Array = eqx.field(converter=as_hyperparameter)
+    rate: Array = eqx.field(converter=as_hyperparameter)
 
     ranges: ClassVar = {"loc": REAL, "kappa": POSITIVE, "shape": POSITIVE, "rate": POSITIVE}
 
     @classmethod
-    def from_data(cls, data: Any, **options: Any) -> Self:
+    def from_data(cls, data: Any, *, learn: bool = False, **options: Any) -> Self:
         """A weak base: clusters lie anywhere among the data, and are about a third as wide.
 
+        With `learn`, kappa and each column's rate are unknown, and the clusters set them.
         Any argument of the class may be given, in place of its default.
         """
         table = read_for_defaults(data, options)
-        loc, spread = location_and_spread(table.numbers(options.get("missing") == "integrate"))
+        loc, spread = location_and_spread(latent_columns(table, options)[0])
         defaults = {"loc": loc, "kappa": 0.05, "shape": 2.0, "rate": spread**2 / 5}
+        if learn:
+            rate = learning.exponential(learning.MEAN_WIDTH * 2.0 * spread**2)
+            defaults |= {"kappa": learning.kappa(), "rate": rate}
         return cls(**{"columns": table.names, **defaults, **options})
 
-    def units(self, x: np.ndarray) -> Units:
-        return centred_units(x, self.loc, np.sqrt(self.rate / self.shape))
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        return super().row_shape or max(self._cell_shapes)
+
+    def latent_units(self, z: np.ndarray) -> Units:
+        return centred_units(
+            z, typical(self.loc), np.sqrt(typical(self.rate) / typical(self.shape))
+        )
 
     def in_units(self, units: Units) -> Self:
-        loc, rate = units.apply(self.loc), self.rate / units.scale**2
-        return replace(self, loc=loc, rate=rate, columns=None)
+        loc, rate = (
+            rescaled(self.loc, units.scale, units.shift),
+            rescaled(self.rate, units.scale**2),
+        )
+        return replace(self, loc=loc, rate=rate, columns=None, **self._cells_in(units))
 
     def convert(self, params: HostParams, units: Units) -> HostParams:
         return {"loc": units.apply(params["loc"]), "scale": params["scale"] / units.scale}
+
+    def outline(self, params: HostParams, x: np.ndarray) -> Outline:
+        return [Bells.independent(params["loc"], params["scale"], x)]
+
+    def variance_ratios(self, rows: np.ndarray) -> tuple[np.ndarray, Any] | None:
+        if self.hyperpriors.keys() & {"shape", "rate"} or len(rows) < 10:
+            return None
+        variances = np.ma.masked_invalid(rows).var(0, ddof=1)
+        return np.ma.filled(variances, 0) * self.shape / self.rate, self.shape
 
     def log_cell_likelihood(self, params: Params, x: Array) -> Array:
         z = (x - params["loc"]) * (1 / params["scale"])
@@ -71,7 +103,35 @@ class Normal(Columnwise):
     def draw_rows(
         self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
     ) -> Rows:
-        return params["loc"][labels] + params["scale"][labels] * normal(key, x.shape, x.dtype)
+        noise = params["scale"][labels] * normal(key, x.shape, x.dtype)
+        return self._written(params["loc"][labels] + noise)
+
+    def move_cells(
+        self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], data: Data
+    ) -> Rows:
+        x, low, high = data
+        uniforms = uniform(key, (2, *x.shape), x.dtype)
+        return move_within(uniforms, x, params["loc"][labels], params["scale"][labels], low, high)
+
+    def log_probability(self, params: Params, queries: Any) -> Float[Array, "rows slots"]:
+        if not isinstance(queries, Data):
+            return self.log_likelihood(params, queries)
+        return sum_columns(self._log_cell_probability(params, queries), leading=2)
+
+    def log_prior_probability(self, queries: Any) -> Float[Array, " rows"]:
+        if not isinstance(queries, Data):
+            return self.log_prior_predictive(queries)
+        roots, log_weights = precision_rule(self.shape * jnp.ones_like(values_of(queries)[0]))
+        scale = jnp.sqrt(self.rate / self.shape * (1 + 1 / self.kappa)) / roots
+        terms = self._log_cell_probability({"loc": self.loc, "scale": scale}, queries)
+        return sum_columns(jax.nn.logsumexp(terms + log_weights, 1))
+
+    def _log_cell_probability(self, params: Params, queries: Data) -> Array:
+        x, low, high = (a[:, None] for a in queries)
+        ends = ((end - params["loc"]) / params["scale"] for end in (low, high))
+        return jnp.where(
+            low < high, interval_moments(*ends)[0], self.log_cell_likelihood(params, x)
+        )
 
     def statistics(self, groups: Groups) -> Moments:
         return self.means_and_scatters(groups)
@@ -116,3 +176,23 @@ class Normal(Columnwise):
 
     def expected_statistics(self, params: Params, like: Moments) -> Moments:
         return Moments(like.count, params["loc"], like.count * params["scale"] ** 2)
+
+    def roster(self, statistics: Moments) -> Roster:
+        return slots_last(self._posterior(statistics))
+
+    def log_predictive(
+        self, roster: Roster, row: Array, own: Bool[Array, " slots"]
+    ) -> Float[Array, " slots"]:
+        loc, kappa, shape, rate = self.shift_row(roster, row, -own.astype(row.dtype))
+        sharpness = kappa / (kappa + 1) / (2 * rate)
+        terms = log_rising(shape, jnp.asarray(0.5, row.dtype)) + jnp.log(sharpness / np.pi) / 2
+        terms -= (shape + 0.5) * jnp.log1p(sharpness * (row[..., None] - loc) ** 2)
+        return sum_in_line(self._if_seen(row[..., None], terms).reshape(-1, len(own)))
+
+    def shift_row(self, roster: Roster, row: Array, change: Float[Array, " slots"]) -> Roster:
+        loc, kappa, shape, rate = roster
+        cells = row[..., None]
+        change, gap = self._if_seen(cells, change), self._if_seen(cells, cells - loc)
+        after = jnp.maximum(kappa + change, by_slot(self.kappa))
+        rate = jnp.maximum(rate + change * kappa / after * gap**2 / 2, by_slot(self.rate))
+        return loc + change / after * gap, after, shape + change / 2, rate

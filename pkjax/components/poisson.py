@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._checks import POSITIVE, as_real
+from pkjax._checks import POSITIVE
+from pkjax._unknowns import as_hyperparameter
+from pkjax.components import learning
 from pkjax.components.base import Column, HostParams, Params, Rows
 from pkjax.components.columnwise import Columnwise, sum_columns
 from pkjax.components.densities import log_gamma_density
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Moments
+from pkjax.components.outline import Bells, Outline
 from pkjax.components.table import Table, read_for_defaults
 from pkjax.components.units import FARTHEST, location_and_spread
 from pkjax.random.basic import log_gamma, normal, split, uniform
@@ -33,20 +36,24 @@ class Poisson(Columnwise):
     Poisson(shape=1, rate=0.25)
     """
 
-    shape: Array = eqx.field(converter=as_real)
-    rate: Array = eqx.field(converter=as_real)
+    shape: Array = eqx.field(converter=as_hyperparameter)
+    rate: Array = eqx.field(converter=as_hyperparameter)
 
     ranges: ClassVar = {"shape": POSITIVE, "rate": POSITIVE}
 
     @classmethod
-    def from_data(cls, data: Any, **options: Any) -> Self:
+    def from_data(cls, data: Any, *, learn: bool = False, **options: Any) -> Self:
         """A weak base: rates are exponential, with the data's mean.
 
+        With `learn`, the shape and the rate are unknown, and the clusters set them.
         Any argument of the class may be given, in place of its default.
         """
         table = read_for_defaults(data, options)
         mean, _ = location_and_spread(_counts(table, options.get("missing") == "integrate"))
         defaults = {"shape": 1.0, "rate": 1 / np.where(mean > 0, mean, 1)}
+        if learn:
+            shape = learning.log_normal(np.ones_like(mean), 1.5)
+            defaults = {"shape": shape, "rate": learning.log_normal(defaults["rate"], 2.0)}
         return cls(**{"columns": table.names, **defaults, **options})
 
     def encode_table(self, table: Table) -> np.ndarray:
@@ -58,6 +65,10 @@ class Poisson(Columnwise):
     def present(self, params: HostParams) -> HostParams:
         log_rate = params["log_rate"]
         return {"rate": log_rate.__array_namespace__().exp(log_rate), **params}
+
+    def outline(self, params: HostParams, x: np.ndarray) -> Outline:
+        # The root of a count has an SD of about a half, whatever its rate.
+        return [Bells.independent(np.exp(params["log_rate"] / 2), np.array(0.5), np.sqrt(x))]
 
     def log_cell_likelihood(self, params: Params, x: Array) -> Array:
         # As a gamma density, so that x log λ and log x! never meet.

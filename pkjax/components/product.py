@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax.components.base import Column, Component, Conjugate, HostParams, Params, Rows
+from pkjax.components.base import Column, Component, Conjugate, HostParams, Params, Roster, Rows
 from pkjax.components.categorical import Categorical
+from pkjax.components.data import Data, values_of, with_bounds
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Statistics
 from pkjax.components.normal import Normal
+from pkjax.components.outline import Outline
 from pkjax.components.poisson import Poisson
 from pkjax.components.screening import holds_labels
 from pkjax.components.table import Table, as_names, as_table
@@ -83,7 +85,12 @@ class Product(Conjugate):
 
     @classmethod
     def from_data(
-        cls, data: Any, families: Mapping[str | int, Any] | None = None, missing: str = "refuse"
+        cls,
+        data: Any,
+        families: Mapping[str | int, Any] | None = None,
+        missing: str = "refuse",
+        *,
+        learn: bool = False,
     ) -> Self:
         """A family for each column, with its weak base. Columns of one family form one part.
 
@@ -94,6 +101,7 @@ class Product(Conjugate):
             data: the table.
             families: the class to use instead, by a column's name or position.
             missing: "integrate" to allow missing cells.
+            learn: whether each part's base has unknown numbers, which the clusters set.
         """
         table = as_table(data)
         chosen = {table.find(column): family for column, family in (families or {}).items()}
@@ -108,7 +116,8 @@ class Product(Conjugate):
             places.setdefault(chosen.get(j) or _guess_family(table, j), []).append(j)
 
         def part(family: Any, place: list[int]) -> Component:
-            options = {"missing": missing} if hasattr(family, "allows_missing") else {}
+            options: dict[str, Any] = {"learn": True} if learn else {}
+            options |= {"missing": missing} if hasattr(family, "allows_missing") else {}
             return family.from_data(table.take(place), **options)
 
         parts = [part(family, place) for family, place in places.items()]
@@ -119,6 +128,29 @@ class Product(Conjugate):
         return all(part.is_conjugate for part in self.parts)
 
     @property
+    def has_latent_cells(self) -> bool:
+        return any(part.has_latent_cells for part in self.parts)
+
+    @property
+    def imputes(self) -> bool:
+        return any(part.imputes for part in self.parts)
+
+    @property
+    def hyperpriors(self) -> dict[str, Any]:
+        return _merge([part.hyperpriors for part in self.parts])
+
+    def bind(self, values: dict[str, Any]) -> Self:
+        own = {name: values[name] for name in self.hyperpriors.keys() & values.keys()}
+        return self._with_fields(parts=tuple(p.bind(v) for p, v in self._with(self._params(own))))
+
+    def each_part(self, x: Any) -> list[tuple[str, Component, Any]]:
+        return [
+            (f"{i}.{prefix}", family, columns)
+            for i, (part, own) in enumerate(self._with(self._columns(x)))
+            for prefix, family, columns in part.each_part(own)
+        ]
+
+    @property
     def row_shape(self) -> tuple[int, ...]:
         return (sum(map(len, self.places)),)
 
@@ -127,13 +159,18 @@ class Product(Conjugate):
 
     def _columns(self, values: Any) -> list[Any]:
         """Each part's entries along the last axis."""
+        if isinstance(values, Data):
+            return list(map(Data, *map(self._columns, values)))
         return [
-            values[..., place[0] if self._is_flat(i) else np.array(place)]
+            values[..., place[0] if self._is_flat(i) else _as_index(place)]
             for i, place in enumerate(self.places)
         ]
 
     def _assemble(self, pieces: list[Any], lead: tuple[int, ...], xp: Any = np) -> Any:
         """The inverse of `_columns`."""
+        if any(isinstance(piece, Data) for piece in pieces):
+            each = zip(*map(with_bounds, pieces), strict=True)
+            return Data(*(self._assemble(list(arrays), lead, xp) for arrays in each))
         joined = xp.concatenate([xp.reshape(piece, (*lead, -1)) for piece in pieces], axis=-1)
         return joined[..., np.argsort(np.concatenate(self.places))]
 
@@ -181,6 +218,20 @@ class Product(Conjugate):
         each = [part.units(own) for part, own in self._with(self._columns(x))]
         return Units(*(self._assemble(list(pieces), ()) for pieces in zip(*each, strict=True)))
 
+    def as_data(self, x: Any, xp: Any = np) -> Any:
+        if not self.has_latent_cells:
+            return x
+        pieces = [part.as_data(own, xp) for part, own in self._with(self._columns(x))]
+        return self._assemble(pieces, (len(x),), xp)
+
+    def as_queries(self, x: np.ndarray) -> Any:
+        pieces = [part.as_queries(own) for part, own in self._with(self._columns(x))]
+        return self._assemble(pieces, (len(x),))
+
+    def outline(self, params: HostParams, x: np.ndarray) -> Outline:
+        each = self._with(self._params(params), self._columns(x))
+        return [block for part, *own in each for block in part.outline(*own)]
+
     def in_units(self, units: Units) -> Self:
         return type(self)([p.in_units(u) for p, u in self._with(self._units(units))], self.places)
 
@@ -226,6 +277,34 @@ class Product(Conjugate):
         pieces = [part.draw_rows(k, y, labels, own) for part, k, y, own in each]
         return self._assemble(pieces, (len(x),), jnp)
 
+    def move_cells(
+        self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], data: Data
+    ) -> Rows:
+        each = self._with(self._keys(key), self._params(params), self._columns(data))
+        pieces = [
+            part.move_cells(k, y, labels, own) if part.has_latent_cells else own.values
+            for part, k, y, own in each
+        ]
+        return self._assemble(pieces, (len(labels),), jnp)
+
+    def carry_rows(
+        self, params: Params, old: Int[Array, " rows"], new: Int[Array, " rows"], data: Data
+    ) -> tuple[Rows, Float[Array, " rows"]]:
+        each = self._with(self._params(params), self._columns(data))
+        pieces, ratios = zip(*(p.carry_rows(y, old, new, own) for p, y, own in each), strict=True)
+        return self._assemble(list(pieces), (len(old),), jnp), _add(list(ratios))
+
+    def _queries(self, queries: Any) -> list[Any]:
+        each = self._with(self._columns(queries))
+        return [own if part.has_latent_cells else values_of(own) for part, own in each]
+
+    def log_probability(self, params: Params, queries: Any) -> Float[Array, "rows slots"]:
+        each = self._with(self._params(params), self._queries(queries))
+        return _add([part.log_probability(*own) for part, *own in each])
+
+    def log_prior_probability(self, queries: Any) -> Float[Array, " rows"]:
+        return _add([p.log_prior_probability(own) for p, own in self._with(self._queries(queries))])
+
     def log_prior_predictive(self, x: Rows) -> Float[Array, " rows"]:
         return _add([part.log_prior_predictive(own) for part, own in self._with(self._columns(x))])
 
@@ -246,6 +325,29 @@ class Product(Conjugate):
     def expected_statistics(self, params: Params, like: Statistics) -> Statistics:
         each = self._with(self._params(params), like)
         return [part.expected_statistics(*own) for part, *own in each]
+
+    def log_evidence(self, statistics: Statistics, near: Params) -> Float[Array, " slots"]:
+        each = self._with(statistics, self._params(near))
+        return _add([part.log_evidence(*own) for part, *own in each])
+
+    def roster(self, statistics: Statistics) -> Roster:
+        return [part.roster(own) for part, own in self._with(statistics)]
+
+    def log_predictive(
+        self, roster: Roster, row: Array, own: Bool[Array, " slots"]
+    ) -> Float[Array, " slots"]:
+        each = self._with(roster, self._columns(row))
+        return _add([part.log_predictive(*cells, own) for part, *cells in each])
+
+    def shift_row(self, roster: Roster, row: Array, change: Float[Array, " slots"]) -> Roster:
+        each = self._with(roster, self._columns(row))
+        return [part.shift_row(*cells, change) for part, *cells in each]
+
+
+def _as_index(place: tuple[int, ...]) -> slice | np.ndarray:
+    """A slice where the columns are neighbours, which is cheaper than a gather."""
+    neighbours = range(place[0], place[-1] + 1)
+    return slice(neighbours.start, neighbours.stop) if place == (*neighbours,) else np.array(place)
 
 
 def _encode_part(part: Component, table: Table) -> np.ndarray:

@@ -10,7 +10,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import EXACT
-from pkjax._checks import POSITIVE, REAL, as_real
+from pkjax._checks import POSITIVE, REAL
+from pkjax._unknowns import as_hyperparameter, is_unknown, rescaled, shape_of, typical
+from pkjax.components import learning
 from pkjax.components.base import Column, Conjugate, HostParams, Params, Rows, as_points
 from pkjax.components.densities import (
     LOG_ROOT_TWO_PI,
@@ -42,13 +44,13 @@ class LinearRegression(Conjugate):
     ('dose', 'effect')
     """
 
-    loc: Array = eqx.field(converter=as_real)
-    kappa: Array = eqx.field(converter=as_real)
-    shape: Array = eqx.field(converter=as_real)
-    rate: Array = eqx.field(converter=as_real)
-    slope_loc: Array = eqx.field(converter=as_real, default=0.0)
-    slope_kappa: Array = eqx.field(converter=as_real, default=1.0)
-    centre: Array = eqx.field(converter=as_real, default=0.0)
+    loc: Array = eqx.field(converter=as_hyperparameter)
+    kappa: Array = eqx.field(converter=as_hyperparameter)
+    shape: Array = eqx.field(converter=as_hyperparameter)
+    rate: Array = eqx.field(converter=as_hyperparameter)
+    slope_loc: Array = eqx.field(converter=as_hyperparameter, default=0.0)
+    slope_kappa: Array = eqx.field(converter=as_hyperparameter, default=1.0)
+    centre: Array = eqx.field(converter=as_hyperparameter, default=0.0)
     response: int | str = eqx.field(static=True, default=-1, kw_only=True)
 
     ranges: ClassVar = {
@@ -57,11 +59,13 @@ class LinearRegression(Conjugate):
     }
 
     def __check_init__(self) -> None:
-        if any(map(np.ndim, (self.loc, self.kappa, self.shape, self.rate))):
+        if any(map(shape_of, (self.loc, self.kappa, self.shape, self.rate))):
             raise ValueError(
                 "LinearRegression: loc, kappa, shape and rate must each be one number."
             )
-        shapes = set(map(np.shape, (self.slope_loc, self.slope_kappa, self.centre))) - {()}
+        if is_unknown(self.centre):
+            raise ValueError("LinearRegression: centre must be known. Give loc a distribution.")
+        shapes = set(map(shape_of, (self.slope_loc, self.slope_kappa, self.centre))) - {()}
         if len(shapes) > 1 or any(len(shape) > 1 for shape in shapes):
             raise ValueError(
                 "LinearRegression: slope_loc, slope_kappa and centre must each be one number, "
@@ -69,9 +73,12 @@ class LinearRegression(Conjugate):
             )
 
     @classmethod
-    def from_data(cls, data: Any, response: int | str = -1, **options: Any) -> Self:
+    def from_data(
+        cls, data: Any, response: int | str = -1, *, learn: bool = False, **options: Any
+    ) -> Self:
         """A weak base: lines cross the data at any angle, with a third of y's spread as noise.
 
+        With `learn`, kappa, rate and slope_kappa are unknown, and the clusters set them.
         Any argument of the class may be given, in place of its default.
         """
         table = read_for_defaults(data, options)
@@ -79,13 +86,17 @@ class LinearRegression(Conjugate):
         y = table.find(response)
         defaults = {"loc": loc[y], "kappa": 0.05, "shape": 2.0, "rate": spread[y] ** 2 / 5}
         slopes = {"slope_kappa": 0.05 * np.delete(spread, y) ** 2, "centre": np.delete(loc, y)}
+        if learn:
+            rate = learning.exponential(learning.MEAN_WIDTH * 2.0 * spread[y] ** 2)
+            defaults |= {"kappa": learning.kappa(), "rate": rate}
+            slopes["slope_kappa"] = learning.log_normal(slopes["slope_kappa"], 2.0)
         return cls(
             **{"columns": table.names, "response": response, **defaults, **slopes, **options}
         )
 
     @property
     def row_shape(self) -> tuple[int, ...]:
-        covariates = max(map(np.shape, (self.slope_loc, self.slope_kappa, self.centre)))
+        covariates = max(map(shape_of, (self.slope_loc, self.slope_kappa, self.centre)))
         return tuple(count + 1 for count in covariates)
 
     def response_index(self, width: int) -> int:
@@ -123,18 +134,19 @@ class LinearRegression(Conjugate):
 
     def units(self, x: np.ndarray) -> Units:
         y, ones = self.response_index(x.shape[1]), np.ones(x.shape[1] - 1)
-        loc = np.insert(self.centre * ones, y, self.loc)
-        scale = np.insert(np.sqrt(self.slope_kappa) * ones, y, np.sqrt(self.rate / self.shape))
+        loc = np.insert(self.centre * ones, y, typical(self.loc))
+        noise = typical(self.rate) / typical(self.shape)
+        scale = np.sqrt(np.insert(typical(self.slope_kappa) * ones, y, noise))
         return centred_units(x, loc, scale)
 
     def in_units(self, units: Units) -> Self:
         (x_shift, y_shift), (x_scale, y_scale) = map(self._apart, units)
         return replace(
             self,
-            loc=(self.loc - y_shift) / y_scale,
-            rate=self.rate / y_scale**2,
-            slope_loc=self.slope_loc * x_scale / y_scale,
-            slope_kappa=self.slope_kappa / x_scale**2,
+            loc=rescaled(self.loc, y_scale, y_shift),
+            rate=rescaled(self.rate, y_scale**2),
+            slope_loc=rescaled(self.slope_loc, y_scale / x_scale),
+            slope_kappa=rescaled(self.slope_kappa, x_scale**2),
             centre=(self.centre - x_shift) / x_scale,
             response=self.response_index(len(units.shift)),
             columns=None,

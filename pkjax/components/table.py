@@ -55,6 +55,10 @@ class Table:
 
     def select(self, names: tuple[str, ...] | None) -> Self:
         """The columns called `names`. Data without names are taken in the order given."""
+        if names and self.names is None and self.width > len(names):
+            numbered = tuple(f"x{j}" for j in range(self.width))
+            if set(names) <= set(numbered):  # what `pk.fit` calls the columns that it kept
+                return replace(self, names=numbered).select(names)
         if names is None or self.names in (None, names) or self.flat:
             return self
         return self.take([self.find(name) for name in names])
@@ -94,8 +98,8 @@ class Table:
             self.refuse(
                 column,
                 absent,
-                "is missing (NaN). Drop or fill the row, or pass missing='integrate' to a "
-                "family with independent columns, such as Normal.",
+                "is missing (NaN). Drop or fill the row, or pass missing='integrate' to the "
+                "family, which any but a regression or a Custom one takes.",
             )
         return absent
 

@@ -13,10 +13,10 @@ from jaxtyping import Array, Float
 
 from pkjax._arrays import cast
 from pkjax._checks import as_count
+from pkjax._unknowns import Distribution, from_line
 from pkjax.generative.precision import host_float64
 from pkjax.priors.base import Prior
 from pkjax.priors.gibbs import GibbsPrior
-from pkjax.priors.hyperpriors import Distribution, from_line
 from pkjax.priors.levy import LevyPrior
 from pkjax.priors.quadrature import Window, find_window
 

@@ -100,7 +100,7 @@ def simulate(
             jax.device_get(_draw_rows(component, words, indices, part[1].labels, x, slots))
             for indices, part in zip(batches, parts, strict=True)
         ]
-        params, data = _joined(parts, num_draws)
+        of_base, params, data = _joined(parts, num_draws)
     if seating.exhausted.any():
         warnings.warn("A rejection loop reached its bound, so a draw is not exact.", stacklevel=2)
     picked = np.arange(width) < seating.num_clusters[:, None]
@@ -111,7 +111,7 @@ def simulate(
         weights=np.exp(seating.log_weights[:, :width]) * picked,
         sticks=np.exp(seating.log_sticks[:, :width]) * picked,
         surplus=np.exp(seating.log_remaining[np.arange(num_draws), seating.num_clusters - 1]),
-        hyperparameters=values,
+        hyperparameters=values | of_base,
     )
 
 
@@ -132,12 +132,16 @@ def _keys(key_data: jax.Array, index: jax.Array) -> PRNGKeyArray:
     return split(fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), index), 4)
 
 
+def _draw_unknowns(key: PRNGKeyArray, owner: Prior | Component) -> dict[str, jax.Array]:
+    laws = enumerate(sorted(owner.hyperpriors.items()))
+    return {name: law.sample(fold_in(key, number)) for number, (name, law) in laws}
+
+
 @partial(jax.jit, static_argnames="n")
 def _draw_partitions(prior: Prior, key_data: jax.Array, indices: jax.Array, n: int) -> Any:
     def one(index: jax.Array) -> tuple:
         value_key, partition_key, *_ = _keys(key_data, index)
-        laws = enumerate(sorted(prior.hyperpriors.items()))
-        values = {name: law.sample(fold_in(value_key, number)) for number, (name, law) in laws}
+        values = _draw_unknowns(value_key, prior)
         # As many atoms as rows, so that none can be missing.
         return values, draw_partition(partition_key, prior.bind(values), n, n)
 
@@ -154,8 +158,9 @@ def _draw_rows(
     slots: int,
 ) -> Any:
     def one(index: jax.Array, labels: jax.Array) -> tuple:
-        *_, base_key, row_key = _keys(key_data, index)
-        params = component.draw_base(base_key, slots, x)
-        return params, component.draw_rows(row_key, params, labels, x)
+        value_key, _, base_key, row_key = _keys(key_data, index)
+        values = _draw_unknowns(fold_in(value_key, 2**20), component)
+        params = component.bind(values).draw_base(base_key, slots, x)
+        return values, params, component.bind(values).draw_rows(row_key, params, labels, x)
 
     return jax.vmap(one)(indices, labels)

@@ -1,65 +1,146 @@
-"""The move of unknown hyperparameters."""
+"""The moves of unknown numbers, in the prior and in the base measure."""
 
 from collections.abc import Callable
 from functools import partial
+from typing import cast
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pkjax.components.base import Rows
+from pkjax._unknowns import Distribution, from_line, stride, to_line
+from pkjax.components.base import Component, Conjugate, Rows
+from pkjax.components.groups import Groups
+from pkjax.kernels.effects import effects
+from pkjax.kernels.one_kernel import one_kernel
 from pkjax.kernels.state import Report, State
 from pkjax.model import Mixture
-from pkjax.priors.base import Exhausted, Prior, Scalar
-from pkjax.priors.hyperpriors import from_line, to_line
-from pkjax.priors.walk import walk
-from pkjax.random.basic import split
+from pkjax.priors.base import Exhausted, Scalar
+from pkjax.random.basic import fold_in, split, uniform
 from pkjax.random.slice import slice_step
+from pkjax.random.walk import plan_steps, take_steps
 
 Points = Float[Array, " unknowns"]  # each on the real line
+Values = dict[str, Array]
 
 _WIDTH = 2.0  # on a log or logit scale
 _REACHES = (7, 3)  # on that scale, for one cluster
+_BASE_REACHES = (0.4, 4.0)  # the least and the most, for one cluster
+_BASE_STEPS = (6, 24)  # the least and the most in a sweep
 
 
+@effects(leaves_stale=("masses",))
 def update_hyperparameters(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows
 ) -> tuple[State, Report]:
-    """Move each unknown given the partition, with the masses integrated out and left stale.
+    """Move the prior's unknowns given the partition, with the masses integrated out.
 
     With nothing unknown it adds nothing to the program.
     """
     prior, counts, n = model.prior, state.counts, len(x)
     if not prior.hyperpriors:
         return state, {}
-    if prior.latent_pins_hyperparameters:
-        move_key, latent_key = split(key)
-        reaches = jnp.array(_REACHES, x.dtype) / jnp.sqrt(state.num_clusters.astype(x.dtype))
-        step = partial(walk, reaches=reaches)
-        values, lost = _move(move_key, prior, lambda p: p.log_relative_eppf(counts, n), step)
-        latent, exhausted = prior.bind(values).draw_latent(latent_key, counts, n)
-        return state._replace(hyperparameters=values, latent=latent), {
-            "exhausted": lost | exhausted
-        }
-    step = partial(slice_step, width=_WIDTH)
-    values, exhausted = _move(
-        key, prior, lambda p: p.log_relative_joint(state.latent, counts, n), step
+    line = _Line(prior.hyperpriors, state.hyperparameters)
+    if not prior.latent_pins_hyperparameters:
+        target = line.density(lambda v: prior.bind(v).log_relative_joint(state.latent, counts, n))
+        points, exhausted = _slice_each(key, target, line.points)
+        return line.settle(state, points), {"exhausted": exhausted}
+    move_key, latent_key = split(key)
+    reaches = np.kron(np.eye(len(line.points)), np.c_[list(_REACHES)]).astype(x.dtype)
+    steps = plan_steps(move_key, reaches / jnp.sqrt(state.num_clusters.astype(x.dtype)))
+    target = line.density(lambda values: prior.bind(values).log_relative_eppf(counts, n))
+    points, lost = take_steps(target, line.points, steps)
+    state = line.settle(state, points)
+    latent, exhausted = prior.bind(state.hyperparameters).draw_latent(latent_key, counts, n)
+    return state._replace(latent=latent), {"exhausted": lost | exhausted}
+
+
+@effects(leaves_stale=("params",), binds=True)
+def update_base(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
+    """Move the base's unknowns given the labels, with the parameters integrated out."""
+    exhausted = jnp.array(False)
+    for index, (prefix, family, own) in enumerate(model.component.each_part(x)):
+        if family.hyperpriors:
+            state, lost = _update_family(fold_in(key, index), state, prefix, family, own)
+            exhausted |= lost
+    return state, {"exhausted": exhausted}
+
+
+def _update_family(
+    key: PRNGKeyArray, state: State, prefix: str, component: Component, x: Rows
+) -> tuple[State, Exhausted]:
+    family = cast(Conjugate, component)
+    statistics = family.statistics(Groups(x, state.labels, len(state.counts), counts=state.counts))
+    now = {name: state.hyperparameters[prefix + name] for name in family.hyperpriors}
+    near = family.bind(now).typical_params(statistics)
+
+    def log_evidence(values: Values) -> Scalar:
+        return jnp.where(
+            state.occupied, family.bind(values).log_evidence(statistics, near), 0
+        ).sum()
+
+    line = _Line(family.hyperpriors, now, prefix)
+    plan_key, step_key = split(key)
+    reaches = _some_reaches(plan_key, line.strides()) / jnp.sqrt(state.num_clusters.astype(x.dtype))
+    walk = partial(
+        take_steps, line.density(log_evidence), line.points, plan_steps(step_key, reaches)
     )
-    return state._replace(hyperparameters=values), {"exhausted": exhausted}
+    points, lost = one_kernel(walk)
+    return line.settle(state, points), lost
 
 
-def _move(
-    key: PRNGKeyArray, prior: Prior, log_likelihood: Callable[[Prior], Scalar], step: Callable
-) -> tuple[dict[str, Scalar], Exhausted]:
-    """A `step` of each unknown in turn, in one loop so that the density is compiled once."""
-    laws = dict(sorted(prior.hyperpriors.items()))
+class _Line:
+    """Some unknowns, as one point of real space."""
 
-    def on_supports(points: Points) -> tuple[dict[str, Scalar], Scalar]:
-        values, log_prior = {}, jnp.zeros((), points.dtype)
-        for (name, law), point in zip(laws.items(), points, strict=True):
+    def __init__(self, laws: dict[str, Distribution], values: Values, prefix: str = "") -> None:
+        self._laws, self._prefix = dict(sorted(laws.items())), prefix
+        self._each = [to_line(law, values[name]) for name, law in self._laws.items()]
+        self.points = jnp.concatenate([point.ravel() for point in self._each])
+
+    def strides(self) -> Points:
+        each = zip(self._laws.values(), self._each, strict=True)
+        return jnp.concatenate([jnp.full_like(point, stride(law)).ravel() for law, point in each])
+
+    def density(self, log_likelihood: Callable[[Values], Scalar]) -> Callable[[Points], Scalar]:
+        @jax.jit  # traced once
+        def log_density(points: Points) -> Scalar:
+            values, log_prior = self._on_supports(points)
+            total = log_prior + log_likelihood(values)
+            return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+        return log_density
+
+    def settle(self, state: State, points: Points) -> State:
+        values = {self._prefix + name: a for name, a in self._on_supports(points)[0].items()}
+        return state._replace(hyperparameters=state.hyperparameters | values)
+
+    def _on_supports(self, points: Points) -> tuple[Values, Scalar]:
+        values, log_prior, start = {}, jnp.zeros((), points.dtype), 0
+        for (name, law), like in zip(self._laws.items(), self._each, strict=True):
+            point = points[start : start + like.size].reshape(like.shape)
             values[name], log_density = from_line(law, point)
-            log_prior += log_density
+            log_prior, start = log_prior + log_density, start + like.size
         return values, log_prior
+
+
+def _some_reaches(key: PRNGKeyArray, strides: Points) -> Float[Array, "steps unknowns"]:
+    """Steps along one unknown after another, from a random one on, each of a random size."""
+    count, (shortest, longest) = len(strides), _BASE_REACHES
+    steps = int(np.clip(count, *_BASE_STEPS))
+    u = uniform(key, (steps + 1,), strides.dtype)
+    turns = ((u[0] * count).astype(jnp.int32) + np.arange(steps, dtype=np.int32)) % count
+    sizes = shortest * (longest / shortest) ** u[1:]
+    return jnp.where(
+        turns[:, None] == np.arange(count, dtype=np.int32), sizes[:, None] * strides, 0
+    )
+
+
+def _slice_each(
+    key: PRNGKeyArray, log_density: Callable[[Points], Scalar], points: Points
+) -> tuple[Points, Exhausted]:
+    """A slice step of each unknown in turn, in one loop so that the density is compiled once."""
 
     def along(points: Points, plan: tuple[PRNGKeyArray, Array]) -> tuple[Points, Exhausted]:
         key, index = plan
@@ -67,14 +148,9 @@ def _move(
         def placed(point: Scalar) -> Points:
             return jnp.where(jnp.arange(len(points)) == index, point, points)
 
-        def log_density(point: Scalar) -> Scalar:
-            values, log_prior = on_supports(placed(point))
-            total = log_prior + log_likelihood(prior.bind(values))
-            return jnp.where(jnp.isfinite(total), total, -jnp.inf)
-
-        point, exhausted = step(key, log_density, points[index])
+        point, exhausted = slice_step(key, lambda p: log_density(placed(p)), points[index], _WIDTH)
         return placed(point), exhausted
 
-    points = jnp.stack([to_line(law, getattr(prior, name)) for name, law in laws.items()])
-    points, exhausted = lax.scan(along, points, (split(key, len(laws)), jnp.arange(len(laws))))
-    return on_supports(points)[0], exhausted.any()
+    plan = (split(key, len(points)), jnp.arange(len(points)))
+    points, exhausted = lax.scan(along, points, plan)
+    return points, exhausted.any()

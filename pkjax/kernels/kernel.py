@@ -1,5 +1,7 @@
 """The one skeleton of every sampler: a list of moves, applied in turn."""
 
+import operator
+from functools import reduce
 from typing import Any
 
 import equinox as eqx
@@ -11,8 +13,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from pkjax._arrays import cast
 from pkjax._checks import as_count
 from pkjax.components.base import Rows
+from pkjax.components.data import Data, values_of, with_bounds
 from pkjax.components.groups import count_labels
-from pkjax.kernels.state import Info, Move, Report, State
+from pkjax.kernels.effects import check_order, effects_of
+from pkjax.kernels.state import CELLS, Info, Move, Report, State
 from pkjax.model import Mixture
 from pkjax.random.basic import split, uniform
 
@@ -24,7 +28,7 @@ class Kernel(eqx.Module):
         model: the mixture to sample.
         capacity: the number of slots.
         moves: what one sweep does, in order.
-        setup: moves that `init` applies once, for a sampler that carries more than labels.
+        setup: moves that `init` applies once, to put what they need in the state's `extras`.
     """
 
     model: Mixture
@@ -32,31 +36,40 @@ class Kernel(eqx.Module):
     moves: tuple[Move, ...] = eqx.field(static=True)
     setup: tuple[Move, ...] = eqx.field(static=True, default=())
 
+    def __check_init__(self) -> None:
+        check_order(self.moves)
+
     def init(self, key: PRNGKeyArray, x: Any, labels: Int[Array, " rows"] | None = None) -> State:
         """A starting state, from `labels` below the capacity or else from random ones."""
-        x = _as_rows(x)
+        data = self._as_data(x)
+        x = values_of(data)
         model = cast(self.model, x.dtype)
         label_key, hyper_key, param_key, setup_key = split(key, 4)
         if labels is None:
-            labels = _random_labels(label_key, len(x), max(1, self.capacity // 2))
+            most = min(max(1, self.capacity // 2), model.prior.most_clusters or self.capacity)
+            labels = _random_labels(label_key, len(x), most)
         labels = _as_labels(labels, len(x), self.capacity)
         counts = count_labels(labels, self.capacity)
         hyperparameters = cast(model.prior.init_hyperparameters(hyper_key), x.dtype)
+        hyperparameters |= model.component.init_hyperparameters(hyper_key, x.dtype)
+        model = model.bind(hyperparameters)
         state = State(
             labels=labels,
             counts=counts,
             params=model.component.init_params(param_key, self.capacity, x),
             log_masses=jnp.log(jnp.maximum(counts, 1).astype(x.dtype)),
             log_surplus=None,
-            latent=model.prior.bind(hyperparameters).init_latent(counts, len(x)),
+            latent=model.prior.init_latent(counts, len(x)),
             hyperparameters=hyperparameters,
+            extras={CELLS: x} if model.component.has_latent_cells else {},
         )
-        return self._apply(self.setup, setup_key, state, x)[0]
+        return self._apply(self.setup, setup_key, state, data)[0]
 
     def step(self, key: PRNGKeyArray, state: State, x: Any) -> tuple[State, Info]:
         """One sweep."""
-        state, report = self._apply(self.moves, key, state, _as_rows(x))
-        return state, Info(num_clusters=state.num_clusters, **report)
+        state, report = self._apply(self.moves, key, state, self._as_data(x))
+        known: dict[str, Any] = {name: report.pop(name) for name in Info._fields if name in report}
+        return state, Info(num_clusters=state.num_clusters, **known, extras=report)
 
     def weights(
         self, key: PRNGKeyArray, state: State
@@ -75,17 +88,32 @@ class Kernel(eqx.Module):
         log_total = jnp.logaddexp(log_occupied, log_surplus)
         return masses * jnp.exp(peak - log_total), jnp.exp(log_surplus - log_total), exhausted
 
+    def _as_data(self, x: Any) -> Rows | Data:
+        if isinstance(x, Data):
+            return Data(*map(_as_rows, x))
+        return self.model.component.as_data(_as_rows(x), jnp)
+
     def _apply(
-        self, moves: tuple[Move, ...], key: PRNGKeyArray, state: State, x: Rows
+        self, moves: tuple[Move, ...], key: PRNGKeyArray, state: State, data: Rows | Data
     ) -> tuple[State, Report]:
-        model = cast(self.model, x.dtype)
-        total: Report = {"overflow": jnp.array(False), "exhausted": jnp.array(False)}
+        model = cast(self.model, values_of(data).dtype)
+        found = {"overflow": [jnp.array(False)], "exhausted": [jnp.array(False)]}
         for move, move_key in zip(moves, split(key, len(moves)), strict=True):
-            bound = Mixture(model.prior.bind(state.hyperparameters), model.component)
+            x = state.extras.get(CELLS, values_of(data))
+            own = effects_of(move)
+            if own.takes_data:
+                x = with_bounds(data)._replace(values=x)
+            bound = model if own.binds else model.bind(state.hyperparameters)
             state, report = move(move_key, state, bound, x)
             for name, value in report.items():
-                total[name] = total[name] | value if name in total else value
-        return state, total
+                found.setdefault(name, []).append(value)
+        return state, {name: _joined(values) for name, values in found.items()}
+
+
+def _joined(values: list[Array]) -> Array:
+    if jnp.issubdtype(jnp.result_type(values[0]), jnp.floating):
+        return sum(values[1:], values[0]) / len(values)
+    return reduce(operator.or_, values)
 
 
 def _as_rows(x: Any) -> Rows:

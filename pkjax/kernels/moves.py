@@ -6,17 +6,20 @@ from jaxtyping import PRNGKeyArray
 from pkjax._arrays import select
 from pkjax.components.base import Rows
 from pkjax.components.groups import Groups
+from pkjax.kernels.effects import effects
 from pkjax.kernels.state import Report, State
 from pkjax.model import Mixture
 from pkjax.random.basic import split
 
 
+@effects(leaves_stale=("masses",))
 def update_latent(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the prior's latent with the masses integrated out, which leaves them stale."""
     latent, exhausted = model.prior.update_latent(key, state.latent, state.counts, len(x))
     return state._replace(latent=latent), {"exhausted": exhausted}
 
 
+@effects(renews=("masses",))
 def draw_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Draw every mass afresh. An empty slot gets the mass that its first row would find."""
     sizes = jnp.maximum(state.counts, 1)
@@ -24,9 +27,10 @@ def draw_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tup
     return state._replace(log_masses=log_masses), {"exhausted": exhausted}
 
 
+@effects(renews=("masses",))
 def move_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """`draw_masses`, or a move from the last masses where the prior has one that mixes faster."""
-    if state.hyperparameters:  # their move leaves any prior's masses stale
+    if model.prior.hyperpriors:  # their move leaves any prior's masses stale
         return draw_masses(key, state, model, x)
     log_masses, exhausted = model.prior.move_log_masses(
         key, state.latent, state.log_masses, state.counts
@@ -34,12 +38,14 @@ def move_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tup
     return state._replace(log_masses=log_masses), {"exhausted": exhausted}
 
 
+@effects(renews=("params",))
 def update_params(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the clusters' parameters, and refill the empty slots from the base measure."""
     params, exhausted = model.component.update_params(key, state.params, _groups(state, x))
     return state._replace(params=params), {"exhausted": exhausted}
 
 
+@effects(needs=("params",))
 def move_params(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """`update_params`, or a move from the last ones where the family has one that mixes faster."""
     params, exhausted = model.component.move_params(key, state.params, _groups(state, x))

@@ -1,6 +1,9 @@
 """The samplers, each a short list of moves."""
 
-from pkjax.kernels.hyperparameters import update_hyperparameters
+from pkjax.kernels.allocation import Allocate
+from pkjax.kernels.cells import carry_rows, update_cells
+from pkjax.kernels.collapsed import as_conjugate, seat_collapsed
+from pkjax.kernels.hyperparameters import update_base, update_hyperparameters
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.marginal import seat_marginal
 from pkjax.kernels.moves import draw_masses, move_masses, move_params, update_latent, update_params
@@ -20,6 +23,8 @@ from pkjax.kernels.surplus import (
 from pkjax.model import Mixture
 
 DEFAULT_CAPACITY = 32
+
+Moves = tuple[Move, ...]
 
 # These integrate the masses out, so a move that renews the masses must follow.
 _UPDATE_PRIOR = (update_hyperparameters, update_latent)
@@ -41,8 +46,33 @@ def hybrid(
     >>> state.labels.shape, bool(info.overflow)
     ((82,), False)
     """
-    moves = (*_UPDATE_PRIOR, move_masses, move_params, SplitMerge(split_merge), seat)
-    return Kernel(model, capacity, moves)
+    params = _renew_params(model, move_params)
+    moves: Moves = (*_UPDATE_PRIOR, move_masses, *params, SplitMerge(split_merge), seat)
+    return _kernel(model, capacity, moves)
+
+
+def collapsed(model: Mixture, capacity: int = DEFAULT_CAPACITY, *, split_merge: int = 2) -> Kernel:
+    """Gibbs sampling with the masses and the parameters integrated out, for conjugate families.
+
+    It takes one step a row, and mixes best where clusters have few rows for their parameters.
+    `split_merge` is the number of sequentially allocated splits or merges that a sweep proposes.
+
+    >>> import pkjax as pk
+    >>> x = pk.datasets.galaxy()
+    >>> model = pk.Mixture(pk.FiniteMixture(), pk.Normal.from_data(x, learn=True))
+    >>> post = pk.sample(model, x, sampler="collapsed", num_chains=4, progress=False)
+    >>> sorted(post.hyperparameters)
+    ['kappa', 'rate']
+    """
+    as_conjugate(model.component)
+    labels = (seat_collapsed, Allocate(split_merge))
+    return _kernel(model, capacity, (*_UPDATE_PRIOR, *labels, *_renew_params(model), draw_masses))
+
+
+def hybrid_allocating(model: Mixture, capacity: int, *, split_merge: int = 4) -> Kernel:
+    """The hybrid sampler's seating with the collapsed sampler's splits, for long tables."""
+    renew = (*_renew_params(model), draw_masses)
+    return _kernel(model, capacity, (*_UPDATE_PRIOR, Allocate(split_merge), *renew, seat))
 
 
 def hybrid_slice(model: Mixture, capacity: int = DEFAULT_CAPACITY) -> Kernel:
@@ -63,28 +93,43 @@ def hybrid_mh(
 
 def marginal(model: Mixture, capacity: int = DEFAULT_CAPACITY) -> Kernel:
     """Gibbs sampling with the masses integrated out. They are drawn last, for the record."""
-    return Kernel(model, capacity, (*_UPDATE_PRIOR, update_params, seat_marginal, draw_masses))
+    return _kernel(
+        model, capacity, (*_UPDATE_PRIOR, *_renew_params(model), seat_marginal, draw_masses)
+    )
 
 
 def conditional(
     model: Mixture, capacity: int = DEFAULT_CAPACITY, *, work_limit: int = WORK_LIMIT
 ) -> Kernel:
     """A slice sampler on the whole measure, which streams at most `work_limit` atoms a sweep."""
-    moves = (*_UPDATE_PRIOR, draw_masses, update_params, SeatBySlices(work_limit))
-    return Kernel(_with_measure(model), capacity, moves)
+    moves: Moves = (*_UPDATE_PRIOR, draw_masses, *_renew_params(model), SeatBySlices(work_limit))
+    return _kernel(_with_measure(model), capacity, moves)
 
 
 SAMPLERS = {
     sampler.__name__: sampler
-    for sampler in (hybrid, hybrid_slice, hybrid_mh, marginal, conditional)
+    for sampler in (hybrid, hybrid_slice, hybrid_mh, marginal, conditional, collapsed)
 }
+
+
+def _renew_params(model: Mixture, if_base_is_known: Move = update_params) -> tuple[Move, ...]:
+    return (update_base, update_params) if model.component.hyperpriors else (if_base_is_known,)
+
+
+def _kernel(
+    model: Mixture, capacity: int, moves: tuple[Move, ...], setup: tuple[Move, ...] = ()
+) -> Kernel:
+    """Latent cells move last, where all the rest of the state is current."""
+    component = model.component
+    cells = (update_cells,) * component.has_latent_cells + (carry_rows,) * component.imputes
+    return Kernel(model, capacity, (*moves, *cells), setup)
 
 
 def _with_surplus(model: Mixture, capacity: int, *move_totals: Move) -> Kernel:
     setup = (draw_masses, expose_surplus)
     learn = (hide_surplus, *_UPDATE_PRIOR, *setup) if model.prior.hyperpriors else ()
-    moves = (*learn, share_masses, *move_totals, update_params, seat_from_surplus)
-    return Kernel(_with_measure(model), capacity, moves, setup)
+    moves = (*learn, share_masses, *move_totals, *_renew_params(model), seat_from_surplus)
+    return _kernel(_with_measure(model), capacity, moves, setup)
 
 
 def _with_measure(model: Mixture) -> Mixture:

@@ -1,6 +1,7 @@
-"""The sweep that seats one row at a time, under any sampler's rule."""
+"""The sweep that seats one row at a time, given a rule for weights and one for likelihoods."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from pkjax._arrays import narrowest_int
 from pkjax.components.base import Component, Params, Rows
 from pkjax.kernels.batching import Lift, chains_last, open_closure
 from pkjax.kernels.choice import choose, entry, in_choosing_order
+from pkjax.kernels.one_kernel import one_kernel
 from pkjax.kernels.state import State
 
 Whole = Int[Array, ""]
@@ -36,6 +38,22 @@ class Rule(NamedTuple):
     on_join: Hook | None = None
 
 
+class Likelihood(NamedTuple):
+    """How a sampler finds a row's log likelihood in each slot, from a memory that it keeps.
+
+    Attributes:
+        weigh: `(memory, row, old, alone)` to `(memory, log_likelihoods)`. The row sat in the slot
+            `old`, and by itself if `alone`.
+        settle: `(memory, row, old, new, alone)` to the memory, once the row has chosen `new`.
+    """
+
+    weigh: Callable[..., tuple[Any, Array]]
+    settle: Callable[..., Any] = lambda memory, *_: memory
+
+
+LikelihoodAt = Callable[[State], tuple[Likelihood, Any]]  # with its first memory
+
+
 class _Room(NamedTuple):
     counts: Int[Array, "slots *chains"]
     log_masses: Float[Array, "slots *chains"]
@@ -49,10 +67,28 @@ def scan_rows(
     component: Component,
     x: Rows,
     uniforms: Float[Array, " rows"],
+    likelihood: LikelihoodAt | None = None,
 ) -> tuple[State, Any, Bool[Array, ""]]:
-    """Reseat each row in turn: the state, the carry, and whether a row found no empty slot."""
+    """Reseat each row in turn: the state, the carry, and whether a row found no empty slot.
+
+    With no `likelihood`, it is the component's at the slots' parameters.
+    """
     state, put_back = in_choosing_order(state, rule.log_empty(carry, state.num_clusters))
     room = _Room(state.counts, state.log_masses, carry)
+    if likelihood is None:
+        labels, room, full = _across_chains(rule, room, state, component, x, uniforms)
+    else:  # a memory that changes only now and then is best kept by one chain at a time
+        sweep = partial(_sweep, rule, *likelihood(state), room, state.labels, uniforms)
+        labels, room, full = one_kernel(sweep)
+    state = state._replace(labels=labels, counts=room.counts, log_masses=room.log_masses)
+    return put_back(state), room.carry, full
+
+
+def _across_chains(
+    rule: Rule, room: _Room, state: State, component: Component, x: Rows, uniforms: Array
+) -> tuple[Int[Array, " rows"], _Room, Bool[Array, ""]]:
+    """The sweep at fixed parameters, with a CPU's vector units across the chains."""
+    carry = room.carry
 
     def log_likelihood(row: Whole, params: Params) -> Scalar:
         one_slot = jax.tree.map(lambda a: a[None], params)
@@ -76,21 +112,21 @@ def scan_rows(
                 lambda closed, *args: call(closed[name], *row, *args), closed, *args
             )
 
-        return _sweep({name: lifted(name) for name in opened}, *own)
+        def weigh(params: Params, row: Whole, *_: Array) -> tuple[Params, Array]:
+            return params, jax.vmap(lambda one: lifted("likelihood")(one, row=(row,)))(params)
 
-    labels, room, full = chains_last(
-        sweep,
-        {name: arrays for name, (_, arrays) in opened.items()},
-        (room, state.params, state.labels, uniforms),
-    )
-    state = state._replace(labels=labels, counts=room.counts, log_masses=room.log_masses)
-    return put_back(state), room.carry, full
+        hooks = (lifted(name) if name in opened else None for name in ("leave", "join"))
+        return _sweep(Rule(lifted("empty"), *hooks), Likelihood(weigh), *own)
+
+    closed = {name: arrays for name, (_, arrays) in opened.items()}
+    return chains_last(sweep, closed, (state.params, room, state.labels, uniforms))
 
 
 def _sweep(
-    calls: dict[str, Callable[..., Any]],
+    rule: Rule,
+    likelihood: Likelihood,
+    memory: Any,
     room: _Room,
-    params: Params,
     labels: Int[Array, "rows *chains"],
     uniforms: Float[Array, "rows *chains"],
 ) -> tuple[Int[Array, "rows *chains"], _Room, Bool[Array, "*chains"]]:
@@ -112,20 +148,22 @@ def _sweep(
     # A row joins its slot at the start of the next step, so that its choice has one reader and
     # the compiler does not work it out again for each.
     def reseat(seating: tuple, inputs: tuple) -> tuple[tuple, Array]:
-        room, previous, most = seating
+        memory, room, previous, most = seating
         row, old, u = inputs
-        room = shift(room, previous, jnp.minimum(row, 1), calls.get("join"))  # none precedes row 0
-        room = shift(room, old, -1, calls.get("leave"))
+        room = shift(room, previous, jnp.minimum(row, 1), rule.on_join)  # none precedes row 0
+        room = shift(room, old, -1, rule.on_leave)
         others = jnp.minimum(room.counts, 1).sum(0, dtype=narrow)
-        log_empty = calls["empty"](room.carry, others.astype(jnp.int32))
-        log_like = jax.vmap(lambda one: calls["likelihood"](one, row=(row,)))(params)
+        log_empty = rule.log_empty(room.carry, others.astype(jnp.int32))
+        alone = entry(room.counts, old) == 0
+        memory, log_like = likelihood.weigh(memory, row, old, alone)
         log_p = jnp.where(room.counts > 0, room.log_masses, log_empty) + log_like
         new = choose(log_p, old.astype(jnp.int32), u, len(labels)).astype(narrow)
-        return (room, new, jnp.maximum(most, others)), previous
+        memory = likelihood.settle(memory, row, old, new, alone)
+        return (memory, room, new, jnp.maximum(most, others)), previous
 
-    start = (room, labels[0], jnp.zeros_like(labels[0]))
+    start = (memory, room, labels[0], jnp.zeros_like(labels[0]))
     rows = jnp.arange(len(labels), dtype=jnp.int32)
-    (room, last, most), earlier = lax.scan(reseat, start, (rows, labels, uniforms))
-    room = shift(room, last, +1, calls.get("join"))
+    (_, room, last, most), earlier = lax.scan(reseat, start, (rows, labels, uniforms))
+    room = shift(room, last, +1, rule.on_join)
     labels = jnp.concatenate([earlier[1:], last[None]]).astype(jnp.int32)
     return labels, room._replace(counts=room.counts.astype(jnp.int32)), most == len(room.counts)

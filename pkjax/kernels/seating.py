@@ -11,7 +11,8 @@ from pkjax.components.base import Rows
 from pkjax.kernels.batching import chain_by_chain
 from pkjax.kernels.blocked import sweep_in_blocks
 from pkjax.kernels.choice import entry
-from pkjax.kernels.scan import Rule, scan_rows
+from pkjax.kernels.effects import BOTH, effects
+from pkjax.kernels.scan import LikelihoodAt, Rule, scan_rows
 from pkjax.kernels.state import Report, State
 from pkjax.model import Mixture
 from pkjax.priors.base import Latent, Prior
@@ -23,6 +24,7 @@ CPU_BLOCK = 976  # at 1024, all the slots of a row would compete for one set of 
 ACCELERATOR_BLOCK = 1024 * ACCELERATOR_STRETCH
 
 
+@effects(needs=BOTH)
 def seat(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Seat by the clusters' masses. A freed mass stays in its slot, ready for the next birth."""
     rule = empty_rule(model.prior, state.latent, len(state.counts), len(x))
@@ -42,11 +44,17 @@ def seat(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[Stat
 
 
 def seat_rows(
-    key: PRNGKeyArray, state: State, model: Mixture, x: Rows, rule: Rule, carry: Any = ()
+    key: PRNGKeyArray,
+    state: State,
+    model: Mixture,
+    x: Rows,
+    rule: Rule,
+    carry: Any = (),
+    likelihood: LikelihoodAt | None = None,
 ) -> tuple[State, Any, Report]:
     """Seat one row at a time under `rule`, for a sampler whose weights change as it goes."""
     uniforms = uniform(key, (len(x),), x.dtype)
-    state, carry, full = scan_rows(rule, carry, state, model.component, x, uniforms)
+    state, carry, full = scan_rows(rule, carry, state, model.component, x, uniforms, likelihood)
     return state, carry, _report(state, full)
 
 

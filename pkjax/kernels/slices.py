@@ -20,6 +20,7 @@ from pkjax.components.base import Component, Params, Rows
 from pkjax.components.groups import count_labels
 from pkjax.kernels.atoms import BATCH, LargestFirst, Sticks, Stream
 from pkjax.kernels.batching import chain_by_chain
+from pkjax.kernels.effects import BOTH, effects
 from pkjax.kernels.state import Report, State
 from pkjax.kernels.surplus import expose_surplus, hide_surplus
 from pkjax.model import Mixture
@@ -40,6 +41,7 @@ class _Picks(NamedTuple):
     overflow: Bool[Array, ""]
 
 
+@effects(needs=BOTH)
 @dataclass(frozen=True)
 class SeatBySlices:
     """Seat by slices, streaming at most `work_limit` empty atoms.

@@ -18,6 +18,8 @@ from pkjax._arrays import ACCELERATOR_STRETCH, in_blocks, select, unfused
 from pkjax._checks import as_count
 from pkjax.components.base import Component, Conjugate, Params, Rows, slots_first
 from pkjax.kernels.batching import chain_by_chain
+from pkjax.kernels.choice import random_row
+from pkjax.kernels.effects import BOTH, effects
 from pkjax.kernels.split_merge_proposal import (
     Proposal,
     Trio,
@@ -40,6 +42,7 @@ _BLIND = 0.2
 _BLOCK = 2048
 
 
+@effects(needs=BOTH)
 @dataclass(frozen=True)
 class SplitMerge:
     """A move that tries to split or merge clusters, for any prior and any conjugate component.
@@ -154,8 +157,7 @@ def _choose_pair(
 ) -> _Pair:
     """A split's new slot is any empty one, which cancels the labelled slots' factor."""
     coin, point, coarse, fine = uniforms
-    # One float32 uniform cannot reach each of very many rows.
-    row = ((coarse * 2**16).astype(jnp.int32) * 2**15 + (fine * 2**15).astype(jnp.int32)) % len(x)
+    row = random_row(coarse, fine, len(x))
     merging, first = coin < 0.5, state.labels[row]
     slots = jnp.arange(len(state.counts), dtype=jnp.int32)
     log_like = _log_likelihood_of_row(component, state.params, x, row)

@@ -63,7 +63,7 @@ def make_proposal(
     if len(some) == len(x):
         whole = pool(take(fitted, slice(0, 1)), take(fitted, slice(1, 2)))
     else:
-        whole = _weighted_statistics(component, x, members[None].astype(x.dtype))
+        whole = weighted_statistics(component, x, members[None].astype(x.dtype))
     sizes = sizes + 0.5
     guesses = np.arange(NUM_DIFFUSE + 1, dtype=x.dtype)
     return Proposal(
@@ -159,9 +159,10 @@ def _second_side(
     return select(jnp.equal(guess, 0), take(proposal.fitted, slice(1, 2)), diffuse)
 
 
-def _weighted_statistics(
+def weighted_statistics(
     component: Conjugate, x: Rows, weights: Float[Array, "slots rows"]
 ) -> Statistics:
+    """The statistics of one slot for each row of weights."""
     labels = jnp.zeros(len(x), jnp.int32)
     return jax.vmap(lambda own: take(component.statistics(Groups(x, labels, 1, own)), 0))(weights)
 
@@ -210,7 +211,7 @@ def _fit_two(
 
     def em_step(_: Any, carry: tuple) -> tuple:
         shares = jnp.where(members, carry[0], 0)
-        statistics = _weighted_statistics(component, x, shares)
+        statistics = weighted_statistics(component, x, shares)
         sizes = shares.sum(1)
         log_like = component.log_likelihood(component.typical_params(statistics), x)
         odds = log_like[:, 0] - log_like[:, 1] + jnp.log((sizes[0] + 1) / (sizes[1] + 1))

@@ -1,13 +1,15 @@
 """What a chain carries from sweep to sweep, and what a sweep reports."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax.components.base import Params, Rows
+from pkjax.components.base import Params
 from pkjax.model import Mixture
 from pkjax.priors.base import Latent, count_clusters
+
+CELLS = "cells"  # among the extras: the rows, with the values that their latent cells have now
 
 
 class State(NamedTuple):
@@ -23,7 +25,8 @@ class State(NamedTuple):
     log_masses: Float[Array, " slots"]
     log_surplus: Float[Array, ""] | None  # only where the sampler keeps it explicit
     latent: Latent
-    hyperparameters: dict[str, Float[Array, ""]]  # the unknown ones
+    hyperparameters: dict[str, Float[Array, "..."]]  # the unknown ones
+    extras: dict[str, Any] = {}  # noqa: RUF012  # what moves keep between sweeps; never changed in place
 
     @property
     def occupied(self) -> Bool[Array, " slots"]:
@@ -44,6 +47,7 @@ class Info(NamedTuple):
         over_work_limit: the conditional sampler needed more atoms than it may stream.
         acceptance_rate: the chance that the Metropolis-Hastings step on the surplus accepted.
         split_merge_rate: the share of split and merge proposals that were accepted.
+        extras: whatever else the moves reported, by name. A run records those that end in "_rate".
     """
 
     num_clusters: Int[Array, ""]
@@ -52,10 +56,13 @@ class Info(NamedTuple):
     over_work_limit: Bool[Array, ""] | None = None
     acceptance_rate: Float[Array, ""] | None = None
     split_merge_rate: Float[Array, ""] | None = None
+    extras: dict[str, Array] = {}  # noqa: RUF012
 
 
-# Fields of `Info`, by name. The flags of a sweep's moves are joined by "or".
+# A move's diagnostics, by name. Those of a sweep's moves are joined: flags by "or", and numbers
+# by their mean.
 Report = dict[str, Array]
 
 # A move sees the model with the chain's current hyperparameters bound, in the data's dtype.
-Move = Callable[[PRNGKeyArray, State, Mixture, Rows], tuple[State, Report]]
+# Its last argument is the rows, or `Data` if its effects ask for that.
+Move = Callable[[PRNGKeyArray, State, Mixture, Any], tuple[State, Report]]

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from pkjax._checks import Range, as_real
 from pkjax.components.base import Rows
+from pkjax.kernels.effects import BOTH, effects
 from pkjax.kernels.on_demand import on_demand
 from pkjax.kernels.scan import Rule
 from pkjax.kernels.seating import seat_rows
@@ -35,6 +36,7 @@ Whole = Int[Array, ""]
 _OCCUPIED, _TOTAL, _RATIO = range(3)
 
 
+@effects(needs=("masses",))
 def expose_surplus(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows
 ) -> tuple[State, Report]:
@@ -45,6 +47,7 @@ def expose_surplus(
     return state._replace(log_masses=log_masses, log_surplus=log_surplus), {"exhausted": exhausted}
 
 
+@effects(needs=("masses",))
 def hide_surplus(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Go back to the latent form, in which the hyperparameters can move."""
     latent, log_masses, exhausted = model.prior.from_raw(
@@ -54,6 +57,7 @@ def hide_surplus(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tu
     return state, {"exhausted": exhausted}
 
 
+@effects(needs=("masses",))
 def share_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the clusters' masses against each other."""
     log_masses, exhausted = model.prior.measure().update_masses(
@@ -62,6 +66,7 @@ def share_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tu
     return state._replace(log_masses=log_masses), {"exhausted": exhausted}
 
 
+@effects(needs=("masses",))
 @dataclass(frozen=True)
 class SliceTotals:
     """Slice the occupied mass, its shares held, and if `with_surplus` the surplus too.
@@ -105,6 +110,7 @@ class SliceTotals:
         return state, {"exhausted": exhausted | flags.any()}
 
 
+@effects(needs=("masses",))
 @dataclass(frozen=True)
 class SurplusMH:
     """Propose the surplus from the total mass's law, tilted by `tilt` or by one that suits S."""
@@ -154,6 +160,7 @@ class _Surplus(NamedTuple):
     exhausted: Bool[Array, ""]
 
 
+@effects(needs=BOTH)
 def seat_from_surplus(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows
 ) -> tuple[State, Report]:

@@ -14,6 +14,7 @@ from numpyro.util import is_prng_key
 
 from pkjax._arrays import cast
 from pkjax._checks import as_count, as_key
+from pkjax.components.data import values_of
 from pkjax.components.units import Units
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.state import Info, State
@@ -66,8 +67,12 @@ class _Setting(NamedTuple):
     """What all chains share. The units are None for data that are traced, and taken as they are."""
 
     kernel: Kernel
-    x: Any
+    data: Any
     units: Units | None
+
+    @property
+    def x(self) -> Any:
+        return values_of(self.data)
 
 
 class MixtureKernel(MCMCKernel):
@@ -120,7 +125,8 @@ class MixtureKernel(MCMCKernel):
         self._needs_host = (
             None if _is_traced(data) else _why_host(as_problem(self.mixture, data), data)
         )
-        kernel, x, units = setting = self._setting(data)
+        kernel, _, units = setting = self._setting(data)
+        x, limit = setting.x, kernel.model.prior.most_clusters
         if units is not None and _far_from_zero(units, x.dtype):
             warnings.warn(_ROUNDED, stacklevel=2)
         start = partial(_start, setting, num_warmup)
@@ -129,7 +135,9 @@ class MixtureKernel(MCMCKernel):
             return _for_each_chain(start, rng_key)(rng_key, own[..., None, :])
         starts = None
         if units is not None:
-            starts = starting_labels(None, x, np.zeros(2, np.uint32), NUM_STARTS, kernel.capacity)
+            starts = starting_labels(
+                None, x, np.zeros(2, np.uint32), NUM_STARTS, kernel.capacity, limit
+            )
         return _for_each_chain(lambda key: start(key, starts), rng_key)(rng_key)
 
     def sample(self, state: MixtureState, model_args: Any, model_kwargs: Any) -> MixtureState:
@@ -154,7 +162,7 @@ class MixtureKernel(MCMCKernel):
             )
         else:
             units, model, x = None, self.mixture, data.astype(jnp.result_type(data, float))
-        capacity = self._capacity or min(_DEFAULT_CAPACITY, len(x))
+        capacity = self._capacity or min(_DEFAULT_CAPACITY, len(values_of(x)))
         return _Setting(build_kernel(self._factory, model, capacity), x, units)
 
 
@@ -176,7 +184,9 @@ def _far_from_zero(units: Units, dtype: np.dtype) -> bool:
 
 def _why_host(problem: Problem, data: Any) -> str | None:
     """Why the data could not be used as they are, should NumPyro trace them later."""
-    _, encoded, units, _, x = problem
+    encoded, units, x = problem.encoded, problem.units, problem.x
+    if problem.model.component.has_latent_cells:
+        return "have latent cells"
     if not hasattr(data, "dtype") or not np.array_equal(encoded, data):
         return "need encoding"
     extreme = np.any(np.abs(np.log(units.scale)) > np.log(np.finfo(x.dtype).max) / 4)
@@ -231,7 +241,7 @@ def _step(setting: _Setting, state: MixtureState) -> MixtureState:
 
 def _sweep(setting: _Setting, key: PRNGKeyArray, chain: State) -> tuple[State, Info, dict]:
     step_key, weight_key = split(key)
-    chain, info = setting.kernel.step(step_key, chain, setting.x)
+    chain, info = setting.kernel.step(step_key, chain, setting.data)
     weights, surplus, exhausted = setting.kernel.weights(weight_key, chain)
     listed = {
         "num_clusters": chain.num_clusters,

@@ -74,7 +74,11 @@ class Partition(Distribution):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Int[Array, "*batch rows"]:
         if not sample_shape and _looking_for_a_start():
-            return _start(as_key(key), self.size, self.capacity)
+            return _start(
+                as_key(key),
+                self.size,
+                min(self.capacity // 2, self.prior.most_clusters or self.capacity),
+            )
         labels, exhausted = _draw(
             as_key(key), self.prior, tuple(sample_shape), self.size, self.capacity
         )
@@ -116,9 +120,9 @@ def _draw(
     return labels.reshape(*shape, size), exhausted.any()
 
 
-@partial(jax.jit, static_argnames=("size", "capacity"))
-def _start(key: PRNGKeyArray, size: int, capacity: int) -> Int[Array, " rows"]:
-    clusters = max(1, min(capacity // 2, _STARTING_CLUSTERS))
+@partial(jax.jit, static_argnames=("size", "most"))
+def _start(key: PRNGKeyArray, size: int, most: int) -> Int[Array, " rows"]:
+    clusters = max(1, min(most, _STARTING_CLUSTERS))
     return (uniform(key, (size,), jnp.float32) * clusters).astype(jnp.int32)
 
 

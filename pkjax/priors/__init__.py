@@ -1,6 +1,7 @@
 """Laws of the partition. A new one is one file, and no kernel asks which it is."""
 
 from pkjax.priors.base import Prior, hyperparameter
+from pkjax.priors.finite_mixture import FiniteMixture
 from pkjax.priors.generalized_gamma import NormalizedGeneralizedGamma
 from pkjax.priors.levy import LevyPrior
 from pkjax.priors.log_beta import LogBeta
@@ -10,6 +11,7 @@ from pkjax.priors.stable_pk import StablePK
 
 __all__ = [
     "DirichletProcess",
+    "FiniteMixture",
     "LevyPrior",
     "LogBeta",
     "Measure",

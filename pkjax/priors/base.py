@@ -1,10 +1,9 @@
 """What a kernel may ask of a prior."""
 
-import copy
 import dataclasses
 from abc import abstractmethod
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import equinox as eqx
 import jax
@@ -13,13 +12,13 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from pkjax import _unknowns as unknowns
 from pkjax._arrays import cast
 from pkjax._checks import Range
 from pkjax._module import Module
-from pkjax.priors import hyperpriors as unknowns
 from pkjax.priors.measures import Measure
-from pkjax.priors.special import log_rising
 from pkjax.random.basic import fold_in
+from pkjax.random.numerics import log_rising
 
 Latent = Any  # a pytree of real scalars, perhaps empty
 Scalar = Float[Array, ""]
@@ -28,14 +27,21 @@ Masses = Float[Array, " slots"]
 Exhausted = Bool[Array, ""]  # a bounded loop reached its bound
 
 
-def hyperparameter(low: float = 0.0, high: float = np.inf, *, closed_low: bool = False) -> Any:
+def hyperparameter(
+    low: float = 0.0,
+    high: float = np.inf,
+    *,
+    closed_low: bool = False,
+    default: float | None = None,
+) -> Any:
     """A prior's field that holds a number between `low` and `high`, or a distribution there."""
     metadata = {"range": Range(low, high, closed_low)}
-    return eqx.field(converter=unknowns.as_hyperparameter, metadata=metadata)
+    usual: Any = dataclasses.MISSING if default is None else default
+    return eqx.field(converter=unknowns.as_hyperparameter, metadata=metadata, default=usual)
 
 
 class Prior(Module):
-    """A Poisson-Kingman law for the partition of n rows.
+    """A law for the partition of n rows.
 
     Each prior names a latent variable given which the partition's law is a product,
 
@@ -44,6 +50,9 @@ class Prior(Module):
     so that the masses are independent, s_k ∝ s^(n_k) ν(s). The prior chooses the scale of
     these masses, and keeps to it in every method but `to_raw` and `from_raw`. Methods follow
     the dtype of the fields.
+
+    The law of the partition is all that a prior must give. Masses and a Lévy measure are
+    capabilities, which a sampler asks for and a prior may refuse.
     """
 
     # Whether the latent would hold unknown hyperparameters back, if they moved given it.
@@ -53,7 +62,10 @@ class Prior(Module):
 
     def __check_init__(self) -> None:
         for name, allowed in self.ranges.items():
-            unknowns.check_hyperparameter(type(self).__name__, name, getattr(self, name), allowed)
+            owner, value = type(self).__name__, getattr(self, name)
+            if unknowns.shape_of(value):
+                raise ValueError(f"{owner}: {name} must be one number, or the distribution of one.")
+            unknowns.check_hyperparameter(owner, name, value, allowed)
         self.check_jointly()
 
     def check_jointly(self) -> None:
@@ -61,6 +73,7 @@ class Prior(Module):
 
     def __repr__(self) -> str:
         names = [field.name for field in dataclasses.fields(self) if field.init]
+        names = [name for name in names if getattr(self, name) is not None]
         fields = ", ".join(f"{name}={unknowns.describe(getattr(self, name))}" for name in names)
         return f"{type(self).__name__}({fields})"
 
@@ -73,10 +86,12 @@ class Prior(Module):
         return {f.name: f.metadata["range"] for f in fields if "range" in f.metadata}
 
     @property
-    def hyperpriors(self) -> dict[str, unknowns.Distribution]:
-        """The distribution of each unknown hyperparameter, whether or not it is bound."""
-        fields = {name: getattr(self, name) for name in self.ranges}
-        return self._bound | {name: law for name, law in fields.items() if unknowns.is_unknown(law)}
+    def _unknowns(self) -> dict[str, unknowns.Distribution]:
+        return self._bound | super()._unknowns
+
+    def bind(self, values: dict[str, Any]) -> Self:
+        """A bound prior remembers its distributions, as it may need their bounds."""
+        return super().bind(values)._with_fields(_bound=self._unknowns)
 
     @property
     def dtype(self) -> np.dtype:
@@ -85,16 +100,9 @@ class Prior(Module):
     def init_hyperparameters(self, key: PRNGKeyArray) -> dict[str, Scalar]:
         """A starting value for each unknown hyperparameter."""
         return {
-            name: unknowns.starting_value(fold_in(key, index), law, self.dtype)
+            name: unknowns.start_low(fold_in(key, index), law, self.dtype)
             for index, (name, law) in enumerate(sorted(self.hyperpriors.items()))
         }
-
-    def bind(self, values: dict[str, Any]) -> Self:
-        """This prior with `values`, unchecked, in place of the hyperparameters so named."""
-        bound = copy.copy(self)
-        for name, value in {"_bound": self.hyperpriors, **values}.items():
-            object.__setattr__(bound, name, value)
-        return bound
 
     def floor(self, name: str) -> Any:
         """The lower end of a hyperparameter's range, given the others."""
@@ -112,6 +120,11 @@ class Prior(Module):
         return self
 
     # The law of the partition.
+
+    @property
+    def most_clusters(self) -> int | None:
+        """The most clusters that a partition can have, if there is such a number."""
+        return None
 
     def log_eppf(self, counts: Counts, n: int) -> Scalar:
         """The log probability of one partition of n rows into blocks of the given sizes.
@@ -137,7 +150,7 @@ class Prior(Module):
     def log_relative_joint(self, latent: Latent, counts: Counts, n: int) -> Scalar:
         """`log_joint` less the same constant."""
 
-    # The latent, and the masses given it.
+    # The latent, and the seating given it.
 
     @abstractmethod
     def init_latent(self, counts: Counts, n: int) -> Latent:
@@ -166,18 +179,20 @@ class Prior(Module):
     def log_join(self, latent: Latent, sizes: Int[Array, "*m"]) -> Float[Array, "*m"]:
         """log κ(m + 1) / κ(m): the mean mass of a cluster of m ≥ 1 rows."""
 
-    @abstractmethod
+    # The capability of masses.
+
     def log_first_mass(self, latent: Latent, log_s: Float[Array, "*s"]) -> Float[Array, "*s"]:
         """log s ν(s) e^s / κ(1): the density in s of the mass of a cluster of one row, times e^s.
 
         That factor cancels wherever a mass is split, and would drown the rest in float32.
         """
+        self._lacks_masses()
 
-    @abstractmethod
     def draw_log_masses(
         self, key: PRNGKeyArray, latent: Latent, sizes: Int[Array, " slots"]
     ) -> tuple[Masses, Exhausted]:
         """Independent masses for clusters of the given sizes, each at least 1."""
+        self._lacks_masses()
 
     def move_log_masses(
         self, key: PRNGKeyArray, latent: Latent, log_masses: Masses, counts: Counts
@@ -185,11 +200,17 @@ class Prior(Module):
         """A move from masses that were valid before `update_latent`, those of empty slots too."""
         return self.draw_log_masses(key, latent, jnp.maximum(counts, 1))
 
-    @abstractmethod
     def draw_log_surplus(
         self, key: PRNGKeyArray, latent: Latent, log_occupied: Scalar, counts: Counts
     ) -> tuple[Scalar, Exhausted]:
         """The mass of all other atoms, beside occupied masses that sum to exp(log_occupied)."""
+        self._lacks_masses()
+
+    def draw_logit_sticks(
+        self, key: PRNGKeyArray, num: int
+    ) -> tuple[Float[Array, " num"], Exhausted]:
+        """The logits of the first size-biased weights, each as a share of the stick then left."""
+        self._lacks_masses()
 
     def empty_atoms(
         self, key: PRNGKeyArray, latent: Latent, counts: Counts
@@ -197,33 +218,36 @@ class Prior(Module):
         """(σ, log c), if the other atoms are Poisson with intensity c s^(-1-σ) e^-s / Γ(1-σ)."""
         return None
 
-    # The paper's terms: raw masses, from a Lévy measure ρ whose total mass is tilted by h.
+    # The capability of a measure: the paper's raw masses, from ρ with its total tilted by h.
 
-    @abstractmethod
     def measure(self) -> Measure:
         """ρ, with the law of its total mass."""
+        self._lacks_measure()
 
     def log_tilt(self, log_t: Float[Array, "*t"]) -> Float[Array, "*t"]:
         """log h(t), up to a constant."""
         return jnp.zeros_like(log_t)
 
-    @abstractmethod
     def to_raw(
         self, key: PRNGKeyArray, latent: Latent, log_masses: Masses, counts: Counts, n: int
     ) -> tuple[Masses, Scalar, Exhausted]:
         """The masses on the scale of ρ, and a surplus drawn to go with them."""
+        self._lacks_measure()
 
-    @abstractmethod
     def from_raw(
         self, key: PRNGKeyArray, log_masses: Masses, log_surplus: Scalar, counts: Counts, n: int
     ) -> tuple[Latent, Masses, Exhausted]:
         """A latent drawn to go with raw masses and their surplus, and the masses on its scale."""
+        self._lacks_measure()
 
-    @abstractmethod
-    def draw_logit_sticks(
-        self, key: PRNGKeyArray, num: int
-    ) -> tuple[Float[Array, " num"], Exhausted]:
-        """The logits of the first size-biased weights, each as a share of the stick then left."""
+    def _lacks_masses(self) -> NoReturn:
+        raise ValueError(f"{type(self).__name__} gives no masses to its clusters. Define them.")
+
+    def _lacks_measure(self) -> NoReturn:
+        raise ValueError(
+            f"{type(self).__name__} has no Lévy measure, which this sampler needs. Use the hybrid, "
+            "marginal or collapsed sampler."
+        )
 
 
 def count_clusters(counts: Counts) -> Int[Array, ""]:

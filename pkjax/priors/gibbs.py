@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pkjax.priors import measures
 from pkjax.priors.base import Counts, Exhausted, Latent, Masses, Prior, Scalar, count_clusters
-from pkjax.priors.special import log_rising
 from pkjax.random.basic import log_gamma, uniform
+from pkjax.random.numerics import log_rising
 from pkjax.random.overrelaxation import overrelax_log_gamma
 
 

@@ -13,8 +13,8 @@ from pkjax.priors.base import Counts, Exhausted, Latent, Masses, Prior, Scalar, 
 from pkjax.priors.measures import Measure
 from pkjax.priors.quadrature import LogCurve, find_window
 from pkjax.priors.special import logit_sticks
-from pkjax.priors.walk import walk
 from pkjax.random.basic import log_gamma, split, uniform
+from pkjax.random.walk import walk
 
 _REACHES = (6, 3, 1)  # of the latent's steps, in standard deviations
 _FARTHEST = 20.0  # asinh of the largest log u that a bisection considers

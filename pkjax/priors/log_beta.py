@@ -7,8 +7,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from pkjax.priors import measures
 from pkjax.priors.base import Exhausted, Latent, Masses, Scalar, hyperparameter
 from pkjax.priors.levy import LevyPrior
-from pkjax.priors.special import log_rising, mean_decay
+from pkjax.priors.special import mean_decay
 from pkjax.random.basic import log_gamma, split, uniform
+from pkjax.random.numerics import log_rising
 from pkjax.random.rejection import rejection_sample
 
 _LOG_VAST = 36.0  # a rate beside which every mass is nothing, and whose square fits in float32

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from pkjax._unknowns import bounds, describe, is_unknown
 from pkjax.priors import measures
 from pkjax.priors.base import (
     Counts,
@@ -19,7 +20,6 @@ from pkjax.priors.base import (
     log_occupied_mass,
 )
 from pkjax.priors.gibbs import GibbsPrior
-from pkjax.priors.hyperpriors import bounds, describe, is_unknown
 from pkjax.priors.special import log_beta_function, log_growth
 from pkjax.random.basic import log_gamma, split
 

@@ -5,22 +5,7 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-
-def log_rising(x: Array, step: Array) -> Array:
-    """log Γ(x + step) / Γ(x), for x > 0 and step ≥ 0, without the cancellation at large x."""
-
-    def stirling_tail(z: Array) -> Array:
-        r = (1 / z) ** 2
-        return (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / z
-
-    def log_three_factors(first: int) -> Array:  # no more than three, lest they overflow
-        a, b, c = (step / (x + j) for j in range(first, first + 3))
-        return jnp.log1p(a + (1 + a) * (b + (1 + b) * c))
-
-    z = x + 6  # Stirling's series is good to 1e-10 from there up
-    main = (z - 0.5) * jnp.log1p(step / z) + step * (jnp.log(z + step) - 1)
-    skipped = log_three_factors(0) + log_three_factors(3)
-    return main + (stirling_tail(z + step) - stirling_tail(z)) - skipped
+from pkjax.random.numerics import log_rising
 
 
 def log_growth(rate: Array, steps: Array) -> Array:

@@ -13,6 +13,7 @@ from jax.nn import log_sigmoid, sigmoid, softplus
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from pkjax._unknowns import bounds
 from pkjax.priors.base import (
     Counts,
     Exhausted,
@@ -23,12 +24,11 @@ from pkjax.priors.base import (
     log_occupied_mass,
 )
 from pkjax.priors.gibbs import GibbsPrior
-from pkjax.priors.hyperpriors import bounds
 from pkjax.priors.quadrature import LogCurve, Window, find_window
-from pkjax.priors.special import log_rising
 from pkjax.priors.wright import TotalMass
 from pkjax.random.basic import log_gamma, split
 from pkjax.random.kanter import angle_given_total, log_least_a, rise
+from pkjax.random.numerics import log_rising
 from pkjax.random.slice import slice_step
 
 _HALVINGS = 24

@@ -9,6 +9,8 @@ import numpy as np
 
 from pkjax._arrays import cast
 from pkjax._checks import as_key
+from pkjax._unknowns import Rescaled
+from pkjax.components.data import Data, values_of
 from pkjax.components.frames import is_foreign
 from pkjax.components.table import as_table
 from pkjax.components.units import Units
@@ -26,7 +28,12 @@ class Problem(NamedTuple):
     encoded: np.ndarray
     units: Units
     working: Mixture
-    x: np.ndarray
+    data: np.ndarray | Data
+
+    @property
+    def x(self) -> np.ndarray:
+        """The working rows, with first values for any latent cells."""
+        return values_of(self.data)
 
     def precision(self) -> Any:
         """The context to trace in. With x64 on, NumPyro would put float64 in a float32 run."""
@@ -47,15 +54,32 @@ def as_problem(model: Mixture, data: Any) -> Problem:
     units = model.component.units(encoded)
     dtype = working_dtype(data)
     with np.errstate(over="ignore"):
-        x = units.apply(encoded).astype(dtype)
-    lost = np.isinf(x) & np.isfinite(encoded)
+        rows = jax.tree.map(
+            lambda a: units.apply(a).astype(dtype), model.component.as_data(encoded)
+        )
+    lost = np.isinf(values_of(rows)) & np.isfinite(encoded)
     if lost.any():
         raise ValueError(
             f"Row {np.argwhere(lost)[0, 0]} lies too far from the others for {dtype}. Check it, "
             "or pass float64 data after jax.config.update('jax_enable_x64', True)."
         )
-    working = cast(Mixture(model.prior, model.component.in_units(units)), dtype)
-    return Problem(model, encoded, units, working, x)
+    working = Mixture(model.prior, model.component.in_units(units))
+    _check_unknowns(working, dtype)
+    return Problem(model, encoded, units, cast(working, dtype), rows)
+
+
+def _check_unknowns(working: Mixture, dtype: np.dtype) -> None:
+    """Unknown numbers of the base are drawn in the user's units, which `dtype` must resolve."""
+    limits = np.finfo(dtype)
+    for field in jax.tree.leaves(working, is_leaf=lambda node: isinstance(node, Rescaled)):
+        if isinstance(field, Rescaled) and (
+            np.any(np.abs(np.log(field.scale)) > 0.75 * np.log(limits.max))
+            or np.any(np.abs(field.shift) * limits.eps > 1e-2 * field.scale)
+        ):
+            raise ValueError(
+                f"In these units {dtype} cannot hold the base's unknown numbers. Centre and scale "
+                "the data, or pass float64 data after jax.config.update('jax_enable_x64', True)."
+            )
 
 
 def working_dtype(data: Any) -> np.dtype:

@@ -184,11 +184,15 @@ def _sweep(
         over_work_limit=over_work_limit,
         not_finite=_not_finite(state),
     )
-    return state, tally, _rates(info, x.dtype)
+    return state, tally, _rates(info, state.log_masses.dtype)
 
 
 def _rates(info: Info, dtype: np.dtype) -> dict[str, Array]:
-    rates = {name: value for name, value in info._asdict().items() if name.endswith("_rate")}
+    rates = {
+        name: value
+        for name, value in (info._asdict() | info.extras).items()
+        if name.endswith("_rate")
+    }
     return {name: value.astype(dtype) for name, value in rates.items() if value is not None}
 
 

@@ -37,7 +37,8 @@ class Footprint:
         real = state.log_masses.dtype.itemsize
         leaves = jax.tree.leaves(state.params)
         slot = sum(math.prod(a.shape[1:]) * a.dtype.itemsize for a in leaves)
-        return cls(state.labels.shape[0], real, slot, 8 + real * (len(state.hyperparameters) + 1))
+        unknowns = sum(a.size for a in state.hyperparameters.values())
+        return cls(state.labels.shape[0], real, slot, 8 + real * (unknowns + 1))
 
     def draw(self, capacity: int) -> int:
         """The labels, parameters and weights of one draw."""

@@ -15,7 +15,15 @@ Init = int | np.ndarray | None
 MOST_DEFAULT_CLUSTERS = 16
 
 
-def as_init(init: Any, n: int) -> Init:
+def as_init(init: Any, n: int, limit: int | None = None) -> Init:
+    """`init` as a number or as labels, with no more clusters than the prior's `limit`."""
+    init = _as_init(init, n)
+    if limit is not None and most_clusters(init) > limit:
+        raise ValueError(f"init has {most_clusters(init)} clusters, but the prior allows {limit}.")
+    return init
+
+
+def _as_init(init: Any, n: int) -> Init:
     """A number of clusters, or labels numbered from zero, for all chains or for each."""
     if init is None:
         return None
@@ -50,28 +58,31 @@ def most_clusters(init: Init) -> int:
 
 
 def starting_labels(
-    init: Init, x: np.ndarray, seed: np.ndarray, num_chains: int, capacity: int
+    init: Init,
+    x: np.ndarray,
+    seed: np.ndarray,
+    num_chains: int,
+    capacity: int,
+    limit: int | None = None,
 ) -> Labels:
     """Each chain's first labels. Chains share a few starts, as nested R-hat needs."""
     if isinstance(init, np.ndarray):
         return np.broadcast_to(init, (num_chains, len(x)))
     generator, num_starts = np.random.default_rng(seed), min(num_chains, NUM_STARTS)
     if init is None:
-        starts = _far_apart(x, generator, num_starts, capacity)
+        starts = _far_apart(x, generator, num_starts, min(capacity // 2, limit or capacity))
     else:
         dealt = np.arange(len(x), dtype=np.int32) % init
         starts = np.stack([generator.permutation(dealt) for _ in range(num_starts)])
     return starts[np.arange(num_chains) % NUM_STARTS]
 
 
-def _far_apart(
-    x: np.ndarray, generator: np.random.Generator, num_chains: int, capacity: int
-) -> Labels:
+def _far_apart(x: np.ndarray, generator: np.random.Generator, num_chains: int, most: int) -> Labels:
     """Each row joins the nearest of a few random rows, whose number differs from chain to chain.
 
     Rows dealt at random would not do: with many rows, every cluster would look like the whole.
     """
-    most = max(1, min(len(x), capacity // 2, MOST_DEFAULT_CLUSTERS))
+    most = max(1, min(len(x), most, MOST_DEFAULT_CLUSTERS))
     # Steps of the golden ratio cover the range evenly, however few the chains.
     num_anchors = np.ceil(most * ((0.5 + np.arange(num_chains) * (5**0.5 - 1) / 2) % 1))
     anchors = (generator.random((num_chains, most)) * len(x)).astype(int)

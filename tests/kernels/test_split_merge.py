@@ -19,37 +19,16 @@ from pkjax.kernels.seating import seat
 from pkjax.kernels.split_merge import SplitMerge, default_attempts, log_jump_ratio
 from pkjax.kernels.split_merge_proposal import draw_trio, make_proposal
 from tests.components.cases import CASES
-from tests.exactness import assert_partitions, lognormal_tilt
+from tests.exactness import assert_partitions, lognormal_tilt, switched_chains
 from tests.reference import exact
 
-CHAINS, WARMUP, SWEEPS = 64, 50, 500
 ALONE_ERROR = 0.015  # the largest standard error allowed where only split-merge moves the labels
 PRIOR, PRIOR_TRUTH = pk.PitmanYor(0.3, 0.7), exact.pitman_yor(0.3, 0.7)
 PLAIN = CASES["NormalKnownVariance"]
 
 
 def chains(model, x, label_moves):
-    """A function from one switch for each move to labels. All settings share one program."""
-
-    def switched(move, on):
-        return lambda key, state, model, x: (
-            lax.cond(on, lambda: move(key, state, model, x)[0], lambda: state),
-            {},
-        )
-
-    def chain(switches, key):
-        moves = (update_latent, draw_masses, update_params, *map(switched, label_moves, switches))
-        kernel, rows = Kernel(model, len(x) + 1, moves), jnp.asarray(x, jnp.float32)
-
-        def sweep(state, key):
-            state, _ = kernel.step(key, state, rows)
-            return state, state.labels
-
-        start = kernel.init(key, rows, jnp.zeros(len(x), jnp.int32))
-        return lax.scan(sweep, start, jax.random.split(key, WARMUP + SWEEPS))[1][WARMUP:]
-
-    run = jax.jit(jax.vmap(chain, (None, 0)))
-    return lambda *switches: run(switches, jax.random.split(jax.random.key(0), CHAINS))
+    return switched_chains(model, x, (update_latent, draw_masses, update_params), label_moves)
 
 
 # A prior and a family enter the ratio apart, so each needs one program and not each pair.

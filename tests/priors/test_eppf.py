@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pkjax as pk
-from pkjax.priors.special import log_growth, log_rising
+from pkjax.priors.special import log_growth
+from pkjax.random.numerics import log_rising
 from tests.exactness import lognormal_tilt
 from tests.reference import exact, prior_laws
 

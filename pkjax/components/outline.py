@@ -1,0 +1,67 @@
+"""The shapes of drawn clusters, in NumPy, for summaries that must compile nothing.
+
+A family gives one block for each set of columns that is independent of the rest.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+Gram = Float[np.ndarray, "slots slots slots"]
+
+
+class Bells(NamedTuple):
+    """Normal clusters. A whitener is a triangular matrix, or for independent columns a vector."""
+
+    loc: Float[np.ndarray, "slots d"]
+    whitener: Float[np.ndarray, "slots ..."]
+    rows: Float[np.ndarray, "rows d"]
+
+    @classmethod
+    def independent(cls, loc: np.ndarray, scale: np.ndarray, rows: np.ndarray) -> "Bells":
+        whitener = np.broadcast_to(1 / np.asarray(scale), loc.shape).reshape(len(loc), -1)
+        return cls(loc.reshape(len(loc), -1), whitener, rows.reshape(len(rows), -1))
+
+    def _whitened(self, points: np.ndarray) -> Float[np.ndarray, "slots points d"]:
+        gaps = np.nan_to_num(points - self.loc[:, None].astype(float))
+        return gaps @ self.whitener.mT if self.whitener.ndim == 3 else gaps * self.whitener[:, None]
+
+    def log_heights(self) -> Float[np.ndarray, " slots"]:
+        """Each cluster's log density at its centre, up to a constant."""
+        roots = self.whitener.diagonal(0, 1, 2) if self.whitener.ndim == 3 else self.whitener
+        return np.log(roots).sum(1)
+
+    def gram(self) -> Gram:
+        """At [m, k, l], the product of the offsets of centres k and l from m, in m's own widths."""
+        offsets = self._whitened(self.loc)
+        return offsets @ offsets.mT
+
+    def log_densities(self) -> Float[np.ndarray, "slots rows"]:
+        """Up to a constant. A missing cell is put at the cluster's centre."""
+        return self.log_heights()[:, None] - (self._whitened(self.rows) ** 2).sum(2) / 2
+
+
+class Shares(NamedTuple):
+    """Clusters of categories.
+
+    They stand as far apart as round normals that overlap as much, by Bhattacharyya's measure.
+    """
+
+    log_probs: Float[np.ndarray, "slots columns levels"]
+    rows: Float[np.ndarray, "rows columns"]
+
+    def log_heights(self) -> Float[np.ndarray, " slots"]:
+        return np.zeros(len(self.log_probs))
+
+    def gram(self) -> Gram:
+        roots = np.exp(self.log_probs.astype(float) / 2).swapaxes(0, 1)
+        squares = -8 * np.log(np.clip(roots @ roots.mT, 1e-300, 1)).sum(0)
+        return (squares[:, :, None] + squares[:, None] - squares) / 2
+
+    def log_densities(self) -> Float[np.ndarray, "slots rows"]:
+        columns, codes = np.arange(self.rows.shape[1]), np.nan_to_num(self.rows).astype(int)
+        return np.where(np.isnan(self.rows), 0, self.log_probs[:, columns, codes]).sum(2)
+
+
+Outline = list[Bells | Shares]

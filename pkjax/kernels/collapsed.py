@@ -1,0 +1,67 @@
+"""Seating with the masses and the parameters integrated out (Neal 2000, algorithm 3)."""
+
+from functools import partial
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from pkjax.components.base import Component, Conjugate, Roster, Rows
+from pkjax.components.groups import Groups
+from pkjax.kernels.effects import BOTH, effects
+from pkjax.kernels.marginal import by_sizes
+from pkjax.kernels.one_kernel import when
+from pkjax.kernels.scan import Likelihood, Whole
+from pkjax.kernels.seating import seat_rows
+from pkjax.kernels.state import Report, State
+from pkjax.model import Mixture
+
+
+@effects(leaves_stale=BOTH)
+def seat_collapsed(
+    key: PRNGKeyArray, state: State, model: Mixture, x: Rows
+) -> tuple[State, Report]:
+    """Seat each row by its density given each cluster's other rows."""
+    state, rule = by_sizes(state, model.prior)
+    likelihood = partial(_predictive, as_conjugate(model.component), x)
+    state, _, report = seat_rows(key, state, model, x, rule, likelihood=likelihood)
+    return state, report
+
+
+def as_conjugate(component: Component) -> Conjugate:
+    if not component.is_conjugate:
+        raise ValueError(
+            f"Only a conjugate family's parameters can be integrated out, which this "
+            f"{type(component).__name__} is not. Use the hybrid sampler."
+        )
+    return cast(Conjugate, component)
+
+
+def _predictive(family: Conjugate, x: Rows, state: State) -> tuple[Likelihood, Roster]:
+    """A row that stays where it is costs no update. The roster is built afresh, as it drifts."""
+    capacity = len(state.counts)
+    slots = jnp.arange(capacity, dtype=jnp.int32)
+    with_spare = family.roster(family.statistics(Groups(x, state.labels, capacity + 1)))
+    empty = jax.tree.map(lambda a: a[..., capacity:], with_spare)
+
+    def cells(row: Whole) -> Array:
+        return lax.dynamic_index_in_dim(x, row, keepdims=False, allow_negative_indices=False)
+
+    def weigh(roster: Roster, row: Whole, old: Whole, alone: Bool[Array, ""]) -> tuple:
+        # Taking a cluster's last row away would leave the base, and all the rounding besides.
+        clear = lambda roster: jax.tree.map(partial(jnp.where, slots == old), empty, roster)  # noqa: E731
+        roster = when(alone, clear, roster)
+        return roster, family.log_predictive(roster, cells(row), (slots == old) & ~alone)
+
+    def settle(
+        roster: Roster, row: Whole, old: Whole, new: Whole, alone: Bool[Array, ""]
+    ) -> Roster:
+        def shift(roster: Roster) -> Roster:
+            change = (slots == new).astype(x.dtype) - ((slots == old) & ~alone)
+            return family.shift_row(roster, cells(row), change)
+
+        return when(alone | (new != old), shift, roster)
+
+    return Likelihood(weigh, settle), jax.tree.map(lambda a: a[..., :capacity], with_spare)
