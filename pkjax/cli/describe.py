@@ -31,9 +31,10 @@ def as_text(read: dict[str, Any]) -> str:
     columns = read["columns"]
     lines = [f"Read {counted(read['rows'], 'row')} from {read['source']}."]
     name_width = min(max(len(column["name"]) for column in columns), 40)
-    family_width = max(len(column["family"]) for column in columns)
+    family_width = max(len(column["kind"] or column["family"]) for column in columns)
     lines += [
-        f"  {column['name']:{name_width}}  {column['family']:{family_width}}  {contents(column)}"
+        f"  {column['name']:{name_width}}  {column['kind'] or column['family']:{family_width}}  "
+        + contents(column)
         for column in columns
     ]
     reasons: dict[str, list[str]] = {}
@@ -51,7 +52,8 @@ def contents(column: dict[str, Any]) -> str:
     unit = f" {column['unit']}" if column["unit"] else ""
     digits = _digits(column["min"], column["max"])
     mean, low, high = (f"{column[key]:.{digits}g}" for key in ("mean", "min", "max"))
-    return f"mean {mean}, from {low} to {high}{unit}{missing}"
+    step = f", in steps of {column['step']:g}" if column["step"] else ""
+    return f"mean {mean}, from {low} to {high}{unit}{step}{missing}"
 
 
 def _digits(low: float, high: float) -> int:
@@ -65,6 +67,8 @@ def _describe_variable(variable: Variable) -> dict[str, Any]:
     facts: dict[str, Any] = {
         "name": column.name,
         "family": variable.family.value,
+        "kind": variable.guess and str(variable.guess.kind),
+        "step": (variable.guess and variable.guess.step) or None,
         "missing": int(variable.missing.sum()),
         "mean": None,
     }

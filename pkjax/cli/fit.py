@@ -5,8 +5,9 @@ from typing import Any
 import click
 
 from pkjax.cli.describe import as_text, describe
-from pkjax.cli.flags import FLAGS, PRIOR_NUMBERS, PRIORS, READING_FLAGS, SAMPLE_FLAGS
+from pkjax.cli.flags import FIT_FLAGS, FLAGS, PRIOR_NUMBERS, PRIORS, READING_FLAGS, RUN_FLAGS
 from pkjax.cli.folder import claim_folder
+from pkjax.cli.guessed import guess_plan, names_kinds
 from pkjax.cli.plan import Plan, make_plan
 from pkjax.cli.table import ReadOptions, Table, parse_table, read_table
 from pkjax.cli.table.cells import tidy
@@ -23,13 +24,16 @@ FILE_NAMES = ("clusters.csv", "posterior.nc", "report.html")
 def fit(file: str | None, **flags: Any) -> None:
     """Find the clusters in FILE: text, a workbook, ARFF, Stata, SAS transport or Parquet.
 
+    It chooses the model, unless a flag names a prior, a sampler or a family with a fixed base.
     A FILE of - is standard input. With no FILE, fit the velocities of 82 galaxies.
     """
-    prior = _prior(flags)
+    prior = _prior(flags) if file is None or _names_a_model(flags) else None
     table = _galaxy(flags) if file is None else read_table(file, _read_options(flags))
     if file is None:
         flags |= {name: value for name, value in _GALAXY_RUN.items() if flags[name] is None}
-    plan = make_plan(table, flags["columns"], flags["families"], flags["missing"])
+    plan = (make_plan if prior else guess_plan)(
+        table, flags["columns"], flags["families"], flags["missing"]
+    )
     read = describe(plan)
     if flags["out"] is not None and not flags["dry_run"]:
         claim_folder(flags["out"], FILE_NAMES, flags["overwrite"], file)
@@ -48,15 +52,18 @@ def _answer(
     file: str | None,
     plan: Plan,
     read: dict[str, Any],
-    prior: tuple[str, dict[str, float]],
+    prior: tuple[str, dict[str, float]] | None,
     flags: dict[str, Any],
 ) -> None:
     from pkjax.cli.results import Results
-    from pkjax.cli.sampling import draw_posterior
+    from pkjax.cli.sampling import draw_posterior, fit_plan
 
-    options = {name: flags[name] for name in SAMPLE_FLAGS if flags[name] is not None}
-    capacity = _GALAXY_SLOTS if file is None else None
-    posterior = draw_posterior(plan, *prior, capacity=capacity, **options)
+    options = {name: flags[name] for name in RUN_FLAGS if flags[name] is not None}
+    if prior is None:
+        posterior = fit_plan(plan, **options)
+    else:
+        capacity = _GALAXY_SLOTS if file is None else None
+        posterior = draw_posterior(plan, *prior, capacity=capacity, **options)
     run, results = posterior.run, Results(plan, read, posterior, flags["seed"])
     tell(f"Compiled in {run.compile_seconds:.1f} s, and sampled in {run.sampling_seconds:.1f} s.")
     if flags["as_json"]:
@@ -94,11 +101,30 @@ def _read_options(flags: dict[str, Any]) -> ReadOptions:
     )
 
 
+def _names_a_model(flags: dict[str, Any]) -> bool:
+    """Whether a flag asks for a fixed base, or a checkpoint was begun with one."""
+    if any(flags[name] is not None for name in ("prior", "sampler", *PRIOR_NUMBERS)):
+        return True
+    if not names_kinds(flags["families"]):
+        return True
+    if flags["checkpoint"] is None:
+        return False
+    from pkjax.run.checkpoint import holds_a_run, saved_identity
+
+    return holds_a_run(flags["checkpoint"]) and "fit" not in saved_identity(flags["checkpoint"])
+
+
 def _prior(flags: dict[str, Any]) -> tuple[str, dict[str, float]]:
     """The name of the prior's class, and its numbers."""
-    name, numbers = PRIORS[flags["prior"]]
+    if given_too := [flag for name, flag in FIT_FLAGS.items() if flags[name]]:
+        raise click.UsageError(
+            f"{given_too[0]} needs a FILE, and the model that pkjax chooses for it. Leave out "
+            "--prior and its numbers, --sampler and any --family with a fixed base."
+        )
+    prior = flags["prior"] or "pitman-yor"
+    name, numbers = PRIORS[prior]
     given = {number: flags[number] for number in PRIOR_NUMBERS if flags[number] is not None}
     if stray := given.keys() - numbers.keys():
         takes = " and ".join(f"--{number}" for number in numbers)
-        raise click.UsageError(f"--prior {flags['prior']} takes {takes}, not --{min(stray)}.")
+        raise click.UsageError(f"--prior {prior} takes {takes}, not --{min(stray)}.")
     return name, numbers | given

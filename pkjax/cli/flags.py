@@ -9,8 +9,9 @@ import click
 from pkjax.cli.plan import MISSING_POLICIES, Family
 from pkjax.cli.table.delimited import DELIMITERS, ONE_COLUMN
 from pkjax.cli.table.limits import LIMITS
+from pkjax.kinds.numbers import Kind
 
-SAMPLERS = ("hybrid", "hybrid_slice", "hybrid_mh", "marginal", "conditional")
+SAMPLERS = ("hybrid", "hybrid_slice", "hybrid_mh", "marginal", "conditional", "collapsed")
 PRIORS: dict[str, tuple[str, dict[str, float]]] = {  # the class, and its numbers by default
     "pitman-yor": ("PitmanYor", {"sigma": 0.3, "theta": 1.0}),
     "dirichlet": ("DirichletProcess", {"theta": 1.0}),
@@ -74,7 +75,8 @@ _MODEL = [
     _flag(
         "--family",
         "families",
-        about=f"For all numbers, or for named columns: {', '.join(Family)}.",
+        about=f"For all numbers, or for named columns: {', '.join(Kind)}. "
+        f"With a fixed base: {', '.join(Family)}.",
         multiple=True,
         metavar="[A,B=]FAMILY",
     ),
@@ -84,11 +86,11 @@ _MODEL = [
         type=Name(MISSING_POLICIES),
         default="auto",
     ),
-    _flag("--prior", about="The law of the clusters.", type=Name(PRIORS), default="pitman-yor"),
+    _flag("--prior", about="A law of the clusters, for a fixed base.", type=Name(PRIORS)),
     *map(_prior_number, PRIOR_NUMBERS),
 ]
 _RUN = [
-    _flag("--sampler", about="All are exact.", type=Name(SAMPLERS), default="hybrid"),
+    _flag("--sampler", about="A sampler, for a fixed base. All are exact.", type=Name(SAMPLERS)),
     _count("--chains", "num_chains", about="Chains; by default, as suits the table's size."),
     _count("--draws", "num_samples", about="Draws kept from each chain."),
     _count("--warmup", "num_warmup", about="Sweeps before the first draw.", least=0),
@@ -97,6 +99,10 @@ _RUN = [
     _flag(
         "--checkpoint", about="Save here, and resume from here.", type=click.Path(path_type=Path)
     ),
+]
+_FIT = [
+    _count("--clusters", about="The number of clusters, if you know it."),
+    _count("--max-sweeps", about="The budget of each chain; by default, as suits the table."),
 ]
 _OUTPUT = [
     _flag(
@@ -133,8 +139,10 @@ _READING = [
     ),
     _flag("--na", about="Count this cell as missing.", multiple=True, metavar="TEXT"),
 ]
-FLAGS: list[click.Parameter] = [*_MODEL, *_RUN, *_OUTPUT, *_READING]
+FLAGS: list[click.Parameter] = [*_MODEL, *_FIT, *_RUN, *_OUTPUT, *_READING]
 
 # Each flag, by the name of its value. The first are arguments of `pk.sample`.
 SAMPLE_FLAGS = {str(flag.name): flag.opts[0] for flag in _RUN}
+FIT_FLAGS = {str(flag.name): flag.opts[0] for flag in _FIT}
+RUN_FLAGS = SAMPLE_FLAGS | FIT_FLAGS
 READING_FLAGS = {str(flag.name): flag.opts[0] for flag in _READING}

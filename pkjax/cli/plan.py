@@ -2,9 +2,10 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pkjax.cli.table import Column, Kind, Table, kind_of
 from pkjax.cli.table.cells import printable
 from pkjax.cli.table.kinds import MOST_CATEGORIES, holds_numbers
 from pkjax.cli.table.wording import listed, quoted
+from pkjax.kinds import numbers
 
 MISSING_POLICIES = ("auto", "omit", "integrate", "refuse")
 
@@ -26,6 +28,10 @@ class Family(StrEnum):
     MULTIVARIATE_NORMAL = "multivariate-normal"
     POISSON = "poisson"
     CATEGORICAL = "categorical"
+
+    @classmethod
+    def named(cls, word: str) -> "Family | None":
+        return {_letters(family): family for family in cls}.get(_letters(word))
 
 
 _FAMILY_OF = {
@@ -43,6 +49,7 @@ class Variable:
     family: Family
     values: np.ndarray  # floats with NaN, or labels with None
     missing: np.ndarray
+    guess: numbers.Numbers | None = None  # what `pk.fit` takes it for
 
 
 @dataclass(frozen=True)
@@ -55,26 +62,28 @@ class Plan:
 
 
 def make_plan(table: Table, columns: Sequence[str], families: Sequence[str], missing: str) -> Plan:
-    """Settle all that the flags --columns, --family and --missing leave open."""
-    kinds = {column.name: kind_of(column) for column in table.columns}
-    general, particular = _parse_families(table, families)
-    chosen = _named_columns(table, columns) or _usable_columns(table, kinds, particular)
-    if stray := particular.keys() - {column.name for column in chosen}:
-        raise ValueError(f"--family names {quoted(min(stray))}, which --columns leaves out.")
-    variables, free = [], []
-    for column in chosen:
-        family = particular.get(column.name) or (general if holds_numbers(column) else None)
-        variables.append(_variable(column, family or _default_family(column, kinds[column.name])))
-        if family is None and variables[-1].family == Family.NORMAL:
-            free.append(variables[-1])
+    """The plan when a flag names a model. Its families have fixed bases."""
+    chosen, given, left_out = choose_columns(table, columns, families, Family.named)
+    variables = [variable_of(column, given[column.name]) for column in chosen]
+    free = [v for v in variables if given[v.column.name] is None and v.family == Family.NORMAL]
     if _can_be_joint(free, missing):
         for variable in free:
             variable.family = Family.MULTIVARIATE_NORMAL
-    incomplete, fitted = _rows(variables, missing)
-    left_out = {name: "not in --columns" if columns else kind.value for name, kind in kinds.items()}
-    for column in chosen:
-        del left_out[column.name]
-    return Plan(table, variables, left_out, incomplete, fitted)
+    return Plan(table, variables, left_out, *rows_to_fit(variables, missing))
+
+
+def choose_columns(
+    table: Table, columns: Sequence[str], families: Sequence[str], named: Callable[[str], Any]
+) -> tuple[list[Column], dict[str, Any], dict[str, str]]:
+    """The columns to fit, what --family has `named` for each, and why the others are left out."""
+    kinds = {column.name: kind_of(column) for column in table.columns}
+    general, particular = _parse_families(table, families, named)
+    chosen = _named_columns(table, columns) or _usable_columns(table, kinds, particular)
+    if stray := particular.keys() - {column.name for column in chosen}:
+        raise ValueError(f"--family names {quoted(min(stray))}, which --columns leaves out.")
+    given = {c.name: particular.get(c.name, general if holds_numbers(c) else None) for c in chosen}
+    reasons = {name: "not in --columns" if columns else kind.value for name, kind in kinds.items()}
+    return chosen, given, {name: why for name, why in reasons.items() if name not in given}
 
 
 def find_column(table: Table, wanted: str) -> Column | None:
@@ -113,9 +122,7 @@ def _split_names(flag: str) -> list[str]:
     return next(csv.reader([printable(flag).rstrip(",")], skipinitialspace=True)) or [flag]
 
 
-def _usable_columns(
-    table: Table, kinds: dict[str, Kind], wanted: dict[str, Family]
-) -> list[Column]:
+def _usable_columns(table: Table, kinds: dict[str, Kind], wanted: Collection[str]) -> list[Column]:
     usable = [c for c in table.columns if kinds[c.name] in _FAMILY_OF or c.name in wanted]
     if usable:
         return usable
@@ -127,16 +134,18 @@ def _usable_columns(
     )
 
 
-def _parse_families(table: Table, flags: Sequence[str]) -> tuple[Family | None, dict[str, Family]]:
+def _parse_families(
+    table: Table, flags: Sequence[str], named: Callable[[str], Any]
+) -> tuple[Any, dict[str, Any]]:
     """The family for all columns of numbers, and those given as COLUMN=FAMILY."""
     general = None
-    particular: dict[str, Family] = {}
-    known = {_letters(family): family for family in Family}
+    particular: dict[str, Any] = {}
     for flag in flags:
         names, equals, word = flag.rpartition("=")
-        if (family := known.get(_letters(word))) is None:
+        if (family := named(word)) is None:
             raise ValueError(
-                f"--family {quoted(word)} is unknown. Choose from {listed([*Family])}."
+                f"--family {quoted(word)} is unknown here. Choose from {listed([*numbers.Kind])}; "
+                f"or, for a fixed base and beside --prior or --sampler, {listed([*Family])}."
             )
         if equals:
             particular |= {column.name: family for column in _named_columns(table, [names])}
@@ -160,7 +169,9 @@ def _default_family(column: Column, kind: Kind) -> Family:
     )
 
 
-def _variable(column: Column, family: Family) -> Variable:
+def variable_of(column: Column, family: Family | None) -> Variable:
+    """The column's values under a family, or by default under the one with a fixed base."""
+    family = family or _default_family(column, kind_of(column))
     if family == Family.CATEGORICAL:
         values = column.labels()
         missing = np.equal(values, np.array(None))
@@ -192,7 +203,9 @@ def _can_be_joint(measurements: list[Variable], policy: str) -> bool:
     return lost.mean() <= bearable and (~lost).sum() >= _ROWS_PER_JOINT_COLUMN * len(measurements)
 
 
-def _rows(variables: list[Variable], policy: str) -> tuple[np.ndarray, np.ndarray]:
+def rows_to_fit(
+    variables: list[Variable], policy: str, keeps_gaps: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """The rows with a missing cell, and the rows to fit."""
     gaps = _gaps(variables)
     incomplete = np.logical_or.reduce(gaps)
@@ -200,6 +213,8 @@ def _rows(variables: list[Variable], policy: str) -> tuple[np.ndarray, np.ndarra
         row = int(incomplete.argmax())
         column = variables[gaps[:, row].argmax()].column
         raise column.fault(row, "is missing. Fill it in, or give --missing omit or integrate.")
+    if keeps_gaps and policy != "omit":
+        return incomplete, np.ones_like(incomplete)
     joint = np.array([variable.family == Family.MULTIVARIATE_NORMAL for variable in variables])
     lost = gaps[joint].any(axis=0)
     if policy == "integrate" and lost.any():

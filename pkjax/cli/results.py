@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pkjax._files import atomic_write
-from pkjax.cli.flags import SAMPLE_FLAGS
+from pkjax.cli.flags import RUN_FLAGS
 from pkjax.cli.plan import Plan
 from pkjax.cli.rows import write_rows
 from pkjax.posterior import Posterior
@@ -25,16 +25,19 @@ class Results:
 
     @cached_property
     def summary(self) -> Summary:
-        summary = self.posterior.summary()
+        summary = self.posterior._summary(self.plan.table.lines[self.plan.fitted])
+        # The columns are described above it.
         return replace(
-            summary, warnings=[reworded(text, SAMPLE_FLAGS) for text in summary.warnings]
+            summary, warnings=[reworded(w, RUN_FLAGS) for w in summary.warnings], columns={}
         )
 
     @cached_property
     def clustering(self) -> Clustering:
-        return self.posterior.partition()
+        return self.posterior._default_clustering
 
     def __str__(self) -> str:
+        if self.summary.clustering is not None:
+            return str(self.summary)
         best = reworded(repr(self.clustering), {"table()": "--json"})
         return f"{self.summary}\n\nBest single clustering: {best}"
 
@@ -42,7 +45,10 @@ class Results:
         return self.read | {
             "seed": self.seed,
             "interrupted": self.posterior.run.interrupted,
-            "summary": self.summary.to_dict(),
+            "disputed_lines": self.plan.table.lines[self.plan.fitted][
+                self.summary.disputed_rows
+            ].tolist(),
+            "summary": replace(self.summary, clustering=None).to_dict(),
             "clustering": self.clustering.to_dict(),
         }
 

@@ -1,7 +1,8 @@
 """One clustering of the rows, with its uncertainty."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,13 +10,15 @@ from jaxtyping import Float, Int
 
 from pkjax.posterior.advice import Advice
 from pkjax.posterior.columns import Column, renamed
-from pkjax.posterior.text import align, count, one_line, plain
+from pkjax.posterior.marks import marks, parting_power, ranked
+from pkjax.posterior.text import align, count, one_line, plain, wrap
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _PRINTED_CLUSTERS = 20
 _PRINTED_COLUMNS = 4
+_PRINTED_COMPONENTS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +67,7 @@ class Clustering:
     num_draws: int
     stored_draws: int
     _columns: list[Column]
+    _unmerged: Callable[[], "Clustering"] | None = None
 
     @property
     def sizes(self) -> Int[np.ndarray, " clusters"]:
@@ -74,6 +78,11 @@ class Clustering:
     def num_clusters(self) -> int:
         """The number of clusters."""
         return len(self.sizes)
+
+    @cached_property
+    def components(self) -> "Clustering | None":
+        """The best clustering with no components merged, or `None` if this is that one."""
+        return self._unmerged() if self._unmerged else None
 
     def table(self, names: Sequence[str] | None = None) -> "pd.DataFrame":
         """Each cluster's size, share and mean certainty, and its rows in the data's units.
@@ -87,7 +96,9 @@ class Clustering:
 
     def to_dict(self, names: Sequence[str] | None = None) -> dict[str, Any]:
         """All but the rows' labels and certainties, as strict JSON data."""
+        columns = renamed(self._columns, names)
         fields = {"cluster": range(self.num_clusters)} | self._fields(names)
+        fields |= {"marks": marks(columns, self.labels), "components": self._inside(columns)}
         return plain(
             {
                 "num_clusters": self.num_clusters,
@@ -100,6 +111,11 @@ class Clustering:
                     "radius": self.ball.radius,
                     "fewest_clusters": self.ball.coarsest.max() + 1,
                     "most_clusters": self.ball.finest.max() + 1,
+                },
+                "merged": self._unmerged is not None,
+                "parting_power": {
+                    column.name: parting_power(column, self.labels)
+                    for column in ranked(columns, self.labels)
                 },
                 "clusters": [
                     dict(zip(fields, row, strict=True))
@@ -131,8 +147,58 @@ class Clustering:
             lines.append(f"`table()` has all {whole}.")
         return Advice.of("\n".join(lines), table="\n".join(align(self._printed_rows())))
 
+    def _overview(self) -> list[str]:
+        """Each cluster's size and marks, with those of any components inside it."""
+        rows, words = [["cluster", "rows", "share", "certainty"]], ["marked by"]
+        each = zip(
+            self._printed_rows()[1:],
+            marks(self._columns, self.labels),
+            self._inside(self._columns),
+            strict=False,
+        )
+        for row, own, inside in each:
+            rows.append(row[:4])
+            words.append(", ".join(own) or ("no one column" if self.num_clusters > 1 else ""))
+            for part in inside[:_PRINTED_COMPONENTS]:
+                rows.append(["  part", f"{part['size']:,}", "", ""])
+                words.append(", ".join(part["marks"]) or "no one column")
+            if rest := inside[_PRINTED_COMPONENTS:]:
+                rows.append(["  other", f"{sum(part['size'] for part in rest):,}", "", ""])
+                words.append(f"({count(len(rest), 'smaller part')})")
+        table = align(rows)
+        lines = [
+            wrap(f"{a:{len(table[0])}}  {b}", len(table[0]) + 2)
+            for a, b in zip(table, words, strict=True)
+        ]
+        if (more := self.num_clusters - _PRINTED_CLUSTERS) > 0:
+            held = self.sizes[_PRINTED_CLUSTERS:].sum()
+            lines.append([f"and {count(more, 'smaller cluster')}, with {count(held, 'row')}"])
+        if any(row[0] == "  part" for row in rows):
+            lines.append(
+                ["A part is a component that no valley parts from the rest of its cluster."]
+            )
+        return [line for own in lines for line in own]
+
+    def _inside(self, columns: list[Column]) -> list[list[dict[str, Any]]]:
+        """For each cluster made of several components, their sizes and what marks each in it."""
+        found: list[list[dict[str, Any]]] = [[] for _ in self.sizes]
+        if self.components is None:
+            return found
+        for cluster, parts in enumerate(found):
+            rows = np.flatnonzero(self.labels == cluster)
+            own = self.components.labels[rows]
+            sizes = np.bincount(own, minlength=self.components.num_clusters)
+            # A component belongs where most of it is, and a row or two make no part.
+            kept = np.flatnonzero((2 * sizes > self.components.sizes) & (sizes > 2))
+            if len(kept) > 1:
+                words = marks([c._replace(values=c.values[rows]) for c in columns], own)
+                order = kept[np.argsort(-sizes[kept], kind="stable")]
+                parts += [{"size": int(sizes[k]), "marks": words[k]} for k in order]
+        return found
+
     def _printed_rows(self) -> list[list[str]]:
-        columns = self._columns[:_PRINTED_COLUMNS]
+        best = {id(column) for column in ranked(self._columns, self.labels)[:_PRINTED_COLUMNS]}
+        columns = [column for column in self._columns if id(column) in best]
         cells = [column.cells(self.labels, _PRINTED_CLUSTERS) for column in columns]
         rows = [["cluster", "size", "share", "certainty", *(one_line(c.name) for c in columns)]]
         for k, (size, certainty) in enumerate(

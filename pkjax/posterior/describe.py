@@ -19,6 +19,7 @@ _CLASSES = (
     "Categorical",
     "Custom",
     "DirichletProcess",
+    "FiniteMixture",
     "LinearRegression",
     "LogBeta",
     "Mixture",
@@ -88,12 +89,20 @@ def agree(stored: Any, given: Any) -> bool:
     if isinstance(stored, dict) and isinstance(given, dict):
         if "foreign" in stored or "foreign" in given:
             return True
+        if "fields" in stored and stored.get("class") in _CLASSES:
+            stored = stored | {"fields": _defaults(stored["class"]) | stored["fields"]}
         return stored.keys() == given.keys() and all(agree(stored[k], given[k]) for k in stored)
     if isinstance(stored, list) and isinstance(given, list):
         return len(stored) == len(given) and all(map(agree, stored, given))
     if isinstance(stored, float) and isinstance(given, float):
         return math.isclose(stored, given, rel_tol=1e-12)  # `from_data` may round otherwise
     return bool(stored == given)
+
+
+def _defaults(name: str) -> dict[str, Any]:
+    """A file from before a field existed means its default."""
+    fields = [field for field in dataclasses.fields(getattr(pkjax, name)) if field.init]
+    return {f.name: describe(f.default) for f in fields if f.default is not dataclasses.MISSING}
 
 
 def _distribution_named(name: str) -> type | None:

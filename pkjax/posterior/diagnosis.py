@@ -12,6 +12,7 @@ from pkjax.posterior import convergence
 from pkjax.posterior.advice import Advice
 from pkjax.posterior.convergence import LEAST_DRAWS, MANY_CHAINS, Trace, Vectors
 from pkjax.posterior.draws import Draws, RunInfo
+from pkjax.posterior.misfit import misfit_warning
 from pkjax.posterior.text import count
 
 CLUSTERING = "clustering"
@@ -81,7 +82,7 @@ def diagnose(
     """The diagnostics of each trace and of the clustering as a whole, and the warnings."""
     num_chains, num_draws = traces["num_clusters"].shape
     many = num_chains >= MANY_CHAINS
-    together, spacing = _pair_traces(draws)
+    together, spacing = pair_traces(draws)
     found: dict[str, Diagnostic] = {}
     faults: dict[str, list[str]] = defaultdict(list)
 
@@ -119,6 +120,7 @@ def run_warnings(run: RunInfo, rates: dict[str, float]) -> Iterator[str]:
             "bound, so those sweeps were not exact. Try less extreme hyperparameters, float64, "
             "or another sampler."
         )
+    yield from map(misfit_warning, run.misfits)
     if rates.get("acceptance_rate", 1) < _LEAST_ACCEPTANCE:
         yield Advice.of(_REJECTED, rate=rates["acceptance_rate"])
 
@@ -146,7 +148,7 @@ def _stray_warning(strays: list[int], num_chains: int) -> list[str]:
     return [Advice.of(_STRAYS, some=count(len(strays), "chain"), chains=num_chains, indices=named)]
 
 
-def _pair_traces(draws: Draws) -> tuple[Vectors, int]:
+def pair_traces(draws: Draws) -> tuple[Vectors, int]:
     """Whether some pairs of rows share a cluster, in evenly spaced draws, and that spacing.
 
     Unlike any summary of the sizes, these tell apart clusterings of the same shape.

@@ -53,7 +53,7 @@ class Traces(NamedTuple):
 
     num_clusters: Int[np.ndarray, "chain draw"]
     largest_cluster: Int[np.ndarray, "chain draw"]
-    hyperparameters: dict[str, Float[np.ndarray, "chain draw"]]
+    hyperparameters: dict[str, Float[np.ndarray, "chain draw ..."]]
     rates: dict[str, Float[np.ndarray, "chain draw"]]  # such as "acceptance_rate"
 
     @property
@@ -61,6 +61,24 @@ class Traces(NamedTuple):
         """The traces that describe the posterior rather than the sampler."""
         sizes = {"num_clusters": self.num_clusters, "largest_cluster": self.largest_cluster}
         return sizes | self.hyperparameters
+
+    @property
+    def scalars(self) -> dict[str, np.ndarray]:
+        """`quantities`, with an array's entries apart, under names such as "rate[2]"."""
+        return {
+            f"{name}{list(entry) or ''}": trace[:, :, *entry]
+            for name, trace in self.quantities.items()
+            for entry in np.ndindex(trace.shape[2:])
+        }
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What `pk.fit` chose."""
+
+    columns: dict[str, str]  # what each was taken for
+    merge: bool  # whether components are joined into clusters, unless the user says otherwise
+    budget: int  # sweeps of each chain
 
 
 @dataclass(frozen=True)
@@ -77,6 +95,8 @@ class RunInfo:
     compile_cpu_seconds: float = 0.0
     sampling_seconds: float = 0.0
     notes: list[str] = field(default_factory=list)  # what the summary must pass on
+    misfits: list[str] = field(default_factory=list)  # "narrower" or "wider" than the base allows
+    fit: Fitted | None = None
 
 
 def blocks(length: int, width: int, most: int = 2**20) -> Iterator[slice]:

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _SIMILARITY_ROWS = 400
 _TRACED_CHAINS = 4
+_TRACED_UNKNOWNS = 2  # in the figure of all panels
 _TRACED_LABELS = 2**23  # draws x rows behind a trace of the log-likelihood
 _TRACE_TITLES = {
     "num_clusters": "clusters",
@@ -49,7 +50,7 @@ def plot(
         "trace": lambda ax: _trace(ax, post, quantity),
     }
     _check_choice("kind", kind or "data", list(panels))
-    _check_choice("quantity", quantity, [*_TRACE_TITLES, *post.hyperparameters])
+    _check_choice("quantity", quantity, [*_TRACE_TITLES, *_unknowns(post)])
     if kind is not None or ax is not None:
         ax = _new_figure(6.4, 4.2).subplots() if ax is None else ax
         panels[kind or "data"](ax)
@@ -61,12 +62,18 @@ def plot(
     lower = grid[1].subgridspec(1, 2, width_ratios=[2, 3])
     for name, place in {"data": upper[0], "num_clusters": upper[1], "similarity": lower[0]}.items():
         panels[name](figure.add_subplot(place))
-    quantities = list(dict.fromkeys([quantity, "log_likelihood", *post.hyperparameters]))
+    quantities = list(
+        dict.fromkeys([quantity, "log_likelihood", *_unknowns(post)[:_TRACED_UNKNOWNS]])
+    )
     stack = lower[1].subgridspec(len(quantities), 1).subplots(sharex=True, squeeze=False)[:, 0]
     for axis, name in zip(stack, quantities, strict=True):
         _trace(axis, post, name, titled=axis is stack[0])
         axis.label_outer()
     return figure
+
+
+def _unknowns(post: "Posterior") -> list[str]:
+    return [name for name in post._traces.scalars if name not in _TRACE_TITLES]
 
 
 def _new_figure(width: float, height: float) -> Figure:
@@ -85,7 +92,8 @@ def _check_choice(name: str, value: str, choices: list[str]) -> None:
 def _num_clusters(ax: Axes, post: "Posterior") -> None:
     values, counts = np.unique(post.num_clusters, return_counts=True)
     ax.bar(values, counts / counts.sum(), width=0.85, color=PALETTE[0], label="posterior")
-    low, high, title = values[0], values[-1], "Number of clusters"
+    noun = "components" if post._merges(None) else "clusters"
+    low, high, title = values[0], values[-1], f"Number of {noun}"
     try:
         prior = np.asarray(prior_num_clusters(post.model.prior, len(post.data)))
     except ValueError:  # past the limits of that calculation
@@ -98,7 +106,7 @@ def _num_clusters(ax: Axes, post: "Posterior") -> None:
         ax.plot(k, prior[k - 1], color=ACCENT, marker=marker, markersize=3, lw=1.2, label="prior")
     ax.set_xlim(low - 1, high + 1)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    finish(ax, title, "clusters", "probability", legend=True)
+    finish(ax, title, noun, "probability", legend=True)
 
 
 def _similarity(ax: Axes, post: "Posterior", clustering: Clustering) -> None:
@@ -133,7 +141,7 @@ def _trace(ax: Axes, post: "Posterior", quantity: str, titled: bool = True) -> N
         some = replace(post, _draws=post._draws.thinned(_TRACED_CHAINS, stride))
         draws, trace = some.stored_draws, some.log_likelihood()
     else:
-        trace = post._traces.quantities[quantity]
+        trace = post._traces.scalars[quantity]
         draws = np.arange(trace.shape[1])
     marker = "o" if len(draws) < 20 else ""
     for chain, colour in zip(trace[:_TRACED_CHAINS], PALETTE, strict=False):

@@ -4,28 +4,35 @@ import math
 import numbers
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from pkjax.components.base import Component
+from pkjax.components.data import values_of
 from pkjax.components.regression import LinearRegression
 from pkjax.components.units import Units
 from pkjax.model import Mixture
+from pkjax.posterior import merging
 from pkjax.posterior.clustering import Clustering
 from pkjax.posterior.columns import columns_of
 from pkjax.posterior.draws import Draws, RunInfo, Traces
 from pkjax.posterior.predictive import Predictive, Values
 from pkjax.posterior.similarity import similarity
-from pkjax.posterior.summary import Summary, summarise
+from pkjax.posterior.summary import Summary, summarise, summarise_fit
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
+    from pkjax.posterior.verdict import Verdict
+
 _MOST_POINTWISE = 2**28  # values in the table of every row's log-likelihood in every draw
+_JUDGED_DRAWS = 64  # of each chain, and
+_JUDGED_ROWS = 64  # the rows at which their densities are compared
 
 
 class Band(NamedTuple):
@@ -37,7 +44,7 @@ class Band(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """The result of `pk.sample`. Arrays lead with (chain, draw), and are in the user's units.
+    """The result of `pk.fit` or `pk.sample`. Arrays lead with (chain, draw), in the user's units.
 
     `labels`, `params`, `weights` and `surplus` hold the *stored* draws: all that were kept, or
     those in `stored_draws` if all would not fit the memory budget. Slots are numbered afresh
@@ -66,7 +73,7 @@ class Posterior:
 
     @property
     def num_clusters(self) -> Int[np.ndarray, "chain draw"]:
-        """The number of clusters in every kept draw."""
+        """The number of components in every kept draw, before any are merged."""
         return self._traces.num_clusters
 
     @property
@@ -75,8 +82,8 @@ class Posterior:
         return self._traces.largest_cluster
 
     @property
-    def hyperparameters(self) -> dict[str, Float[np.ndarray, "chain draw"]]:
-        """Every kept draw of each unknown hyperparameter."""
+    def hyperparameters(self) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
+        """Every kept draw of each unknown number, the prior's and the base's."""
         return self._traces.hyperparameters
 
     @property
@@ -110,8 +117,17 @@ class Posterior:
         return self._draws.users_params(self.model.component, self._units)
 
     def summary(self) -> Summary:
-        """The law of the number of clusters, the diagnostics, and any warnings."""
-        return summarise(self.model, self._traces, self._draws, self.run)
+        """What was found, the diagnostics, and any warnings."""
+        return self._summary()
+
+    def _summary(self, lines: np.ndarray | None = None) -> Summary:
+        """Warnings name rows by their `lines` in a file, if those are given."""
+        if self.run.fit is None:
+            return summarise(self.model, self._traces, self._draws, self.run)
+        found = self._default_clustering
+        return summarise_fit(
+            self.model, self._traces, self._draws, self.run, found, self._verdict, lines
+        )
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -148,28 +164,41 @@ class Posterior:
         return _band(self._predictive(max_draws).means(x), prob, shape)
 
     def similarity(
-        self, rows: Any = None, *, max_draws: int | None = None
+        self, rows: Any = None, *, max_draws: int | None = None, merge: bool | None = None
     ) -> Float[np.ndarray, "rows rows"]:
         """The probability that each two rows share a cluster, for at most 10,000 rows.
 
         `rows` picks some by indices, a slice or a mask. By default it uses at most
         2e10 / rows² of the stored draws (50,000 for 632 rows), though no fewer than 1,000.
+        `merge` is as for `partition`.
         """
-        return similarity(self._draws, rows, max_draws)
+        return similarity(self._merged if self._merges(merge) else self._draws, rows, max_draws)
 
     def partition(
-        self, loss: str = "vi", *, prob: float = 0.95, max_draws: int | None = None
+        self,
+        loss: str = "vi",
+        *,
+        prob: float = 0.95,
+        max_draws: int | None = None,
+        merge: bool | None = None,
     ) -> Clustering:
         """The clustering of least expected loss, found by search, with its uncertainty.
 
         `loss` is "vi", the variation of information, or "binder", which counts the pairs of
         rows misplaced. `prob` is the credible ball's. By default large problems use only some
         of the stored draws, and the result says how many.
+
+        `merge` joins, in each draw, the components that overlap and that no valley parts. It is
+        the default after `pk.fit`, unless `clusters` was given, and not after `pk.sample`.
         """
         from pkjax.posterior.partition import best_clustering
 
         columns = columns_of(self.model.component, self.data)
-        return best_clustering(self._draws, columns, loss, _as_probability(prob), max_draws)
+        best = partial(best_clustering, columns=columns, loss=loss, prob=_as_probability(prob))
+        of_components = partial(best, self._draws, max_draws=max_draws)
+        if not self._merges(merge):
+            return of_components()
+        return replace(best(self._merged, max_draws=max_draws), _unmerged=of_components)
 
     def predict(
         self, new: Any, clustering: Clustering | None = None, *, max_draws: int | None = None
@@ -267,7 +296,33 @@ class Posterior:
         return x, _answer_shape(covariates, len(x), x[0].size - 1)
 
     def _predictive(self, max_draws: int | None) -> Predictive:
-        return Predictive(self.model.component, self._units, self._draws, max_draws)
+        return Predictive(
+            self.model.component, self._units, self._draws, max_draws, self.hyperparameters
+        )
+
+    def _merges(self, merge: bool | None) -> bool:
+        if not isinstance(merge, bool | np.bool_ | None):
+            raise ValueError(f"merge must be True or False, but is {merge!r}.")
+        return bool(self.run.fit and self.run.fit.merge) if merge is None else bool(merge)
+
+    def _working(self, most_rows: int) -> tuple[Component, np.ndarray]:
+        """The component and some evenly spread rows, in the units of the stored parameters."""
+        component, rows = self.model.component, self.data[:: -(-len(self.data) // most_rows)]
+        return component.in_units(self._units), self._units.apply(
+            values_of(component.as_data(rows))
+        )
+
+    @cached_property
+    def _merged(self) -> Draws:
+        return merging.merged(self._draws, *self._working(1))
+
+    @cached_property
+    def _verdict(self) -> "Verdict":
+        from pkjax.posterior.verdict import Verdict
+
+        some = self._draws.thinned(None, -(-len(self.stored_draws) // _JUDGED_DRAWS))
+        densities = merging.log_densities(some, *self._working(_JUDGED_ROWS))
+        return Verdict.of(self._merged if self._merges(None) else self._draws, densities)
 
     @cached_property
     def _default_clustering(self) -> Clustering:

@@ -5,6 +5,7 @@ base measure, so on average the surplus spreads as the prior predictive does.
 """
 
 from collections.abc import Callable, Iterator
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from pkjax._arrays import EXACT, cast
 from pkjax.components.base import Component, Params, Rows
+from pkjax.components.data import Data, values_of
 from pkjax.components.regression import LinearRegression
 from pkjax.components.units import FARTHEST, Units
 from pkjax.posterior.draws import Draws, blocks
@@ -32,6 +34,7 @@ class Atoms(NamedTuple):
     params: Params
     weights: Float[np.ndarray, "draws atoms"]
     surplus: Float[np.ndarray, " draws"]
+    unknowns: dict[str, Float[np.ndarray, "draws ..."]]  # of the base
 
 
 class Strip(NamedTuple):
@@ -39,15 +42,21 @@ class Strip(NamedTuple):
 
     some: slice
     rows: Int[np.ndarray, " points"]
-    points: Float[np.ndarray, "points *event"]
+    points: Any  # an array, or `Data` where some cell has bounds
 
 
 class Predictive:
     """The stored draws, or `max_draws` of them, as mixtures. Points are in the user's units."""
 
     def __init__(
-        self, component: Component, units: Units, draws: Draws, max_draws: int | None
+        self,
+        component: Component,
+        units: Units,
+        draws: Draws,
+        max_draws: int | None,
+        unknowns: dict[str, np.ndarray],
     ) -> None:
+        self._unknowns = {name: unknowns[name] for name in component.hyperpriors}
         self._component, self._units, self._draws = component, units, draws
         self._dtype = draws.weights.dtype
         self._working = cast(component.in_units(units), self._dtype)
@@ -66,9 +75,9 @@ class Predictive:
         """
         loners = self._loners() if leave_out else np.broadcast_to(np.int32(-1), self._slots.shape)
         for some, rows, points in self._strips(x):
-            fresh = self._run(_log_prior_predictive, points)
+            fresh = self._fresh(points)
             tiles = [
-                self._run(_log_density, points, fresh, atoms, loners[draws], rows)
+                self._run(_log_density, points, fresh(atoms), atoms, loners[draws], rows)
                 for draws, atoms in self._tiles(points)
             ]
             yield self._trim(tiles, x[some]) + self._component.log_jacobian(x[some], self._units)
@@ -85,18 +94,19 @@ class Predictive:
     ) -> Float[np.ndarray, "points clusters+1"]:
         """The chance that each point joins each cluster of `labels`, and last a new one."""
         size = int(labels.max()) + 1
-        log_surplus = _log(self._draws.surplus[self._chain, self._place].sum(dtype=float))
         strips = list(self._strips(x))
-        found = np.full((len(strips), len(strips[0].points), size + 1), -np.inf)
-        for total, strip in zip(found, strips, strict=True):
-            total[:, -1] = log_surplus + self._run(_log_prior_predictive, strip.points)
+        found = np.full((len(strips), len(strips[0].rows), size + 1), -np.inf)
+        fresh = [self._fresh(strip.points) for strip in strips]
         # Draws outermost, since their shares cost a pass over the labels.
         for draws, atoms in self._tiles(strips[0].points, size):
             shares = self._shares(draws, labels, size)
-            for total, strip in zip(found[..., :-1], strips, strict=True):
+            log_surplus = _log(atoms.surplus.astype(float))[:, None]
+            for total, strip, own in zip(found, strips, fresh, strict=True):
                 peak, sums = self._run(_joining, strip.points, atoms, shares)
-                np.logaddexp(total, peak + _log(sums.astype(float)), out=total)
+                new = np.logaddexp.reduce(log_surplus + own(atoms))
+                np.logaddexp(total, np.c_[peak + _log(sums.astype(float)), new], out=total)
         found = found.reshape(-1, size + 1)[: len(x)]
+        found += self._component.log_jacobian(x, self._units)[:, None]
         if np.isneginf(peak := found.max(1, keepdims=True)).any():
             raise ValueError(
                 f"Row {np.isneginf(peak).argmax()} has density zero in every cluster, old or new, "
@@ -105,29 +115,36 @@ class Predictive:
         found = np.exp(found - peak)
         return found / found.sum(1, keepdims=True)
 
+    def _fresh(self, points: Any) -> Callable[[Atoms], Float[np.ndarray, "#draws points"]]:
+        """The log density under an atom fresh from the base, once for all if that is known."""
+        if self._unknowns:
+            return lambda atoms: self._run(_log_fresh, points, atoms.unknowns)
+        fresh = self._run(_log_fresh, points, {})
+        return lambda _: fresh
+
     def _run(self, function: Callable, *arguments: object) -> Any:
         # In the precision of the run, whatever the setting is now.
         with jax.enable_x64(self._dtype == np.float64):
             return jax.device_get(function(self._working, *arguments))
 
     def _strips(self, x: np.ndarray) -> Iterator[Strip]:
-        most = min(
-            _MOST_POINTS, _STRIP // self.num_draws, _TILE // (self._slots[0].size * x[0].size)
-        )
+        queries = self._component.as_queries(x)
+        a_point = self._slots[0].size * _cost(queries) // len(x)
+        most = min(_MOST_POINTS, _STRIP // self.num_draws, _TILE // a_point)
         length = min(1 << max(most.bit_length() - 1, 0), 1 << max((len(x) - 1).bit_length(), 3))
         for start in range(0, len(x), length):
             rows = np.minimum(np.arange(start, start + length, dtype=np.int32), len(x) - 1)
-            points = self._units.apply(x[rows])
-            if (far := (abs(points) > FARTHEST).reshape(length, -1).any(1)).any():
+            points = jax.tree.map(self._units.apply, jax.tree.map(itemgetter(rows), queries))
+            if (far := (abs(values_of(points)) > FARTHEST).reshape(length, -1).any(1)).any():
                 raise ValueError(
                     f"The point in row {rows[far.argmax()]} lies more than {FARTHEST:g} of the "
                     "base measure's scales from the data. Check its units."
                 )
-            yield Strip(slice(start, start + length), rows, points.astype(self._dtype))
+            yield Strip(slice(start, start + length), rows, cast(points, self._dtype))
 
-    def _tiles(self, points: np.ndarray, extra: int = 0) -> Iterator[tuple[np.ndarray, Atoms]]:
+    def _tiles(self, points: Any, extra: int = 0) -> Iterator[tuple[np.ndarray, Atoms]]:
         """Equally long blocks of draws. The last is padded with draws of weight zero."""
-        a_draw = self._slots[0].size * (points.size + extra)
+        a_draw = self._slots[0].size * (_cost(points) + extra)
         a_draw += self._slots[0].size * sum(a[0, 0, 0].size for a in self._draws.params.values())
         length = min(max(_TILE // a_draw, 1), self.num_draws)
         for start in range(0, self.num_draws, length):
@@ -137,7 +154,10 @@ class Predictive:
             at = chain[:, None], place[:, None], self._slots[draws]
             params = {name: a[at] for name, a in self._draws.params.items()}
             weights = self._draws.weights[at] * (wanted == draws)[:, None]
-            yield draws, Atoms(params, weights, self._draws.surplus[chain, place])
+            surplus = self._draws.surplus[chain, place] * (wanted == draws)
+            kept = self._draws.index[place]
+            unknowns = {name: a[chain, kept] for name, a in self._unknowns.items()}
+            yield draws, Atoms(params, weights, surplus, unknowns)
 
     def _trim(self, tiles: list[np.ndarray], x: np.ndarray) -> np.ndarray:
         return np.concatenate(tiles)[: self.num_draws, : len(x)].astype(float)
@@ -173,27 +193,35 @@ class Predictive:
         return shares
 
 
+def _cost(points: Any) -> int:
+    """The numbers held for each atom. Cells with bounds need a covariance for each point."""
+    values = values_of(points)
+    return values.size * (min(values[0].size, 64) if isinstance(points, Data) else 1)
+
+
 def _log(values: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore"):
         return np.log(values)
 
 
 def _log_terms(component: Component, x: Rows, atoms: Atoms) -> Float[Array, "draws points atoms"]:
-    log_likelihood = jax.vmap(lambda params: component.log_likelihood(params, x))(atoms.params)
+    log_likelihood = jax.vmap(lambda params: component.log_probability(params, x))(atoms.params)
     weights = atoms.weights[:, None]
     return jnp.where(weights > 0, jnp.log(weights) + log_likelihood, -jnp.inf)
 
 
 @eqx.filter_jit
-def _log_prior_predictive(component: Component, x: Rows) -> Float[Array, " points"]:
-    return component.log_prior_predictive(x)
+def _log_fresh(component: Component, x: Rows, unknowns: dict) -> Float[Array, "#draws points"]:
+    if not unknowns:
+        return component.log_prior_probability(x)[None]
+    return jax.vmap(lambda own: component.bind(own).log_prior_probability(x))(unknowns)
 
 
 @eqx.filter_jit
 def _log_density(
     component: Component,
     x: Rows,
-    fresh: Float[Array, " points"],
+    fresh: Float[Array, "#draws points"],
     atoms: Atoms,
     loners: Int[Array, "draws atoms"],
     rows: Int[Array, " points"],
@@ -209,7 +237,7 @@ def _joining(
     component: Component, x: Rows, atoms: Atoms, shares: Float[Array, "draws atoms clusters"]
 ) -> tuple[Float[Array, "points 1"], Float[Array, "points clusters"]]:
     terms = _log_terms(component, x, atoms)
-    peak = jnp.maximum(terms.max((0, 2))[:, None], jnp.finfo(x.dtype).min)
+    peak = jnp.maximum(terms.max((0, 2))[:, None], jnp.finfo(terms.dtype).min)
     return peak, jnp.einsum("dpa,dac->pc", jnp.exp(terms - peak), shares, precision=EXACT)
 
 
@@ -218,5 +246,10 @@ def _mean(component: LinearRegression, x: Rows, atoms: Atoms) -> Float[Array, "d
     means = jax.vmap(lambda params: component.conditional_mean(params, x))(atoms.params)
     weights = atoms.weights[:, None]
     occupied = jnp.where(weights > 0, weights * means, 0).sum(-1)
-    base = component.typical_params(component.no_statistics(1, x))
-    return occupied + atoms.surplus[:, None] * component.conditional_mean(base, x)[:, 0]
+
+    def of_base(unknowns: dict) -> Float[Array, " points"]:
+        base = component.bind(unknowns).typical_params(component.no_statistics(1, x))
+        return component.conditional_mean(base, x)[:, 0]
+
+    fresh = jax.vmap(of_base)(atoms.unknowns) if atoms.unknowns else of_base({})
+    return occupied + atoms.surplus[:, None] * fresh

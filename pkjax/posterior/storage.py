@@ -15,9 +15,9 @@ from pkjax.components.table import as_names, as_table
 from pkjax.components.units import Units
 from pkjax.model import Mixture
 from pkjax.posterior.describe import Foreign, agree, describe, rebuild
-from pkjax.posterior.draws import Draws, RunInfo, Traces
+from pkjax.posterior.draws import Draws, Fitted, RunInfo, Traces
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _ENGINE: Final = "h5netcdf"
 _COMPRESSED = {"zlib": True, "complevel": 1}
@@ -147,14 +147,14 @@ def _from_tree(tree: xr.DataTree, model: Mixture) -> Parts:
     units = Units(**_arrays(tree, "units"))
     scalars, clusters = _arrays(tree, "posterior"), _arrays(tree, "clusters")
     sizes = scalars.pop("num_clusters"), scalars.pop("largest_cluster")
-    params = _arrays(tree, "working_params")
+    params, run = _arrays(tree, "working_params"), json.loads(tree.attrs["pkjax_run"])
     return Parts(
         model,
         _arrays(tree, "observed_data")["x"],
         units,
         Traces(*sizes, scalars, _arrays(tree, "sample_stats")),
         Draws(index=np.asarray(tree["clusters"]["draw"]), params=params, **clusters),
-        RunInfo(**json.loads(tree.attrs["pkjax_run"])),
+        RunInfo(**run | {"fit": run.get("fit") and Fitted(**run["fit"])}),
     )
 
 

@@ -1,19 +1,24 @@
 """What a run found and whether to trust it, to print or to pass on as data."""
 
 import textwrap
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pkjax.model import Mixture
+from pkjax.posterior.clustering import Clustering
 from pkjax.posterior.convergence import MANY_CHAINS
 from pkjax.posterior.diagnosis import Diagnostic, diagnose, run_warnings
 from pkjax.posterior.draws import Draws, RunInfo, Traces
-from pkjax.posterior.text import WIDTH, align, count, figure, plain
+from pkjax.posterior.text import WIDTH, align, count, figure, listed, one_line, plain, wrap
+
+if TYPE_CHECKING:
+    from pkjax.posterior.verdict import Verdict
 
 _SHORT = 50  # sweeps
 _MOST_BARS = 20
+_MOST_QUANTITIES = 16
 _BAR_WIDTH = 40
 _TAIL = 0.002  # a tail that holds less than this shares one bar
 
@@ -28,6 +33,9 @@ class Summary:
         rates: the mean acceptance rates of the sampler's moves.
         warnings: what is wrong and what to change; empty for a healthy run.
         notes: facts about the run that are no cause for alarm.
+        clustering: after `pk.fit`, the clusters.
+        columns: after `pk.fit`, what each column was taken for.
+        disputed_rows: after `pk.fit`, the rows on whose clusters the chains disagree, worst first.
     """
 
     model: str
@@ -43,12 +51,16 @@ class Summary:
     rates: dict[str, float]
     warnings: list[str]
     notes: list[str]
+    clustering: Clustering | None = None
+    columns: dict[str, str] = field(default_factory=dict)
+    disputed_rows: list[int] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """The same as strict JSON data, in which an infinite R-hat is `None`."""
         law = {"mean": self.quantities["num_clusters"].mean, "mode": self._mode}
         return plain(
             vars(self)
+            | {"clustering": self.clustering and self.clustering.to_dict()}
             | {"num_clusters": law | {"probabilities": self.num_clusters}}
             | {"quantities": {name: row._asdict() for name, row in self.quantities.items()}}
         )
@@ -68,11 +80,38 @@ class Summary:
         remarks += [f"Warning: {warning}" for warning in self.warnings]
         if not self.warnings:
             remarks.append("The diagnostics found nothing wrong.")
+        if self.clustering is not None:
+            return self._as_fit(self.clustering, run, remarks[len(self.rates) :])
         sections = [
-            [*_wrap(textwrap.shorten(self.model, 5 * WIDTH, placeholder=" ...")), *_wrap(run)],
+            [*wrap(textwrap.shorten(self.model, 5 * WIDTH, placeholder=" ...")), *wrap(run)],
             [f"Number of clusters: mean {mean:.2f}, most likely {self._mode}", *self._bars()],
             self._table(),
-            [line for remark in remarks for line in _wrap(remark)],
+            [line for remark in remarks for line in wrap(remark)],
+        ]
+        return "\n\n".join("\n".join(lines) for lines in sections)
+
+    def _as_fit(self, clustering: Clustering, run: str, remarks: list[str]) -> str:
+        kinds: dict[str, list[str]] = {}
+        for name, kind in self.columns.items():
+            kinds.setdefault(kind, []).append(one_line(name))
+        chosen = [f"  {kind}: {listed(names)}" for kind, names in kinds.items()]
+        k = self.quantities["num_clusters"]
+        model = (
+            "Model: a mixture of finite mixtures, with a learned base. 95% of draws have "
+            f"{k.low:.0f} to {k.high:.0f} components."
+        )
+        if k.low == k.high:
+            model = model.replace(f"{k.low:.0f} to ", "")
+        found = f"{count(clustering.num_clusters, 'cluster')} in {count(self.rows, 'row')}"
+        sections = [
+            [found],
+            clustering._overview(),
+            [
+                line
+                for text in [*["Columns:"] * bool(chosen), *chosen, model, f"Run: {run}."]
+                for line in wrap(text, 4)
+            ],
+            [line for remark in remarks for line in wrap(remark)],
         ]
         return "\n\n".join("\n".join(lines) for lines in sections)
 
@@ -95,19 +134,69 @@ class Summary:
 
     def _table(self) -> list[str]:
         rows = [["", "mean", "sd", "2.5%", "97.5%", "ESS", "R-hat", "nested R-hat"]]
-        for name, row in self.quantities.items():
+        names = list(self.quantities)
+        hidden = names[_MOST_QUANTITIES - 1 : -1]
+        for name in (name for name in names if name not in hidden):
+            row = self.quantities[name]
             law = ["-" if value is None else figure(value) for value in row[:4]]
             mixing = zip(row[4:], (",.0f", ".3f", ".3f"), strict=True)
             rows.append([name, *law, *("-" if v is None else format(v, f) for v, f in mixing)])
         nested = any(row.nested_rhat is not None for row in self.quantities.values())
-        return align([row if nested else row[:-1] for row in rows])
+        more = [f"and {len(hidden):,} more, in summary().quantities"] * bool(hidden)
+        return align([row if nested else row[:-1] for row in rows]) + more
 
 
 def summarise(model: Mixture, traces: Traces, draws: Draws, run: RunInfo) -> Summary:
     """The summary of a run, which compiles nothing."""
+    quantities, warnings = diagnose(traces.scalars, draws, run)
+    summary = _summary(model, traces, draws, run, quantities, warnings)
+    if not summary.warnings and any(
+        (row.rhat or 0) > 1.01 and row.nested_rhat for row in quantities.values()
+    ):
+        summary.notes.append("Short chains keep R-hat above 1. With this many, go by nested R-hat.")
+    if summary.chains >= MANY_CHAINS and summary.draws * run.thin < _SHORT:
+        summary.notes.append(
+            f"Chains of under {_SHORT} sweeps are too short to show that they move freely."
+        )
+    return summary
+
+
+def summarise_fit(
+    model: Mixture,
+    traces: Traces,
+    draws: Draws,
+    run: RunInfo,
+    clustering: Clustering,
+    verdict: "Verdict",
+    lines: np.ndarray | None,
+) -> Summary:
+    """The same after `pk.fit`, whose warnings are of the clusters and the density alone."""
+    assert run.fit is not None
+    sizes = {"num_clusters": traces.num_clusters, "largest_cluster": traces.largest_cluster}
+    quantities = diagnose(sizes, draws, run)[0] | verdict.diagnostics
+    summary = _summary(model, traces, draws, run, quantities, verdict.warnings(lines))
+    sweeps = run.num_warmup + summary.draws * run.thin
+    if verdict.is_steady:
+        ending = (
+            f"The answer was steady after {sweeps:,} sweeps, of a budget of {run.fit.budget:,}."
+        )
+    else:
+        ending = f"The run ended after {sweeps:,} sweeps, of a budget of {run.fit.budget:,}."
+    summary.notes.append(ending)
+    disputed = verdict.agreement.disputed.tolist()
+    return replace(summary, clustering=clustering, columns=run.fit.columns, disputed_rows=disputed)
+
+
+def _summary(
+    model: Mixture,
+    traces: Traces,
+    draws: Draws,
+    run: RunInfo,
+    quantities: dict[str, Diagnostic],
+    warnings: list[str],
+) -> Summary:
     chains, kept = traces.num_clusters.shape
     _, stored, rows = draws.labels.shape
-    quantities, warnings = diagnose(traces.quantities, draws, run)
     rates = {
         name: float(np.nanmean(trace, dtype=float))
         for name, trace in traces.rates.items()
@@ -119,14 +208,6 @@ def summarise(model: Mixture, traces: Traces, draws: Draws, run: RunInfo) -> Sum
         notes.append(
             f"To fit the memory budget, labels, params and weights are stored for {stored:,} of "
             f"each chain's {kept:,} draws, evenly thinned. Densities and clusterings use those."
-        )
-    if not warnings and any(
-        (row.rhat or 0) > 1.01 and row.nested_rhat for row in quantities.values()
-    ):
-        notes.append("Short chains keep R-hat above 1. With this many, go by nested R-hat.")
-    if chains >= MANY_CHAINS and kept * run.thin < _SHORT:
-        notes.append(
-            f"Chains of under {_SHORT} sweeps are too short to show that they move freely."
         )
     values, counts = np.unique(traces.num_clusters, return_counts=True)
     return Summary(
@@ -144,7 +225,3 @@ def summarise(model: Mixture, traces: Traces, draws: Draws, run: RunInfo) -> Sum
         warnings=warnings,
         notes=notes,
     )
-
-
-def _wrap(text: str) -> list[str]:
-    return textwrap.wrap(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)

@@ -1,6 +1,7 @@
 """Numbers and tables as text, and as plain data for JSON."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,8 +19,18 @@ def align(rows: Sequence[Sequence[str]]) -> list[str]:
     ]
 
 
+def wrap(text: str, indent: int = 2) -> list[str]:
+    """Lines that fit a terminal, the later ones indented."""
+    return textwrap.wrap(text, WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
+
+
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def listed(items: Sequence[str], most: int = 8) -> str:
+    """The first `most` items, parted by commas, and how many more there are."""
+    return ", ".join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)
 
 
 def figure(value: float, spread: float = 0.0) -> str:

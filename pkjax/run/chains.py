@@ -42,7 +42,11 @@ class Chains:
         self._placement = placement = plan.placement
         self._model = plan.problem.working
         indices = placement.spread(np.arange(plan.num_chains, dtype=np.int32))
-        self._fixed = (placement.replicate(plan.seed), indices, placement.replicate(plan.problem.x))
+        self._fixed = (
+            placement.replicate(plan.seed),
+            indices,
+            placement.replicate(plan.problem.data),
+        )
         self._program: Any = None
         self._build(plan.capacity if state is None else state.counts.shape[1])
         self._state = self._start() if state is None else placement.spread(state)
@@ -116,7 +120,12 @@ class Chains:
     def _start(self) -> State:
         plan = self.plan
         labels = starting_labels(
-            plan.init, plan.problem.x, plan.seed, plan.num_chains, plan.capacity
+            plan.init,
+            plan.problem.x,
+            plan.seed,
+            plan.num_chains,
+            plan.capacity,
+            self._model.prior.most_clusters,
         )
         arguments = (self._kernel, *self._fixed, self._placement.spread(labels))
         return self._compile(start_chains, arguments)(*arguments)

@@ -214,6 +214,16 @@ class Checkpoint:
         return store
 
 
+def holds_a_run(path: Any) -> bool:
+    """Whether `path` is a checkpoint with something to resume."""
+    return isinstance(path, str | os.PathLike) and Path(path, "state.npz").expanduser().exists()
+
+
+def saved_identity(path: Any) -> dict[str, Any]:
+    """What the draws in a checkpoint depend on."""
+    return read_archive(Path(path, "state.npz").expanduser())[0]["identity"]
+
+
 def _by_name(state: State) -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(state)
     return {jax.tree_util.keystr(path, simple=True, separator="/"): a for path, a in leaves}

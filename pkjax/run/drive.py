@@ -3,26 +3,42 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from tqdm.auto import tqdm
 
 from pkjax.run.checkpoint import Checkpoint
-from pkjax.run.schedule import Run
+from pkjax.run.schedule import Run, Schedule
 
 SECONDS_PER_CHUNK = 1.5  # each chunk allocates afresh, which at a million rows takes 50 ms
 FASTEST_LENGTHENING = 16  # of one chunk over the last, since sweeps differ in cost
 
 
-def drive(run: Run, checkpoint: Checkpoint | None, progress: bool) -> None:
-    """Advance `run` until it is finished or the user presses Ctrl-C."""
+def drive(
+    run: Run,
+    stages: Sequence[Schedule],
+    is_enough: Callable[[Run], bool],
+    checkpoint: Checkpoint | None,
+    progress: bool,
+) -> None:
+    """Advance `run` stage by stage, until one `is_enough`, the last ends or Ctrl-C is pressed."""
+    ahead = [stage for stage in stages if stage.sweeps >= run.chains.sweeps]
+    run.schedule = ahead.pop(0)
+
+    def extended() -> bool:
+        run.settle()
+        if not ahead or is_enough(run):
+            return False
+        run.schedule = ahead.pop(0)
+        return True
+
     chains, placement = run.chains, run.chains.plan.placement
     hidden = not (progress and placement.first_host)
-    bar = tqdm(total=run.schedule.sweeps, initial=chains.sweeps, disable=hidden, unit="sweep")
+    bar = tqdm(total=stages[-1].sweeps, initial=chains.sweeps, disable=hidden, unit="sweep")
     most_sweeps = 1
     with bar, _deferred_interrupt() as interrupt:
-        while not run.finished:
+        while not run.finished or extended():
             # Clocks and signals differ from host to host, and all must take the same next step.
             due = checkpoint is not None and checkpoint.due
             votes = placement.share(most_sweeps, not interrupt.is_set(), due)
@@ -39,6 +55,8 @@ def drive(run: Run, checkpoint: Checkpoint | None, progress: bool) -> None:
             bar.set_postfix_str(f"{chains.capacity} slots", refresh=False)
             bar.update(sweeps)
         run.settle()
+        if run.finished:
+            bar.total = chains.sweeps
         if checkpoint is not None:
             checkpoint.save(run)
             checkpoint.wait()

@@ -86,7 +86,7 @@ def make_plan(
     budget = as_count("memory_budget", memory_budget)
     factory, seed, devices = as_factory(sampler), as_seed(seed), as_devices(devices)
     problem = as_problem(model, data)
-    init = as_init(init, len(problem.x))
+    init = as_init(init, len(problem.x), model.prior.most_clusters)
     num_chains = _chosen_chains(num_chains, init)
     first, least = _first_and_least_capacity(capacity, init, len(problem.x))
     compiling = Stopwatch()
@@ -108,7 +108,7 @@ def state_shapes(problem: Problem, factory: Factory, capacity: int) -> Any:
     labels = jax.ShapeDtypeStruct((len(problem.x),), np.int32)
     seed = np.zeros(2, np.uint32)
     with problem.precision():
-        return start_chain.eval_shape(kernel, seed, np.int32(0), problem.x, labels)
+        return start_chain.eval_shape(kernel, seed, np.int32(0), problem.data, labels)
 
 
 def _chosen_chains(num_chains: int | None, init: Init) -> int | None:

@@ -3,11 +3,14 @@
 import os
 import time
 import warnings
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 from pkjax.model import Mixture
 from pkjax.posterior.draws import RunInfo
+from pkjax.posterior.misfit import find_misfits, misfit_warning
 from pkjax.posterior.posterior import Posterior
 from pkjax.run.arguments import Factory, sampler_name
 from pkjax.run.chains import Chains
@@ -50,8 +53,9 @@ def sample(
         num_warmup: sweeps to discard.
         num_samples: draws to keep from each chain.
         thin: sweeps for each kept draw.
-        sampler: "hybrid", "hybrid_slice", "hybrid_mh", "marginal", "conditional", or a function
-            `(model, capacity) -> Kernel`, like `functools.partial(pk.kernels.hybrid_mh, tilt=50)`.
+        sampler: "hybrid", "hybrid_slice", "hybrid_mh", "marginal", "conditional", "collapsed", or a
+            function `(model, capacity) -> Kernel`, like
+            `functools.partial(pk.kernels.hybrid_mh, tilt=50)`.
         capacity: the slots to start with. They grow when needed, and the answer does not depend
             on them.
         init: a number of clusters, among which the rows are dealt at random, or labels of shape
@@ -87,20 +91,44 @@ def sample(
         devices=devices,
         memory_budget=memory_budget,
     )
-    _check_length(plan, schedule)
+    run = execute(plan, [schedule], identity_of(plan, schedule), checkpoint, progress)
+    post = posterior_of(run, sampler, began)
+    warn_of_faults(post.run, run.store.count)
+    misfits = find_misfits(post.model.component, post.data, post._draws)
+    for how in misfits:
+        warnings.warn(misfit_warning(how), stacklevel=2)
+    return replace(post, run=replace(post.run, misfits=misfits))
+
+
+def execute(
+    plan: Plan,
+    stages: Sequence[Schedule],
+    identity: dict[str, Any],
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool,
+    is_enough: Callable[[Run], bool] = lambda _: True,
+) -> Run:
+    """Start or resume a run, and take it through `stages` of growing length until one is enough."""
+    longest = stages[-1]
+    _check_length(plan, longest)
     if plan.placement.many_hosts:
-        _check_hosts_agree(plan, schedule, saving=checkpoint is not None)
-    saves = None if checkpoint is None else Checkpoint(checkpoint, plan, _identity(plan, schedule))
+        _check_hosts_agree(plan, longest, saving=checkpoint is not None)
+    saves = None if checkpoint is None else Checkpoint(checkpoint, plan, identity)
     with saves or nullcontext():
-        run = saves.resume(schedule) if saves else None
-        run = run or Run(schedule, Chains(plan), Counters(), Store(plan, schedule.num_samples))
-        drive(run, saves, progress)
+        run = saves.resume(longest) if saves else None
+        run = run or Run(longest, Chains(plan), Counters(), Store(plan, longest.num_samples))
+        drive(run, stages, is_enough, saves, progress)
     if not run.store.count:
         raise KeyboardInterrupt
-    info = _describe(run, sampler_name(sampler), time.perf_counter() - began)
-    _warn(info, run.store.count)
-    problem = plan.problem
-    return Posterior(problem.model, problem.encoded, problem.units, *run.store.finish(), info)
+    return run
+
+
+def posterior_of(run: Run, sampler: Any, began: float, skip: int = 0) -> Posterior:
+    """The draws so far. About `skip` of the first are counted as warm-up."""
+    skip -= skip % run.store.stride
+    info = _describe(run, sampler_name(sampler), time.perf_counter() - began, skip)
+    problem = run.chains.plan.problem
+    return Posterior(problem.model, problem.encoded, problem.units, *run.store.finish(skip), info)
 
 
 def _check_length(plan: Plan, schedule: Schedule) -> None:
@@ -114,7 +142,7 @@ def _check_length(plan: Plan, schedule: Schedule) -> None:
 
 
 def _check_hosts_agree(plan: Plan, schedule: Schedule, *, saving: bool) -> None:
-    own = _identity(plan, schedule) | {
+    own = identity_of(plan, schedule) | {
         "num_samples": schedule.num_samples,
         "memory_budget": plan.budget,
         "checkpoint": saving,
@@ -127,7 +155,7 @@ def _check_hosts_agree(plan: Plan, schedule: Schedule, *, saving: bool) -> None:
         )
 
 
-def _identity(plan: Plan, schedule: Schedule) -> dict[str, Any]:
+def identity_of(plan: Plan, schedule: Schedule) -> dict[str, Any]:
     """All that the draws depend on."""
     return {
         "data": fingerprint(plan.problem.encoded),
@@ -143,7 +171,7 @@ def _identity(plan: Plan, schedule: Schedule) -> dict[str, Any]:
     }
 
 
-def _describe(run: Run, sampler: str, seconds: float) -> RunInfo:
+def _describe(run: Run, sampler: str, seconds: float, skipped: int) -> RunInfo:
     compiling, counters = run.chains.plan.compiling, run.counters
     notes = []
     if counters.exhausted_in_warmup:
@@ -153,7 +181,7 @@ def _describe(run: Run, sampler: str, seconds: float) -> RunInfo:
         )
     return RunInfo(
         sampler=sampler,
-        num_warmup=run.schedule.num_warmup,
+        num_warmup=run.schedule.num_warmup + skipped * run.schedule.thin,
         thin=run.schedule.thin,
         capacity=run.store.capacity,
         exhausted_sweeps=counters.exhausted,
@@ -165,7 +193,8 @@ def _describe(run: Run, sampler: str, seconds: float) -> RunInfo:
     )
 
 
-def _warn(info: RunInfo, num_draws: int) -> None:
+def warn_of_faults(info: RunInfo, num_draws: int) -> None:
+    """Warn the caller's caller of an interruption, or of sweeps that were not exact."""
     if info.interrupted:
         message = (
             f"The run was interrupted. It returns the {num_draws:,} draws a chain made so far."

@@ -30,7 +30,7 @@ class Store:
         first, last = self.count, self.count + records.scalars["num_clusters"].shape[1]
         for name, values in records.scalars.items():
             if name not in self._arrays.scalars:
-                shape = (len(values), self._num_samples)
+                shape = (len(values), self._num_samples, *values.shape[2:])
                 self._arrays.scalars[name] = np.empty(shape, values.dtype)
             self._arrays.scalars[name][:, first:last] = values
         self._add_whole(records.whole, first, stride)
@@ -44,16 +44,16 @@ class Store:
             {name: a[:, stored] for name, a in self._arrays.whole.items()},
         )
 
-    def finish(self) -> tuple[Traces, Draws]:
-        """All draws so far, as a posterior holds them."""
-        scalars, whole = self.since(0)
+    def finish(self, first: int = 0) -> tuple[Traces, Draws]:
+        """The draws so far from `first` on, as a posterior holds them. That one must be stored."""
+        scalars, whole = self.since(first)
         traces = Traces(
             scalars["num_clusters"],
             scalars["largest_cluster"],
             _group(scalars, "hyperparameters/"),
             _group(scalars, "rates/"),
         )
-        index, params = np.arange(0, self.count, self.stride), _group(whole, "params/")
+        index, params = np.arange(0, self.count - first, self.stride), _group(whole, "params/")
         return traces, Draws(index, whole["labels"], params, whole["weights"], whole["surplus"])
 
     def _widen(self, capacity: int) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import pkjax as pk
+from pkjax.fitting.choice import choose
 from pkjax.kernels.samplers import SAMPLERS
 from pkjax.run.arguments import as_problem
 from pkjax.run.chains import Chains
@@ -81,6 +82,7 @@ FAMILIES = {
     "regression": (["a", "b"], lambda data: pk.LinearRegression.from_data(data, response="b")),
     "product": (["a", "count", "kind"], lambda data: pk.Product.from_data(data)),
     "custom": ("a", student),
+    "learned": (["a", "b", "count", "kind"], lambda data: choose(data, None, None).model.component),
 }
 PRIORS = {
     "pitman-yor": lambda: pk.PitmanYor(0.3, 1.0),
@@ -89,6 +91,7 @@ PRIORS = {
     "generalized gamma": lambda: pk.NormalizedGeneralizedGamma(0.3, 1.0),
     "log-beta": lambda: pk.LogBeta(1.0, 2.0),
     "any tilt": lambda: pk.StablePK(0.6, lognormal_tilt),
+    "finite": lambda: pk.FiniteMixture(),
     "unknown": lambda: pk.PitmanYor(dist.Beta(2.0, 2.0), dist.Gamma(2.0, 1.0)),
 }
 # Every sampler, prior and family at least once, on short data and on long.
@@ -104,6 +107,7 @@ CASES = [
     ("hybrid_mh", "generalized gamma", "normal", 82),
     ("marginal", "generalized gamma", "categorical", 82),
     ("conditional", "pitman-yor", "normal", 82),
+    ("collapsed", "finite", "learned", 82),
 ]
 
 
@@ -126,14 +130,14 @@ def run_arguments(sampler, prior, family, n):
     indices, labels = (jax.ShapeDtypeStruct(s, np.int32) for s in [(CHAINS,), (CHAINS, n)])
     span = Span(*np.ones(3, np.int32), np.True_)
     kernel = SAMPLERS[sampler](problem.working, 32)
-    return kernel, np.zeros(2, np.uint32), indices, problem.x, labels, span
+    return kernel, np.zeros(2, np.uint32), indices, problem.data, labels, span
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: ", ".join(map(str, case)))
 def test_a_float32_run_suits_accelerators_even_with_x64_on(case, x64):
     # NumPyro's distributions ignore the data's dtype, so a run switches x64 off for them.
-    with jax.enable_x64("custom" not in case):
+    with jax.enable_x64(not {"custom", "learned"} & {*case}):
         assert faults(whole_run, *run_arguments(*case)) == []
 
 

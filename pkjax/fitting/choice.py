@@ -1,0 +1,152 @@
+"""The model that `pk.fit` chooses for a table, and its account of that choice."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pkjax._checks import as_count
+from pkjax.components import Categorical, Component, MultivariateNormal, Normal, Product
+from pkjax.components.screening import screen
+from pkjax.components.table import Table, as_table
+from pkjax.kinds.numbers import Kind, Numbers, guess_numbers, is_joint
+from pkjax.kinds.redundancy import redundant
+from pkjax.model import Mixture
+from pkjax.posterior.advice import Advice
+from pkjax.posterior.text import count, listed
+from pkjax.priors import FiniteMixture
+
+_OFTEN_REPEATED = 0.1  # a share of the rows
+
+
+class Choice(NamedTuple):
+    """A model, the columns that it takes, what each was taken for, and what else to know."""
+
+    model: Mixture
+    table: Table
+    columns: dict[str, str]
+    notes: list[str]
+
+
+def choose(data: Any, families: Mapping[str | int, str] | None, clusters: int | None) -> Choice:
+    """The default model for a table. `families` and `clusters` are those of `pk.fit`."""
+    table = as_table(data)
+    _check_rows(table, clusters)
+    guesses, notes = _sort_columns(table, _as_kinds(table, families))
+    if table.names is None and len(guesses) < table.width:  # so that they can be picked again
+        table = replace(table, names=tuple(f"x{j}" for j in range(table.width)))
+    choice = model_for(table.take(list(guesses), table.flat), list(guesses.values()), clusters)
+    return choice._replace(notes=notes + choice.notes)
+
+
+def model_for(table: Table, guesses: list[Numbers], clusters: int | None) -> Choice:
+    """The same, once each column's kind is settled."""
+    _check_rows(table, clusters)
+    component = _component(table, guesses)
+    encoded = component.encode(table).reshape(-1, table.width)
+    names = [column.name for column in component.describe_columns(encoded)]
+    notes = _doubts(encoded, sum(guess.kind != Kind.CATEGORY for guess in guesses))
+    prior = FiniteMixture(components=clusters)  # type: ignore[call-arg]
+    columns = dict(zip(names, map(str, guesses), strict=True))
+    return Choice(Mixture(prior, component), table, columns, notes)
+
+
+def _check_rows(table: Table, clusters: int | None) -> None:
+    if (n := len(table.cells[0])) < 2:
+        raise ValueError("There is only one row, and clustering needs at least two. Add rows.")
+    if clusters is not None and as_count("clusters", clusters) > n:
+        message = f"There are only {n} rows, too few for `clusters={clusters}`. Ask for fewer."
+        raise ValueError(Advice.of(message))
+
+
+def _as_kinds(table: Table, families: Mapping[str | int, str] | None) -> dict[int, Kind]:
+    if not isinstance(families, Mapping | None):
+        raise ValueError("families must map columns to kinds, as in {'visits': 'count'}.")
+    kinds = {}
+    for column, name in (families or {}).items():
+        if (kind := Kind.named(name)) is None:
+            raise ValueError(
+                f"families gives {name!r} for {column!r}. Choose from {[*map(str, Kind)]}, or for "
+                "any other family build a Mixture and call pk.sample."
+            )
+        kinds[table.find(str(column) if str(column) in (table.names or ()) else column)] = kind
+    return kinds
+
+
+def _sort_columns(table: Table, given: dict[int, Kind]) -> tuple[dict[int, Numbers], list[str]]:
+    numbers, categories, left_out, notes = screen(table, given)
+    guesses = dict.fromkeys(categories, Numbers(Kind.CATEGORY))
+    for j, kind in given.items():
+        if kind != Kind.CATEGORY and j not in numbers:  # which names the cell that is no number
+            numbers[j] = table.take([j], flat=True).numbers(allow_missing=True)
+    for j, values in numbers.items():
+        guesses[j] = guess_numbers(table.names[j] if table.names else None, values, given.get(j))
+    codes = {j: _codes(table, j) for j in sorted(guesses) if guesses[j].kind == Kind.CATEGORY}
+    numbers = {j: numbers[j] for j in sorted(guesses) if j not in codes}
+    left_out |= redundant(numbers, codes, {j: table.title(j) for j in guesses}, given)
+    reasons = [f"{table.title(j)} ({left_out[j]})" for j in sorted(left_out)]
+    if len(left_out) == table.width:
+        raise ValueError(
+            f"No column can be clustered: {listed(reasons)}. Add columns that vary, or to fit one "
+            "anyway name its kind in families=."
+        )
+    if reasons:
+        notes.insert(0, f"Left out: {listed(reasons, 20)}. To fit one, name it in families=.")
+    return {j: guesses[j] for j in sorted(guesses) if j not in left_out}, notes
+
+
+def _codes(table: Table, column: int) -> np.ndarray:
+    own = table.take([column], flat=True)
+    return Categorical.from_data(own, missing="integrate").encode(own)
+
+
+def _component(table: Table, guesses: list[Numbers]) -> Component:
+    """One normal family for all the numbers, and one categorical for the rest."""
+    places: dict[bool, list[int]] = {}
+    for j, guess in enumerate(guesses):
+        places.setdefault(guess.kind == Kind.CATEGORY, []).append(j)
+    parts: list[Component] = []
+    for is_category, place in places.items():
+        own = table.take(place, table.flat)
+        gaps = any(own.absent(j, allowed=True).any() for j in range(own.width))
+        options: dict[str, Any] = {"learn": True, "missing": "integrate" if gaps else "refuse"}
+        family: Any = Categorical
+        if not is_category:
+            family = MultivariateNormal if is_joint(len(own.cells[0]), own.width) else Normal
+            kinds, steps = zip(*(guesses[j] for j in place), strict=True)
+            options |= {"kinds": kinds, "resolution": steps if any(steps) else None}
+        parts.append(family.from_data(own, **options))
+    return parts[0] if len(parts) == 1 else Product(parts, [*places.values()], columns=table.names)
+
+
+def _doubts(x: np.ndarray, numeric: int) -> list[str]:
+    n, width = x.shape
+    notes, gaps = [], np.isnan(x)
+    if gaps.any():
+        notes.append(
+            f"{count(int(gaps.sum()), 'cell')} in {count(int(gaps.any(1).sum()), 'row')} had no "
+            "value. Those rows are clustered by their other cells."
+        )
+    if width > n:
+        notes.append(f"With {width} columns for {n} rows, the clusters rest much on the prior.")
+    if numeric and not is_joint(n, numeric):
+        notes.append(
+            f"The {numeric} columns of numbers are too many to learn their correlations, so they "
+            "are taken as independent within a cluster. Principal components may serve better."
+        )
+    rows = np.nan_to_num(x[:50_000], nan=np.inf)
+    repeats = len(rows) - len(np.unique(rows, axis=0))
+    if repeats > _OFTEN_REPEATED * len(rows) and repeats > 4 * _repeats_by_chance(rows):
+        notes.append(
+            f"{repeats / len(rows):.0%} of the rows are duplicates of others, and each counts as "
+            "new evidence. If they are copies, drop them."
+        )
+    return notes
+
+
+def _repeats_by_chance(rows: np.ndarray) -> int:
+    """Were the columns unrelated. A lone column is taken to repeat by chance unless all do."""
+    if rows.shape[1] == 1:
+        return len(rows) * int(np.unique(rows, return_counts=True)[1].min() == 1)
+    return len(rows) - len(np.unique(np.random.default_rng(0).permuted(rows, axis=0), axis=0))

@@ -1,0 +1,41 @@
+"""Starting the chains of a long table from a fit to some of its rows."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from pkjax.kernels.samplers import collapsed
+from pkjax.posterior.draws import blocks
+from pkjax.run.plan import Plan
+from pkjax.run.sample import execute
+from pkjax.run.schedule import Schedule
+
+
+def pilot_labels(
+    plan: Plan, rows: int, sweeps: int, progress: bool
+) -> Int[np.ndarray, "chains rows"]:
+    """For each chain, every row's likeliest cluster after a chain of its own on `rows` of them."""
+    problem = plan.problem
+    some = np.sort(np.random.default_rng(plan.seed).choice(len(problem.x), rows, replace=False))
+    data = jax.tree.map(lambda a: a[some], problem.data)
+    pilot = replace(
+        plan,
+        problem=problem._replace(encoded=problem.encoded[some], data=data),
+        factory=collapsed,
+        footprint=replace(plan.footprint, rows=rows),
+        # A second compilation would cost more than spare slots do.
+        capacity=2 * plan.capacity if problem.model.prior.most_clusters is None else plan.capacity,
+    )
+    run = execute(pilot, [Schedule(0, 1, sweeps)], {}, None, progress)
+    if not run.finished:
+        raise KeyboardInterrupt
+    state, labels = run.chains.state, np.empty((plan.num_chains, len(problem.x)), np.int32)
+    for chain, counts in enumerate(state.counts):
+        params = {name: np.asarray(a)[chain, counts > 0] for name, a in state.params.items()}
+        for block in blocks(len(problem.x), problem.x[0].size * len(counts), 2**22):
+            outline = problem.working.component.outline(params, problem.x[block])
+            terms = np.log(counts[counts > 0, None]) + sum(part.log_densities() for part in outline)
+            labels[chain, block] = terms.argmax(0)
+    return labels

@@ -1,0 +1,148 @@
+"""From a table to its clusters, with no model to write."""
+
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from pkjax._checks import as_count
+from pkjax.fitting import effort
+from pkjax.fitting.choice import Choice, choose
+from pkjax.fitting.pilot import pilot_labels
+from pkjax.kernels.samplers import collapsed, hybrid, hybrid_allocating
+from pkjax.posterior.draws import Fitted
+from pkjax.posterior.posterior import Posterior
+from pkjax.run.checkpoint import holds_a_run
+from pkjax.run.placement import as_devices
+from pkjax.run.plan import Plan, make_plan
+from pkjax.run.sample import execute, identity_of, posterior_of, warn_of_faults
+from pkjax.run.schedule import Run
+from pkjax.run.slots import capacity_above, capacity_with_room
+
+_SLOTS = 24
+_CHAINS = (8, 4)  # for a short table and for a long one
+
+
+def fit(
+    table: Any,
+    *,
+    seed: Any = 0,
+    families: Mapping[str | int, str] | None = None,
+    clusters: int | None = None,
+    max_sweeps: int | None = None,
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    thin: int | None = None,
+    progress: bool = True,
+    devices: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Posterior:
+    """Find the clusters in a table.
+
+    It chooses each column's family, a model and a sampler, and runs until the chains agree on the
+    clusters and the density, or until its budget is spent. Print the result to see what was found,
+    what was chosen and whether to trust it. No row is dropped for a missing cell.
+
+    Args:
+        table: an array, a dict of columns, or a pandas, polars or Arrow table.
+        seed: an integer or a JAX key.
+        families: the kind of some columns, by name or position, in place of the guess:
+            "measurement", "amount", "count", "rating" or "category". These are never left out.
+        clusters: the number of components, if it is known. They are then not merged.
+        max_sweeps: the budget of each chain. By default it suits the table's size.
+        num_chains: by default 8, or 4 for a long table.
+        num_warmup, num_samples, thin: as for `sample`. Any of them fixes the run's length.
+        progress: whether to show a progress bar on standard error.
+        devices: as for `sample`.
+        checkpoint: a folder to save to every few seconds. The same call resumes from it.
+
+    Returns:
+        A `Posterior`, whose `model` can be changed and handed to `sample`.
+
+    Raises:
+        ValueError: for a bad cell or argument, one row, or no column that can be clustered.
+
+    >>> import pkjax as pk
+    >>> post = pk.fit(pk.datasets.galaxy(), progress=False)
+    >>> post.partition().labels.shape
+    (82,)
+    """
+    return fit_choice(
+        choose(table, families, clusters),
+        seed=seed,
+        max_sweeps=max_sweeps,
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        thin=thin,
+        progress=progress,
+        devices=devices,
+        checkpoint=checkpoint,
+    )
+
+
+def fit_choice(
+    choice: Choice,
+    *,
+    seed: Any,
+    max_sweeps: int | None = None,
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    thin: int | None = None,
+    progress: bool = True,
+    devices: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Posterior:
+    """`fit`, once the model is chosen."""
+    began, devices = time.perf_counter(), as_devices(devices)
+    clusters = choice.model.prior.most_clusters
+    is_long = len(choice.table.cells[0]) > effort.LONGEST_SHORT_TABLE
+    chains = _CHAINS[is_long] if num_chains is None else as_count("num_chains", num_chains)
+    planned = partial(make_plan, seed=seed, num_chains=chains, devices=devices)
+    slots = max(_SLOTS, capacity_above(clusters or 0))
+    # Allocation takes one step a row, which only a CPU takes quickly.
+    for_long = hybrid_allocating if devices[0].platform == "cpu" else hybrid
+    sampler: Any = for_long if is_long else collapsed
+    plan = planned(choice.model, choice.table, sampler=sampler, capacity=slots)
+    if max_sweeps is None:
+        seconds = effort.LONG_SECONDS if is_long else effort.SHORT_SECONDS
+        max_sweeps = _size(plan).sweeps_in(seconds, _CHAINS[is_long])
+    stages = effort.stages(max_sweeps, num_warmup, num_samples, thin)
+    identity = identity_of(plan, stages[-1]) | {"fit": [stage.num_samples for stage in stages[:-1]]}
+    if is_long and not holds_a_run(checkpoint):
+        sweeps = _size(plan)._replace(rows=effort.PILOT_ROWS).sweeps_in(effort.PILOT_SECONDS, 4)
+        labels = pilot_labels(plan, effort.PILOT_ROWS, sweeps, progress)
+        # All the rows will bear out more components than some of them did.
+        room = slots if clusters else capacity_with_room(int(labels.max()) * 2)
+        plan = replace(plan, init=labels, capacity=max(slots, room))
+
+    is_fixed = any(given is not None for given in (num_warmup, num_samples, thin))
+    fitted = Fitted(choice.columns, merge=clusters is None, budget=stages[-1].sweeps)
+    reviewed: dict[int, Posterior] = {}
+
+    def answer(run: Run) -> Posterior:
+        if (draws := run.store.count) not in reviewed:
+            reviewed.clear()
+            # The earliest third counts as warm-up too, however long the run has grown.
+            post = posterior_of(run, sampler, began, skip=0 if is_fixed else draws // 3)
+            reviewed[draws] = _as_fitted(post, choice, fitted)
+        return reviewed[draws]
+
+    run = execute(
+        plan, stages, identity, checkpoint, progress, lambda r: answer(r)._verdict.is_steady
+    )
+    warn_of_faults(answer(run).run, run.store.count)
+    return answer(run)
+
+
+def _size(plan: Plan) -> effort.Size:
+    footprint, x = plan.footprint, plan.problem.x
+    return effort.Size(len(x), x[0].size, footprint.slot // footprint.real, plan.capacity)
+
+
+def _as_fitted(post: Posterior, choice: Choice, fitted: Fitted) -> Posterior:
+    return replace(post, run=replace(post.run, notes=[*choice.notes, *post.run.notes], fit=fitted))

@@ -1,0 +1,79 @@
+"""Whether the chains tell the same story of the clusters, and on which rows they do not."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from pkjax.posterior.contingency import LOSSES, Ensemble, Labels
+from pkjax.posterior.draws import Draws
+from pkjax.posterior.search import Search
+
+_DRAWS = 320  # over all the chains
+_ROWS = 1500  # on which the halves' clusterings are compared
+_STARTS = 3
+_GAP = 0.5  # between two chains' mean overlaps, for a row in dispute
+
+
+class Agreement(NamedTuple):
+    """How far the chains agree.
+
+    Attributes:
+        index: the adjusted Rand index between the best clusterings of one half of the chains and
+            of the other, for the worse of two ways to halve them.
+        disputed: the rows that keep quite different company in different chains, worst first.
+    """
+
+    index: float  # type: ignore[assignment]
+    disputed: Int[np.ndarray, " some"]
+
+
+def agreement(draws: Draws) -> Agreement:
+    """Of the chains, or of the two halves of a lone chain."""
+    labels = draws.labels
+    if len(labels) == 1:
+        half = -(-labels.shape[1] // 2)
+        labels = np.concatenate([labels[:, :half], labels[:, -half:]])
+    chains, stored, n = labels.shape
+    labels = labels[:, :: -(-stored // max(min(_DRAWS, 2**23 // n) // chains, 4))]
+    rows = np.sort(np.random.default_rng(0).choice(n, min(n, _ROWS), replace=False))
+    some, order = labels[..., rows], np.arange(chains)
+    halvings = [order % 2 == 0, *[order < chains // 2] * (chains > 2)]
+    index = min(adjusted_rand(_central(some[half]), _central(some[~half])) for half in halvings)
+    # Against each of two draws, since any one would hide a dispute between two others.
+    references = labels[0, -1], labels[-1, -1]
+    gaps = [np.ptp([_overlaps(own, one).mean(0) for own in labels], axis=0) for one in references]
+    gap = np.max(gaps, 0)
+    return Agreement(index, np.argsort(-gap, kind="stable")[: (gap > _GAP).sum()])
+
+
+def adjusted_rand(a: Labels, b: Labels) -> float:
+    """One for equal clusterings, and about zero for unrelated ones (Hubert and Arabie 1985)."""
+
+    def pairs(labels: np.ndarray) -> float:
+        sizes = np.unique(labels, return_counts=True)[1]
+        return float(sizes @ (sizes - 1.0))
+
+    in_a, in_b, in_both = pairs(a), pairs(b), pairs(a * (b.max() + 1.0) + b)
+    by_chance = in_a * in_b / max(len(a) * (len(a) - 1), 1)
+    most = (in_a + in_b) / 2 - by_chance
+    return (in_both - by_chance) / most if most > 0 else 1.0
+
+
+def _central(labels: Int[np.ndarray, "chain draw rows"]) -> Labels:
+    """A quick search for the best clustering."""
+    drawn = labels.reshape(-1, labels.shape[-1])
+    search = Search(Ensemble(np.ascontiguousarray(drawn.T), np.ones(len(drawn))), LOSSES["vi"])
+    starts = [0 * drawn[0], *drawn[np.linspace(0, len(drawn) - 1, _STARTS).astype(int)]]
+    return min(map(search.descend, starts), key=lambda found: found.cost).labels
+
+
+def _overlaps(drawn: Int[np.ndarray, "draw rows"], other: Labels) -> Float[np.ndarray, "draw rows"]:
+    """The Jaccard index of each row's cluster in each draw with its cluster in `other`."""
+    found, other = np.empty(drawn.shape), other.astype(int)
+    theirs = np.bincount(other)[other]
+    for overlap, labels in zip(found, drawn.astype(int), strict=True):
+        cells = labels * (other.max() + 1) + other
+        shared = np.bincount(cells)[cells]
+        overlap[:] = shared / (np.bincount(labels)[labels] + theirs - shared)
+    return found
