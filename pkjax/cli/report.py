@@ -2,7 +2,6 @@
 
 import base64
 import io
-import warnings
 from typing import Any
 
 import jinja2
@@ -10,21 +9,26 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pkjax import __version__
-from pkjax.cli.describe import contents
-from pkjax.cli.plan import Plan
-from pkjax.cli.table.wording import counted
+from pkjax.cli.charts import MOST_LEVELS, SURE, charts
+from pkjax.cli.plan import Family, Plan, Variable
+from pkjax.cli.profiles import profile, unfitted_columns
+from pkjax.cli.table.wording import counted, on_lines
 from pkjax.posterior import Posterior
 from pkjax.posterior.clustering import Clustering
-from pkjax.posterior.text import figure
+from pkjax.posterior.columns import Column
+from pkjax.posterior.marks import ranked
+from pkjax.posterior.style import GREY, PALETTE
+from pkjax.posterior.text import Rounding, percent
 
-_MOST_CLUSTERS = 50
+_MOST_CLUSTERS = 100
 _MOST_COLUMNS = 12
 _DOUBTFUL_ROWS = 8
-_CAPTIONS = {
-    "data": "The data, and what the model makes of them.",
-    "num_clusters": "The number of clusters, before and after seeing the data.",
-    "similarity": "How often two rows share a cluster. Crisp blocks are sure clusters.",
-    "trace": "The number of clusters along the chains. They should overlap, and not drift.",
+_SAMPLER_PLOTS = ("similarity", "num_clusters", "trace")
+_FAMILIES = {
+    Family.NORMAL: "measurement (normal)",
+    Family.MULTIVARIATE_NORMAL: "measurement (multivariate normal)",
+    Family.POISSON: "count (Poisson)",
+    Family.CATEGORICAL: "category",
 }
 
 
@@ -32,6 +36,31 @@ def render_report(
     facts: dict[str, Any], plan: Plan, posterior: Posterior, clustering: Clustering
 ) -> str:
     """The page, from the facts that `--json` prints."""
+    labels = clustering.labels
+    columns, unfitted = ranked(clustering._columns, labels), ranked(unfitted_columns(plan), labels)
+    has_density = len(columns) == 1 and not columns[0].levels
+    page = _environment().get_template("report.html")
+    return page.render(
+        facts,
+        version=__version__,
+        shades=[*PALETTE, GREY],
+        most_clusters=_MOST_CLUSTERS,
+        most_columns=_MOST_COLUMNS,
+        most_levels=MOST_LEVELS,
+        sure=SURE,
+        unsure_rows=int((clustering.certainty < SURE).sum()),
+        profiles=[profile(column, labels, _MOST_CLUSTERS) for column in columns],
+        unfitted=[profile(column, labels, _MOST_CLUSTERS) for column in unfitted],
+        charts=charts(columns, clustering),
+        unplotted=[column.name for column in columns if len(column.levels) > MOST_LEVELS],
+        doubtful=_doubtful_rows(plan, clustering, columns),
+        read=[_as_read(variable) for variable in plan.variables],
+        density=_picture(posterior, "data", clustering) if has_density else None,
+        sampler_plots={kind: _picture(posterior, kind, clustering) for kind in _SAMPLER_PLOTS},
+    )
+
+
+def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("pkjax.cli", ""),
         autoescape=True,
@@ -41,56 +70,69 @@ def render_report(
     )
     environment.filters |= {
         "shown": _shown,
-        "near": _near,
+        "law": _law,
+        "percent": percent,
         "counted": counted,
-        "contents": contents,
+        "on_lines": on_lines,
     }
-    return environment.get_template("report.html").render(
-        facts,
-        version=__version__,
-        most_clusters=_MOST_CLUSTERS,
-        certainty=clustering.certainty.mean(),
-        pictures=[
-            (_picture(posterior, kind, clustering), text) for kind, text in _CAPTIONS.items()
-        ],
-        names=[column.name for column in plan.table.columns],
-        most_columns=_MOST_COLUMNS,
-        doubtful=_doubtful_rows(plan, clustering),
-    )
+    return environment
 
 
-def _shown(value: Any, form: str | None = None) -> str:
-    if value is None:
-        return "–"
-    if isinstance(value, str):
-        return value
-    return format(value, form) if form else figure(value)
+def _shown(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)
 
 
-def _near(mean: float | None, sd: float) -> str:
-    """A mean, to as many digits as its spread calls for."""
-    return "–" if mean is None else figure(mean, sd)
+def _law(quantity: dict[str, float | None]) -> list[str]:
+    """A quantity's mean, SD and interval, rounded alike."""
+    values = [quantity[key] for key in ("mean", "sd", "low", "high")]
+    largest = max(abs(value or 0) for value in values)
+    rounded = Rounding.to_place((quantity["sd"] or 0) / 10, largest)
+    return ["-" if value is None else rounded(value) for value in values]
 
 
 def _picture(posterior: Posterior, kind: str, clustering: Clustering) -> str:
-    """One plot, as a PNG in base 64."""
-    canvas = Figure(figsize=(5.6, 4), dpi=180, layout="constrained")
-    posterior.plot(kind, canvas.subplots(), clustering=clustering)
-    with warnings.catch_warnings():
-        # The tables beside it spell every name, whatever fonts this machine has.
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        canvas.savefig(stream := io.BytesIO(), format="png", metadata={"Software": None})
+    """One plot, as a PNG in base 64. It has no user's text, for which fonts may be lacking here."""
+    canvas = Figure(figsize=(5.6, 4), dpi=150, layout="constrained")
+    names = ["value"] if kind == "data" else None
+    posterior.plot(kind, canvas.subplots(), names=names, clustering=clustering)
+    canvas.savefig(stream := io.BytesIO(), format="png", metadata={"Software": None})
     return base64.b64encode(stream.getvalue()).decode()
 
 
-def _doubtful_rows(plan: Plan, clustering: Clustering) -> list[dict[str, Any]]:
+def _as_read(variable: Variable) -> dict[str, Any]:
+    """What a column was taken for, and its range as the file spells it."""
+    present = np.flatnonzero(~variable.missing)
+    values, cells = variable.values[present], variable.column.cells
+    if variable.family == Family.CATEGORICAL:
+        number = len(set(values))
+        holds = f"{number:,} {'category' if number == 1 else 'categories'}"
+    else:
+        holds = f"from {cells[present[values.argmin()]]} to {cells[present[values.argmax()]]}"
+    return {
+        "name": variable.column.name,
+        "kind": str(variable.guess) if variable.guess else _FAMILIES[variable.family],
+        "holds": holds,
+        "missing": int(variable.missing.sum()),
+    }
+
+
+def _doubtful_rows(plan: Plan, clustering: Clustering, best: list[Column]) -> dict[str, Any]:
+    """The least certain rows. Of many columns, those that part the clusters best are kept."""
+    order = {column.name: place for place, column in enumerate(best)}
+    names = [column.name for column in plan.table.columns]
+    kept = sorted(names, key=lambda name: order.get(name, len(order)))[:_MOST_COLUMNS]
+    columns = [column for column in plan.table.columns if column.name in kept]
     rows = np.flatnonzero(plan.fitted)
-    return [
-        {
-            "line": plan.table.lines[rows[place]],
-            "cluster": clustering.labels[place],
-            "certainty": clustering.certainty[place],
-            "cells": [column.cells[rows[place]] for column in plan.table.columns],
-        }
-        for place in np.argsort(clustering.certainty, kind="stable")[:_DOUBTFUL_ROWS]
-    ]
+    return {
+        "names": [column.name for column in columns],
+        "other_columns": len(names) - len(columns),
+        "rows": [
+            {
+                "line": plan.table.lines[rows[place]],
+                "cluster": clustering.labels[place],
+                "certainty": clustering.certainty[place],
+                "cells": [column.cells[rows[place]] for column in columns],
+            }
+            for place in np.argsort(clustering.certainty, kind="stable")[:_DOUBTFUL_ROWS]
+        ],
+    }

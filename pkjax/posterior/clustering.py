@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from pkjax.posterior.advice import Advice
 from pkjax.posterior.columns import Column, renamed
-from pkjax.posterior.marks import marks, parting_power, ranked
+from pkjax.posterior.marks import marks, marks_within, parting_power, ranked
 from pkjax.posterior.text import align, count, one_line, plain, wrap
 
 if TYPE_CHECKING:
@@ -191,7 +191,7 @@ class Clustering:
             # A component belongs where most of it is, and a row or two make no part.
             kept = np.flatnonzero((2 * sizes > self.components.sizes) & (sizes > 2))
             if len(kept) > 1:
-                words = marks([c._replace(values=c.values[rows]) for c in columns], own)
+                words = marks_within(columns, self.labels, rows, own)
                 order = kept[np.argsort(-sizes[kept], kind="stable")]
                 parts += [{"size": int(sizes[k]), "marks": words[k]} for k in order]
         return found

@@ -7,7 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pkjax.components.base import Component
-from pkjax.posterior.text import figure, one_line
+from pkjax.posterior.text import Rounding, one_line
+
+_ROWS_FOR_AN_SD = 5
 
 
 class Column(NamedTuple):
@@ -44,11 +46,29 @@ class Column(NamedTuple):
         found = self.by_cluster(labels)
         if self.levels:
             return ["-" if mode is None else one_line(mode) for mode in found["mode"][:most]]
-        spread = float(np.nan_to_num(found["sd"][0]))
+        rounded = self.rounding(labels)
         return [
-            f"{figure(mean, spread)} ({figure(sd)})"
+            f"{rounded(mean)} ({rounded(sd)})"
             for mean, sd in zip(found["mean"][:most], found["sd"][:most], strict=True)
         ]
+
+    def rounding(self, labels: Int[np.ndarray, " rows"]) -> Rounding:
+        """For a numeric column: to two digits of the SD of its tightest cluster."""
+        seen = ~np.isnan(self.values)
+        if not seen.any():
+            return Rounding(0)
+        sds, whole = self.by_cluster(labels)["sd"], self.by_cluster(0 * labels)["sd"][0]
+        # The SD of a few rows, or of equal ones, would ask for digits that mean nothing.
+        varied = sds > 1e-9 * whole
+        sound = varied & (np.bincount(labels[seen], minlength=len(sds)) >= _ROWS_FOR_AN_SD)
+        spread = sds[sound].min() if sound.any() else sds[varied].max() if varied.any() else whole
+        return Rounding.to_place(spread / 10, abs(self.values[seen]).max())
+
+    def counts(self, labels: Int[np.ndarray, " rows"]) -> Int[np.ndarray, "clusters levels"]:
+        """For a categorical column: how many rows of each cluster have each category."""
+        seen, shape = ~np.isnan(self.values), (labels.max() + 1, len(self.levels))
+        cells = np.ravel_multi_index((labels[seen], self.values[seen].astype(int)), shape)
+        return np.bincount(cells, minlength=np.prod(shape)).reshape(shape)
 
 
 def columns_of(component: Component, x: np.ndarray) -> list[Column]:

@@ -49,7 +49,7 @@ def plot_data(ax: Axes, post: "Posterior", columns: list[Column], clustering: Cl
 
 
 def _density(ax: Axes, post: "Posterior", column: Column, clustering: Clustering) -> None:
-    values, low, high, title = _bulk(column)
+    values, low, high, title = bulk(column)
     margin = 0.12 * (high - low) or 3 * float(np.squeeze(post._units.scale))
     # Denser where the data are, so that a narrow cluster is not stepped over.
     crowded = np.quantile(values, np.linspace(0, 1, _GRID // 4))
@@ -66,7 +66,7 @@ def _density(ax: Axes, post: "Posterior", column: Column, clustering: Clustering
 
 
 def _probabilities(ax: Axes, post: "Posterior", column: Column, clustering: Clustering) -> None:
-    values, low, high, title = _bulk(column)
+    values, low, high, title = bulk(column)
     if column.levels:
         low, high = 0, len(column.levels) - 1
     else:
@@ -153,7 +153,7 @@ def _seen(column: Column) -> int:
     return int(np.count_nonzero(~np.isnan(column.values)))
 
 
-def _bulk(column: Column) -> tuple[np.ndarray, float, float, str]:
+def bulk(column: Column) -> tuple[np.ndarray, float, float, str]:
     """The values but for any so wild as to flatten the rest; their range; and words for a title."""
     values = column.values[~np.isnan(column.values)]
     low, high = np.quantile(values, [0.05, 0.95], method="nearest")

@@ -157,4 +157,7 @@ def _trace(ax: Axes, post: "Posterior", quantity: str, titled: bool = True) -> N
         MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
     )
     legend = titled and len(trace) > _TRACED_CHAINS
-    finish(ax, title if titled else "", "draw", _TRACE_TITLES.get(quantity, quantity), legend)
+    name = _TRACE_TITLES.get(quantity, quantity)
+    if quantity in _TRACE_TITLES and post._merges(None):
+        name = name.replace("cluster", "component")
+    finish(ax, title if titled else "", "draw", name, legend)

@@ -8,24 +8,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
 
 import pkjax as pk
 
 pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]
-
-BROWSERS = ("chromium", "chromium-browser", "google-chrome")
-QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-sync"]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = next(filter(None, map(shutil.which, BROWSERS)), None)
-    if path is None:
-        give_up = pytest.fail if os.getenv("CI", "").lower() == "true" else pytest.skip
-        give_up(f"The report is tested in a browser, and none of {BROWSERS} is on PATH.")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=QUIET)
 
 
 @pytest.fixture(scope="module")
@@ -66,8 +52,9 @@ def test_the_report_stands_alone_with_its_pictures(report):
     assert [url for url in report.requests if not url.startswith("data:")] == [report.page.url]
     assert report.complaints == []
     widths = report.page.evaluate("[...document.images].map(image => image.naturalWidth)")
-    assert len(widths) == 4
+    assert len(widths) == 3
     assert min(widths) > 500
+    assert report.page.locator("#charts svg").first.locator("circle").count() == 59
 
 
 def test_it_shows_the_clusters_and_the_rows_left_out(report):
@@ -81,8 +68,9 @@ def test_names_and_cells_stay_text(report, mixed_fit):
     assert page.title() == "Clusters in table.csv"
     assert page.locator("script, [onerror]").count() == 0
     assert page.locator("#doubtful th").all_inner_texts()[3:] == mixed_fit.names
-    kinds = page.locator("#clusters td:last-child").all_inner_texts()
-    assert kinds == [mixed_fit.rows[0][4], mixed_fit.rows[2][4]]
+    lines = page.locator("#ranking td.left").all_inner_texts()
+    assert {mixed_fit.rows[0][4], mixed_fit.rows[2][4]} <= set(lines)
+    assert set(mixed_fit.names[1:3]) <= set(page.locator("svg text").all_text_contents())
 
 
 @pytest.mark.parametrize("width", [375, 1280])

@@ -92,7 +92,7 @@ def test_the_table_is_in_the_datas_units_and_prints_their_digits():
     assert table["size"].tolist() == [3, 2, 1]
     np.testing.assert_allclose(table["v mean"] - 1e9, [2, 12, 50])
     np.testing.assert_allclose(table["v sd"], [1, 8**0.5, np.nan])
-    assert "1000000012 (2.83)" in str(found)
+    assert "1000000012.0 (2.8)" in str(found)
     assert "4 of 10 stored draws" in str(found)
     assert json.loads(json.dumps(found.to_dict(), allow_nan=False))["clusters"][2]["x sd"] is None
 
