@@ -139,7 +139,8 @@ def _scatter(across: Column, up: Column, clustering: Clustering) -> dict[str, An
     random, groups = np.random.default_rng(0), []
     x = frame.x(frame.across.along(_spread(across, random)).clip(0, 1))
     y = frame.y(frame.up.along(_spread(up, random)).clip(0, 1))
-    for shade in np.unique(shades[rows]):
+    # The grey of many clusters goes underneath, and otherwise the smaller on top.
+    for shade in sorted(np.unique(shades[rows]), key=lambda shade: shade < len(PALETTE)):
         own = rows[shades[rows] == shade]
         groups.append(
             {
