@@ -1,6 +1,5 @@
 """What a measurement ran on, and the memory that it took there."""
 
-import os
 import platform
 import threading
 from contextlib import suppress
@@ -12,6 +11,7 @@ import jax
 import psutil
 
 from pkjax import __version__
+from pkjax.run.lanes import usable_cores
 from pkjax.run.placement import as_devices
 
 SECONDS_BETWEEN_LOOKS = 0.02
@@ -34,13 +34,6 @@ def machine(devices: Any = None) -> dict[str, Any]:
             **{name: version(name) for name in ("jax", "jaxlib", "numpy")},
         },
     }
-
-
-def usable_cores() -> int:
-    """The number of cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _processor() -> str:

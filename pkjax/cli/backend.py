@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from pkjax.bench.hardware import usable_cores
+from pkjax.run.lanes import usable_cores
 
 _MOST_CPU_DEVICES = 32
 

@@ -102,7 +102,7 @@ def fit_choice(
     clusters = choice.model.prior.most_clusters
     is_long = len(choice.table.cells[0]) > effort.LONGEST_SHORT_TABLE
     chains = _CHAINS[is_long] if num_chains is None else as_count("num_chains", num_chains)
-    planned = partial(make_plan, seed=seed, num_chains=chains, devices=devices)
+    planned = partial(make_plan, seed=seed, num_chains=chains, devices=devices, every_core=True)
     slots = max(_SLOTS, capacity_above(clusters or 0))
     # Allocation takes one step a row, which only a CPU takes quickly.
     for_long = hybrid_allocating if devices[0].platform == "cpu" else hybrid

@@ -12,6 +12,7 @@ from pkjax.model import Mixture
 from pkjax.priors.base import Prior
 from pkjax.run.arguments import build_kernel
 from pkjax.run.chunk import Record, Span, Tally, refill_chains, run_chunk, start_chains
+from pkjax.run.lanes import in_lane
 from pkjax.run.memory import check_sweeps_fit
 from pkjax.run.plan import Plan
 from pkjax.run.slots import capacity_after_overflow, resize
@@ -75,7 +76,9 @@ class Chains:
         if grows:
             sweeps = self._placement.replicate(np.int32(self.sweeps))
             arguments = (self._kernel, *self._fixed, self._state, sweeps)
-            self._state = self._compile(refill_chains, arguments)(*arguments)
+            self._state = self._placement.start(
+                self._compile(refill_chains, arguments), arguments
+            )()
 
     def sweep(self, count: int) -> None:
         """Make `count` sweeps and record none."""
@@ -93,13 +96,14 @@ class Chains:
         """
         if thin is not None:
             count = min(count, self.plan.chunk_length(self.capacity))
-        state, tally, records = self._launch(count, thin)
+        launched = self._launch(count, thin)
         meanwhile()
+        state, tally, records = launched()
         tally = self._placement.gather(tally)
         overflow = tally.stopped.any()
         while tally.stopped.any():
             count = (self._first_overflow(tally) - 1) // (thin or 1)
-            state, tally, records = self._launch(count, thin)
+            state, tally, records = self._launch(count, thin)()
             tally = self._placement.gather(tally)
         self._state = state
         self.sweeps += count * (thin or 1)
@@ -128,9 +132,9 @@ class Chains:
             self._model.prior.most_clusters,
         )
         arguments = (self._kernel, *self._fixed, self._placement.spread(labels))
-        return self._compile(start_chains, arguments)(*arguments)
+        return self._placement.start(self._compile(start_chains, arguments), arguments)()
 
-    def _launch(self, count: int, thin: int | None) -> tuple[State, Tally, Record]:
+    def _launch(self, count: int, thin: int | None) -> Callable[[], tuple[State, Tally, Record]]:
         draws, sweeps_each = (1, count) if thin is None else (count, thin)
         keep = np.bool_(thin is not None)
         span = Span(np.int32(self.sweeps), np.int32(draws), np.int32(sweeps_each), keep)
@@ -138,17 +142,17 @@ class Chains:
         if self._program is None:
             length = self.plan.chunk_length(self.capacity)
             self._program = self._compile(run_chunk, arguments, length=length)
-        return self._program(*arguments)
+        return self._placement.start(self._program, arguments)
 
     def _compile(self, function: Any, arguments: tuple, **static: int) -> Any:
         """The program, from JAX's cache if it is there, once it is known to fit in memory."""
         with self.plan.compiling, self.plan.problem.precision():
-            lowered = function.lower(*arguments, mesh=self._placement.mesh, **static)
+            lowered = function.lower(*in_lane(arguments, 0), mesh=self._placement.mesh, **static)
             program = lowered.compile(CPU_OPTIONS if self._placement.on_cpu else None)
         estimate = self.plan.footprint.working(self.capacity) * self._placement.chains_per_device
         if estimate > SMALL_PROGRAM_BYTES and (sizes := program.memory_analysis()) is not None:
             need = sizes.temp_size_in_bytes + sizes.output_size_in_bytes
-            per_chain = -(-need // self._placement.chains_per_device)
+            per_chain = -(-need * self._placement.lanes // self._placement.chains_per_device)
             check_sweeps_fit(per_chain, self.capacity, self._placement)
         return program
 

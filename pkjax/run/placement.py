@@ -1,6 +1,6 @@
 """Which devices hold the chains, and how arrays travel between them and the hosts."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, Sharding, make_single_device_sharding
 
 from pkjax.run.chunk import CHAINS, SHARED
+from pkjax.run.lanes import Lanes, start_lanes, usable_cores
 
 
 def as_devices(devices: Any) -> list[Any]:
@@ -34,16 +35,20 @@ class Placement:
 
     Copies of the last chain fill any gap. They do what it does, so they change no decision.
     With many hosts, all must call `gather` and `share` in the same order.
+    With `every_core`, a lone CPU device runs a lane of chains on each core.
     """
 
-    def __init__(self, devices: list[Any], num_chains: int) -> None:
+    def __init__(self, devices: list[Any], num_chains: int, every_core: bool = False) -> None:
         self.many_hosts = len({device.process_index for device in devices}) > 1
         self.first_host = not self.many_hosts or jax.process_index() == 0
         self.devices = devices if self.many_hosts else devices[:num_chains]
         self.local_devices = [d for d in self.devices if d.process_index == jax.process_index()]
         self.on_cpu = devices[0].platform == "cpu"
         self.num_chains = num_chains
-        self.chains_per_device = -(-num_chains // len(self.devices))
+        alone = every_core and self.on_cpu and len(self.devices) == 1
+        cores = min(usable_cores(), num_chains) if alone else 1
+        self.lanes = -(-num_chains // -(-num_chains // cores))  # no lane of copies alone
+        self.chains_per_device = self.lanes * -(-num_chains // (len(self.devices) * self.lanes))
         self.mesh = Mesh(np.array(self.devices), [*CHAINS]) if len(self.devices) > 1 else None
 
     def spread(self, tree: Any) -> Any:
@@ -52,7 +57,16 @@ class Placement:
         if padded > self.num_chains:
             chains = np.minimum(np.arange(padded), self.num_chains - 1)
             tree = jax.tree.map(lambda a: a[chains], tree)
+        if self.lanes > 1:
+            return Lanes(self._put(own, CHAINS) for own in Lanes.of(tree, self.lanes))
         return self._put(tree, CHAINS)
+
+    def start(self, program: Callable, arguments: tuple) -> Callable[[], Any]:
+        """Set the devices to work. The result gives the program's, once the host wants it."""
+        if self.lanes > 1:
+            return start_lanes(program, arguments, self.lanes)
+        made = program(*arguments)
+        return lambda: made
 
     def replicate(self, tree: Any) -> Any:
         """Host arrays, whole on every device."""
@@ -62,6 +76,8 @@ class Placement:
         """NumPy arrays of all the real chains, which lie along `axis`, on every host."""
         if self.many_hosts:
             tree = self._from_all_hosts(tree)
+        if isinstance(tree, Lanes):
+            tree = tree.joined(axis)
         real = (slice(None),) * axis + (slice(self.num_chains),)
         return jax.tree.map(lambda a: a[real], jax.device_get(tree))
 

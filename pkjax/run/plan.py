@@ -79,6 +79,7 @@ def make_plan(
     init: Any = None,
     devices: Any = None,
     memory_budget: float = DEFAULT_BUDGET,
+    every_core: bool = False,
 ) -> Plan:
     """Check the arguments, which are those of `sample`, and fill in the defaults."""
     if isinstance(memory_budget, float) and np.isfinite(memory_budget):
@@ -97,7 +98,7 @@ def make_plan(
         num_chains = _default_chains(problem.x.size, devices[0].platform)
         while num_chains > 2 and num_chains * footprint.working(first) > budget // 4:
             num_chains //= 2
-    placement = Placement(devices, num_chains)
+    placement = Placement(devices, num_chains, every_core)
     check_sweeps_fit(footprint.working(first), first, placement)
     return Plan(problem, factory, seed, init, first, least, placement, footprint, budget, compiling)
 
