@@ -3,8 +3,7 @@
 import math
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from pkjax.random.basic import log_gamma
 
@@ -56,26 +55,3 @@ def root(log_precision: Array) -> Array:
     """
     floor = -0.3 * math.log(jnp.finfo(log_precision.dtype).max)
     return jnp.exp(jnp.maximum(log_precision / 2, floor))
-
-
-def cholesky(matrices: Float[Array, "slots d d"]) -> Float[Array, "slots d d"]:
-    """Lower factors of scatter matrices; NaN for one that is far from positive definite.
-
-    Rounding can leave the scatter of collinear columns, or of a cluster with a wild outlier, just
-    short of definite. Only then is its diagonal raised, by about that rounding error.
-    """
-    eps = jnp.finfo(matrices.dtype).eps
-    nudges = jnp.array([0, 64 * eps, 8192 * eps], matrices.dtype)
-    identity = jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
-
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        tries, factors = carry
-        raised = matrices * (1 + nudges[tries] * identity)
-        fresh = lax.linalg.cholesky(raised, symmetrize_input=False)
-        failed = jnp.isnan(factors).any((-2, -1), keepdims=True)
-        return tries + 1, jnp.where(failed, fresh, factors)
-
-    def unfinished(carry: tuple[Array, Array]) -> Array:
-        return (carry[0] < len(nudges)) & jnp.isnan(carry[1]).any()
-
-    return lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.full_like(matrices, jnp.nan)))[1]

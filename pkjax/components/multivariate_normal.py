@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import EXACT
@@ -29,7 +28,6 @@ from pkjax.components.columnwise import by_slot, check_missing
 from pkjax.components.data import Data
 from pkjax.components.densities import (
     LOG_ROOT_TWO_PI,
-    cholesky,
     draw_root_gamma,
     log_gamma_density,
     log_gamma_peak,
@@ -39,8 +37,9 @@ from pkjax.components.groups import Groups
 from pkjax.components.intervals import precision_rule
 from pkjax.components.moments import Moments, joint_moments, outer
 from pkjax.components.outline import Bells, Outline
-from pkjax.components.student import Students, pivots
+from pkjax.components.student import Students
 from pkjax.components.table import Table, read_for_defaults
+from pkjax.components.triangles import cholesky, inverse, pivots, solve
 from pkjax.components.units import Units, centred_units, location_and_spread
 from pkjax.random.basic import normal, split, uniform
 
@@ -206,7 +205,7 @@ class MultivariateNormal(LatentCells):
     def draw_rows(
         self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
     ) -> Rows:
-        roots = _inverse(params["whitener"])
+        roots = inverse(params["whitener"])
         noise = _times(roots[labels], normal(key, x.shape, x.dtype))
         return self._written(params["loc"][labels] + noise)
 
@@ -229,7 +228,7 @@ class MultivariateNormal(LatentCells):
     def log_probability(self, params: Params, queries: Any) -> Float[Array, "rows slots"]:
         if not isinstance(queries, Data):
             return self.log_likelihood(params, queries)
-        root = _inverse(params["whitener"])
+        root = inverse(params["whitener"])
         return joint_cells.log_cell_probability(params["loc"], _product(root, root.mT), queries)
 
     def log_prior_probability(self, queries: Any) -> Float[Array, " rows"]:
@@ -260,9 +259,9 @@ class MultivariateNormal(LatentCells):
         pivots = 2**0.5 * draw_root_gamma(pivot_key, shapes)
         identity = jnp.eye(loc.shape[-1], dtype=loc.dtype)
         bartlett = jnp.tril(noise, -1) + pivots[..., None] * identity
-        whitener = _product(bartlett, _inverse(factor))
+        whitener = _product(bartlett, inverse(factor))
         # The noise's diagonal is still unused.
-        offset = solve_triangular(whitener, _diagonal(noise)[..., None], lower=True)[..., 0]
+        offset = solve(whitener, _diagonal(noise)[..., None])[..., 0]
         return {"loc": loc + offset / jnp.sqrt(kappa), "whitener": whitener}
 
     def log_posterior(self, params: Params, statistics: Moments) -> Float[Array, " slots"]:
@@ -280,32 +279,24 @@ class MultivariateNormal(LatentCells):
 
     def typical_params(self, statistics: Moments) -> Params:
         loc, _, shapes, factor = self._posterior(statistics)
-        return {"loc": loc, "whitener": jnp.sqrt(2 * shapes[:, -1:, None]) * _inverse(factor)}
+        return {"loc": loc, "whitener": jnp.sqrt(2 * shapes[:, -1:, None]) * inverse(factor)}
 
     def expected_statistics(self, params: Params, like: Moments) -> Moments:
-        root = _inverse(params["whitener"])
+        root = inverse(params["whitener"])
         covariance = _product(root, root.mT)
         return Moments(like.count, params["loc"], like.count[..., None] * covariance)
 
     def log_evidence(self, statistics: Moments, near: Params) -> Float[Array, " slots"]:
-        # The base joins the slots as one more, so that one loop factors them all.
-        count, mean, scatter = (jnp.concatenate([a, 0 * a[:1]]).T for a in statistics)
+        count, mean, scatter = (a.T for a in statistics)
         kappa, gap = self.kappa + count[0], mean - by_slot(self.loc)
-        spread = self.kappa / kappa * count[0] * gap[:, None] * gap
-        found = pivots(self._scale()[..., None] + scatter + spread)
-        half = (self.df + count) / 2
-        shapes = half - np.arange(len(gap), dtype=gap.dtype)[:, None] / 2
-        rest = ((shapes - half) * jnp.log(shapes) - log_gamma_peak(shapes)).sum(0)
-        rest -= len(gap) / 2 * jnp.log(kappa)
-        variances, unit = found / (2 * shapes), _diagonal(near["whitener"]).T ** 2
-        fit = half[:, :-1] * jnp.log(variances[:, :-1] * unit)
-        fit -= half[:, -1:] * jnp.log(variances[:, -1:] * unit)
-        return rest[:-1] - rest[-1] - fit.sum(0)
+        scale, spread = by_slot(self._scale()), self.kappa / kappa * count[0] * gap[:, None] * gap
+        after = _log_normaliser(scale + scatter + spread, kappa, self.df + count)
+        return after - _log_normaliser(scale, self.kappa, self.df)
 
     def roster(self, statistics: Moments) -> Students:
         loc, kappa, _, factor = self._posterior(statistics)
         df, log_root = self.df + statistics.count[:, 0], -jnp.log(_diagonal(factor)).sum(1)
-        return Students.of(loc.T, _inverse(factor).T, kappa[:, 0], df, log_root)
+        return Students.of(loc.T, inverse(factor).T, kappa[:, 0], df, log_root)
 
     def log_predictive(
         self, roster: Students, row: Array, own: Bool[Array, " slots"]
@@ -314,6 +305,14 @@ class MultivariateNormal(LatentCells):
 
     def shift_row(self, roster: Students, row: Array, change: Float[Array, " slots"]) -> Students:
         return roster.shifted(row.reshape(-1), change)
+
+
+def _log_normaliser(scale: Float[Array, "d d slots"], kappa: Array, df: Array) -> Array:
+    """Of a normal-inverse-Wishart law, less terms linear in df, which would drown the rest."""
+    lag = np.arange(len(scale), dtype=scale.dtype)[:, None] / 2
+    shapes = df / 2 - lag
+    terms = df / 2 * jnp.log(pivots(scale) / (2 * shapes)) + lag * jnp.log(shapes)
+    return -(terms + log_gamma_peak(shapes) + jnp.log(kappa) / 2).sum(0)
 
 
 def _wide(data: Data) -> Data:
@@ -344,8 +343,3 @@ def _product(a: Float[Array, "k d d"], b: Float[Array, "k d d"]) -> Float[Array,
     if a.shape[-1] > _UNROLLED_COLUMNS:
         return jnp.matmul(a, b, precision=EXACT)
     return (a[..., None] * b[:, None]).sum(2)
-
-
-def _inverse(lower: Float[Array, "slots d d"]) -> Float[Array, "slots d d"]:
-    identity = jnp.eye(lower.shape[-1], dtype=lower.dtype)
-    return solve_triangular(lower, jnp.broadcast_to(identity, lower.shape), lower=True)

@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import EXACT
@@ -16,7 +15,6 @@ from pkjax.components import learning
 from pkjax.components.base import Column, Conjugate, HostParams, Params, Rows, as_points
 from pkjax.components.densities import (
     LOG_ROOT_TWO_PI,
-    cholesky,
     draw_root_gamma,
     log_gamma_density,
     log_normal_density,
@@ -24,6 +22,7 @@ from pkjax.components.densities import (
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Moments, joint_moments, outer
 from pkjax.components.table import Table, find_column, read_for_defaults
+from pkjax.components.triangles import cholesky, solve
 from pkjax.components.units import Units, centred_units, location_and_spread
 from pkjax.random.basic import normal, split
 
@@ -235,7 +234,7 @@ class LinearRegression(Conjugate):
 def _line(point: Array, factor: Array, scale: Array, tilt: Any, lift: Any) -> Params:
     """The posterior's mean line, with its whitened slopes and its height at `point` moved."""
     whitened = (factor[:, -1, :-1] + tilt)[..., None]
-    slopes = solve_triangular(factor[:, :-1, :-1], whitened, trans="T", lower=True)[..., 0]
+    slopes = solve(factor[:, :-1, :-1], whitened, transposed=True)[..., 0]
     intercept = point[:, -1] + lift - (slopes * point[:, :-1]).sum(-1)
     return {"intercept": intercept, "slopes": slopes, "scale": scale}
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from pkjax._arrays import sum_in_line
+from pkjax._arrays import sum_in_line, unfused
 from pkjax.random.numerics import log_rising
 
 Slots = Float[Array, " slots"]
@@ -66,23 +66,10 @@ class Students(NamedTuple):
         gap, z, squares = self._whitened(row)
         log_growth, kappa = self._log_growth(squares, change), self.kappa + change
         shrinkage = jnp.expm1(-log_growth / 2) / jnp.where(squares > 0, squares, 1)
-        back = shrinkage * _sum_of_products(self.root, z[None], axis=1)
+        # Or the compiler would work these out again for each entry of the root.
+        z, back = unfused(lambda: (z, shrinkage * _sum_of_products(self.root, z[None], axis=1)))
         loc, root = self.loc + change / kappa * gap, self.root + back[:, None] * z
         return self.of(loc, root, kappa, self.df + change, self.log_root - log_growth / 2)
-
-
-def pivots(matrices: Float[Array, "d d slots"]) -> Float[Array, "d slots"]:
-    """The squares of the diagonals of the Cholesky factors, each at least its rounding error."""
-    d = len(matrices)
-    least = 64 * jnp.finfo(matrices.dtype).eps * matrices.reshape(d * d, -1)[:: d + 1]
-
-    def eliminate(rest: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        j, least = step
-        column = lax.dynamic_index_in_dim(rest, j, keepdims=False)
-        pivot = jnp.maximum(lax.dynamic_index_in_dim(column, j, keepdims=False), least)
-        return rest - column[:, None] * (column / pivot), pivot
-
-    return lax.scan(eliminate, matrices, (jnp.arange(d, dtype=jnp.uint32), least))[1]
 
 
 def _sum_of_products(a: Array, b: Array, axis: int = 0) -> Array:

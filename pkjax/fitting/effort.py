@@ -19,7 +19,7 @@ PILOT_SECONDS = 5.0
 LONG_SECONDS = 45.0
 
 _SWEEPS = (60, 6000)  # the least and the most in a default budget
-_FIRST_REVIEW = 120  # sweeps
+_FIRST_REVIEW = (120, 20)  # the fewest sweeps, for a short table and for one with a pilot
 _DRAWS = 480  # from each chain, if the whole budget is spent
 
 
@@ -37,7 +37,9 @@ class Size(NamedTuple):
         return int(np.clip(seconds / chains / (self.rows * a_row + a_base), *_SWEEPS))
 
 
-def stages(most_sweeps: int, num_warmup: Any, num_samples: Any, thin: Any) -> list[Schedule]:
+def stages(
+    most_sweeps: int, is_long: bool, num_warmup: Any, num_samples: Any, thin: Any
+) -> list[Schedule]:
     """The lengths at which a run is reviewed, each twice the last. Any length given is kept to."""
     if any(given is not None for given in (num_warmup, num_samples, thin)):
         warmup = most_sweeps // 3 if num_warmup is None else num_warmup
@@ -46,6 +48,7 @@ def stages(most_sweeps: int, num_warmup: Any, num_samples: Any, thin: Any) -> li
     most_sweeps = as_count("max_sweeps", most_sweeps)
     warmup, thin = most_sweeps // 20, max(1, most_sweeps // _DRAWS)
     found = [Schedule(warmup, (most_sweeps - warmup) // thin, thin)]
-    while found[0].num_samples * thin >= 2 * _FIRST_REVIEW and found[0].num_samples >= 100:
+    fewest = _FIRST_REVIEW[is_long]
+    while found[0].num_samples >= 2 * max(fewest // thin, fewest // 2):
         found.insert(0, found[0]._replace(num_samples=found[0].num_samples // 2))
     return found

@@ -4,20 +4,19 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-from jaxtyping import Int
 
 from pkjax.kernels.samplers import collapsed
 from pkjax.posterior.draws import blocks
 from pkjax.run.plan import Plan
 from pkjax.run.sample import execute
 from pkjax.run.schedule import Schedule
+from pkjax.run.slots import capacity_with_room
 
 
-def pilot_labels(
-    plan: Plan, rows: int, sweeps: int, progress: bool
-) -> Int[np.ndarray, "chains rows"]:
-    """For each chain, every row's likeliest cluster after a chain of its own on `rows` of them."""
+def after_pilot(plan: Plan, rows: int, sweeps: int, progress: bool) -> Plan:
+    """The plan, with each chain starting where a chain of its own on `rows` of the rows ended."""
     problem = plan.problem
+    is_bounded = problem.model.prior.most_clusters is not None
     some = np.sort(np.random.default_rng(plan.seed).choice(len(problem.x), rows, replace=False))
     data = jax.tree.map(lambda a: a[some], problem.data)
     pilot = replace(
@@ -26,7 +25,7 @@ def pilot_labels(
         factory=collapsed,
         footprint=replace(plan.footprint, rows=rows),
         # A second compilation would cost more than spare slots do.
-        capacity=2 * plan.capacity if problem.model.prior.most_clusters is None else plan.capacity,
+        capacity=plan.capacity if is_bounded else 2 * plan.capacity,
     )
     run = execute(pilot, [Schedule(0, 1, sweeps)], {}, None, progress)
     if not run.finished:
@@ -38,4 +37,7 @@ def pilot_labels(
             outline = problem.working.component.outline(params, problem.x[block])
             terms = np.log(counts[counts > 0, None]) + sum(part.log_densities() for part in outline)
             labels[chain, block] = terms.argmax(0)
-    return labels
+    # All the rows may bear out more components than some of them did.
+    room = 0 if is_bounded else capacity_with_room(3 * (int(labels.max()) + 1) // 2)
+    capacity = max(plan.capacity, room)
+    return replace(plan, init=labels, capacity=capacity, unknowns=state.hyperparameters)

@@ -10,7 +10,7 @@ from typing import Any
 from pkjax._checks import as_count
 from pkjax.fitting import effort
 from pkjax.fitting.choice import Choice, choose
-from pkjax.fitting.pilot import pilot_labels
+from pkjax.fitting.pilot import after_pilot
 from pkjax.kernels.samplers import collapsed, hybrid, hybrid_allocating
 from pkjax.posterior.draws import Fitted
 from pkjax.posterior.posterior import Posterior
@@ -19,7 +19,7 @@ from pkjax.run.placement import as_devices
 from pkjax.run.plan import Plan, make_plan
 from pkjax.run.sample import execute, identity_of, posterior_of, warn_of_faults
 from pkjax.run.schedule import Run
-from pkjax.run.slots import capacity_above, capacity_with_room
+from pkjax.run.slots import capacity_above
 
 _SLOTS = 24
 _CHAINS = (8, 4)  # for a short table and for a long one
@@ -111,14 +111,11 @@ def fit_choice(
     if max_sweeps is None:
         seconds = effort.LONG_SECONDS if is_long else effort.SHORT_SECONDS
         max_sweeps = _size(plan).sweeps_in(seconds, _CHAINS[is_long])
-    stages = effort.stages(max_sweeps, num_warmup, num_samples, thin)
+    stages = effort.stages(max_sweeps, is_long, num_warmup, num_samples, thin)
     identity = identity_of(plan, stages[-1]) | {"fit": [stage.num_samples for stage in stages[:-1]]}
     if is_long and not holds_a_run(checkpoint):
         sweeps = _size(plan)._replace(rows=effort.PILOT_ROWS).sweeps_in(effort.PILOT_SECONDS, 4)
-        labels = pilot_labels(plan, effort.PILOT_ROWS, sweeps, progress)
-        # All the rows will bear out more components than some of them did.
-        room = slots if clusters else capacity_with_room(int(labels.max()) * 2)
-        plan = replace(plan, init=labels, capacity=max(slots, room))
+        plan = after_pilot(plan, effort.PILOT_ROWS, sweeps, progress)
 
     is_fixed = any(given is not None for given in (num_warmup, num_samples, thin))
     fitted = Fitted(choice.columns, merge=clusters is None, budget=stages[-1].sweeps)

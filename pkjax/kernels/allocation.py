@@ -36,10 +36,10 @@ Whole = Int[Array, ""]
 
 _CANDIDATES = 16
 _ORDERS = 32
-_SIDES = 4  # two, and padding that fills a CPU's narrowest vector
+_SIDES = 8  # two, and padding that fills a CPU's vector
 
 
-@effects(leaves_stale=BOTH)
+@effects(leaves_stale=BOTH, in_turn=True)
 @dataclass(frozen=True)
 class Allocate:
     """A move that makes `attempts` tries to split or merge, for any prior and conjugate family."""

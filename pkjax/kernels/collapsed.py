@@ -19,7 +19,7 @@ from pkjax.kernels.state import Report, State
 from pkjax.model import Mixture
 
 
-@effects(leaves_stale=BOTH)
+@effects(leaves_stale=BOTH, in_turn=True)
 def seat_collapsed(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows
 ) -> tuple[State, Report]:

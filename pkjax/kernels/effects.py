@@ -15,6 +15,7 @@ class Effects(NamedTuple):
     Attributes:
         takes_data: the move gets `Data`, with the cells' bounds, in place of the rows.
         binds: the move gets the model with its unknowns unbound, and binds them itself.
+        in_turn: on a CPU the chains take turns at the move, so a run need not vectorise them.
     """
 
     needs: tuple[Part, ...] = ()
@@ -22,6 +23,7 @@ class Effects(NamedTuple):
     leaves_stale: tuple[Part, ...] = ()
     takes_data: bool = False
     binds: bool = False
+    in_turn: bool = False
 
 
 def effects(**declared: Any) -> Callable[[Marked], Marked]:

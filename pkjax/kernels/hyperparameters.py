@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from pkjax._arrays import in_blocks
 from pkjax._unknowns import Distribution, from_line, stride, to_line
 from pkjax.components.base import Component, Conjugate, Rows
 from pkjax.components.groups import Groups
@@ -27,7 +28,8 @@ Values = dict[str, Array]
 
 _WIDTH = 2.0  # on a log or logit scale
 _REACHES = (7, 3)  # on that scale, for one cluster
-_BASE_REACHES = (0.4, 4.0)  # the least and the most, for one cluster
+_BLOCK = 8
+_BASE_REACHES = (0.2, 4.0)  # the least and the most, for one cluster
 _BASE_STEPS = (6, 24)  # the least and the most in a sweep
 
 
@@ -76,10 +78,18 @@ def _update_family(
     now = {name: state.hyperparameters[prefix + name] for name in family.hyperpriors}
     near = family.bind(now).typical_params(statistics)
 
+    # Most slots are empty. So the occupied ones go first, in blocks as wide as a CPU's vector.
+    order = jnp.argsort(~state.occupied, stable=True)
+    held = jax.tree.map(lambda a: in_blocks(a[order], _BLOCK), (statistics, near))
+    counted = in_blocks(state.occupied[order], _BLOCK, "constant")
+
     def log_evidence(values: Values) -> Scalar:
-        return jnp.where(
-            state.occupied, family.bind(values).log_evidence(statistics, near), 0
-        ).sum()
+        def add(block: Array, total: Scalar) -> Scalar:
+            at = partial(lax.dynamic_index_in_dim, index=block, keepdims=False)
+            terms = family.bind(values).log_evidence(*jax.tree.map(at, held))
+            return total + jnp.where(at(counted), terms, 0).sum()
+
+        return lax.fori_loop(0, counted[:, 0].sum(), add, jnp.zeros((), x.dtype))
 
     line = _Line(family.hyperpriors, now, prefix)
     plan_key, step_key = split(key)

@@ -23,6 +23,7 @@ _INDEX = (0.95, 0.9)
 _DISPUTED = (0.005, 0.02)  # as a share of the rows
 _RHAT = (1.05, 1.2)
 _NAMED_ROWS = 8
+_SLIGHT = 0.1  # a difference of log densities that nobody would see
 
 _LONGER = "A larger `max_sweeps` may settle it."
 _DISPUTE = (
@@ -50,10 +51,10 @@ class Verdict(NamedTuple):
 
     @classmethod
     def of(cls, clusters: Draws, log_densities: Vectors) -> "Verdict":
-        # Each point is scaled alike, so that no outlier's wild density decides.
-        spread = log_densities.std((0, 1))
-        traces = {CLUSTERING: pair_traces(clusters)[0], DENSITY: log_densities / (spread + 1e-9)}
-        rhats = {name: convergence.pooled_rhat(trace) for name, trace in traces.items()}
+        rhats = {
+            CLUSTERING: convergence.pooled_rhat(pair_traces(clusters)[0]),
+            DENSITY: _rhat_of_densities(log_densities),
+        }
         _, stored, rows = clusters.labels.shape
         return cls(agreement(clusters), rhats, rows, stored)
 
@@ -89,3 +90,15 @@ class Verdict(NamedTuple):
             (self.rhats[DENSITY] or 0) > _RHAT[bar],
             self.draws < convergence.LEAST_DRAWS,
         )
+
+
+def _rhat_of_densities(x: Vectors) -> float | None:
+    """The split R-hat over some points, in which differences too slight to see count for little."""
+    if (half := x.shape[1] // 2) < 2:
+        return None
+    halves = np.concatenate([x[:, :half], x[:, -half:]])
+    between, within = halves.mean(1).var(0, ddof=1), halves.var(1, ddof=1).mean(0)
+    # Each point is scaled alike, so that no outlier's wild density decides.
+    scale = between + within + _SLIGHT**2
+    excess = ((between - within / half) / scale).sum() / ((within + _SLIGHT**2) / scale).sum()
+    return float(np.sqrt(1 + max(excess, 0)))

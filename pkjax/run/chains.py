@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from pkjax._arrays import cast
+from pkjax.kernels.effects import effects_of
 from pkjax.kernels.state import State
 from pkjax.model import Mixture
 from pkjax.priors.base import Prior
@@ -14,11 +15,11 @@ from pkjax.run.arguments import build_kernel
 from pkjax.run.chunk import Record, Span, Tally, refill_chains, run_chunk, start_chains
 from pkjax.run.lanes import in_lane
 from pkjax.run.memory import check_sweeps_fit
+from pkjax.run.options import cpu_options
 from pkjax.run.plan import Plan
 from pkjax.run.slots import capacity_after_overflow, resize
 from pkjax.run.starts import starting_labels
 
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}  # use AVX-512 where there is any
 SMALL_PROGRAM_BYTES = 2**23  # below this, a program's true size is not worth the wait
 
 
@@ -118,6 +119,7 @@ class Chains:
 
     def _build(self, capacity: int) -> None:
         kernel = build_kernel(self.plan.factory, self._model, capacity)
+        self._in_turn = self._placement.on_cpu and any(effects_of(m).in_turn for m in kernel.moves)
         with self.plan.problem.precision():
             self._kernel = self._placement.replicate(kernel)
 
@@ -132,7 +134,11 @@ class Chains:
             self._model.prior.most_clusters,
         )
         arguments = (self._kernel, *self._fixed, self._placement.spread(labels))
-        return self._placement.start(self._compile(start_chains, arguments), arguments)()
+        state = self._placement.start(self._compile(start_chains, arguments), arguments)()
+        if plan.unknowns is None:
+            return state
+        state = self._placement.gather(state)._replace(hyperparameters=plan.unknowns)
+        return self._placement.spread(state)
 
     def _launch(self, count: int, thin: int | None) -> Callable[[], tuple[State, Tally, Record]]:
         draws, sweeps_each = (1, count) if thin is None else (count, thin)
@@ -141,14 +147,18 @@ class Chains:
         arguments = (self._kernel, *self._fixed, self._state, self._placement.replicate(span))
         if self._program is None:
             length = self.plan.chunk_length(self.capacity)
-            self._program = self._compile(run_chunk, arguments, length=length)
+            self._program = self._compile(
+                run_chunk, arguments, length=length, in_turn=self._in_turn
+            )
         return self._placement.start(self._program, arguments)
 
     def _compile(self, function: Any, arguments: tuple, **static: int) -> Any:
         """The program, from JAX's cache if it is there, once it is known to fit in memory."""
         with self.plan.compiling, self.plan.problem.precision():
             lowered = function.lower(*in_lane(arguments, 0), mesh=self._placement.mesh, **static)
-            program = lowered.compile(CPU_OPTIONS if self._placement.on_cpu else None)
+            program = lowered.compile(
+                cpu_options(self._in_turn) if self._placement.on_cpu else None
+            )
         estimate = self.plan.footprint.working(self.capacity) * self._placement.chains_per_device
         if estimate > SMALL_PROGRAM_BYTES and (sizes := program.memory_analysis()) is not None:
             need = sizes.temp_size_in_bytes + sizes.output_size_in_bytes

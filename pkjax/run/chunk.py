@@ -97,7 +97,7 @@ def refill_chains(
     return _on_each_device(refill, mesh, specs, CHAINS)(*arguments)
 
 
-@partial(jax.jit, static_argnames=("length", "mesh"))
+@partial(jax.jit, static_argnames=("length", "mesh", "in_turn"))
 def run_chunk(
     kernel: Kernel,
     seed: Seed,
@@ -108,13 +108,16 @@ def run_chunk(
     *,
     length: int,
     mesh: Mesh | None = None,
+    in_turn: bool = False,
 ) -> tuple[State, Tally, Record]:
     """Make up to `length` draws, into records that lead with (draw, chain).
 
     A device stops after a sweep that raised a flag in the tally, and its state is then useless.
+    With `in_turn`, its chains make each sweep one after another.
     """
     specs = (SHARED, SHARED, CHAINS, SHARED, CHAINS, SHARED)
-    run = _on_each_device(partial(_chunk, length), mesh, specs, (CHAINS, CHAINS, RECORDS))
+    chunk = partial(_chunk, length, _in_turn if in_turn else jax.vmap)
+    run = _on_each_device(chunk, mesh, specs, (CHAINS, CHAINS, RECORDS))
     return run(kernel, seed, indices, x, state, span)
 
 
@@ -123,6 +126,11 @@ def _on_each_device(function: Callable, mesh: Mesh | None, inputs: Any, outputs:
     if mesh is None:
         return function
     return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+
+
+def _in_turn(function: Callable) -> Callable:
+    """Like `vmap`, and traced in half the time."""
+    return lambda *chains: lax.map(lambda own: function(*own), chains)
 
 
 def _streams(seed: Seed, index: Array) -> PRNGKeyArray:
@@ -138,11 +146,18 @@ def _refill_chain(
 
 
 def _chunk(
-    length: int, kernel: Kernel, seed: Seed, indices: Array, x: Rows, state: State, span: Span
+    length: int,
+    each_chain: Callable,
+    kernel: Kernel,
+    seed: Seed,
+    indices: Array,
+    x: Rows,
+    state: State,
+    span: Span,
 ) -> tuple[State, Tally, Record]:
     streams = jax.vmap(_streams, (None, 0))(seed, indices)
     # Each is traced once, both for its shapes and for the loop.
-    sweep = jax.jit(jax.vmap(partial(_sweep, kernel, x, span)))
+    sweep = jax.jit(each_chain(partial(_sweep, kernel, x, span)))
     record = jax.jit(jax.vmap(partial(_record, kernel, span)))
 
     count, flag = jnp.zeros_like(indices), jnp.zeros(len(indices), bool)

@@ -40,6 +40,7 @@ class Plan:
     footprint: Footprint
     budget: int
     compiling: Stopwatch  # tracing included
+    unknowns: dict[str, Any] | None = None  # each chain's first values, if not the usual ones
 
     @property
     def num_chains(self) -> int:

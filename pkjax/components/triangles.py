@@ -1,0 +1,107 @@
+"""Cholesky factors and triangular solves, for a matrix in each slot.
+
+Small ones are loops, whose vector units run along the slots. Large ones go to a library, on a CPU
+one matrix at a time: given a batch, it waits on a pool of threads that its callers may have filled.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+Matrices = Float[Array, "slots d d"]
+
+_LARGEST_LOOPED = 32
+# In rounding errors of the diagonal: the least pivot, and how far below zero one may fall.
+_NUDGES = (64, 8192)
+
+
+@jax.jit
+def cholesky(matrices: Matrices) -> Matrices:
+    """Lower factors of scatter matrices; NaN for one that is far from positive definite.
+
+    Rounding can leave the scatter of collinear columns, or of a cluster with a wild outlier, just
+    short of definite. Only then is its diagonal raised, by about that rounding error.
+    """
+    d = matrices.shape[-1]
+    if d <= _LARGEST_LOOPED:
+        columns, found = _eliminate(matrices.T)
+        below, roots = np.tri(d, k=-1, dtype=bool), jnp.sqrt(found.T)[:, None]
+        return jnp.where(below, columns.T / roots, jnp.where(below.T, 0, roots))
+    nudges = jnp.array([0, *_NUDGES], matrices.dtype) * jnp.finfo(matrices.dtype).eps
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        tries, factors = carry
+        raised = matrices * (1 + nudges[tries] * jnp.eye(d, dtype=matrices.dtype))
+        fresh = _by_library(partial(lax.linalg.cholesky, symmetrize_input=False), raised)
+        failed = jnp.isnan(factors).any((-2, -1), keepdims=True)
+        return tries + 1, jnp.where(failed, fresh, factors)
+
+    def unfinished(carry: tuple[Array, Array]) -> Array:
+        return (carry[0] < len(nudges)) & jnp.isnan(carry[1]).any()
+
+    return lax.while_loop(unfinished, attempt, (jnp.int32(0), jnp.full_like(matrices, jnp.nan)))[1]
+
+
+def pivots(matrices: Float[Array, "d d slots"]) -> Float[Array, "d slots"]:
+    """The squares of the diagonals of the Cholesky factors, with no library at any size."""
+    return _eliminate(matrices)[1]
+
+
+@partial(jax.jit, static_argnames="transposed")
+def solve(
+    lower: Matrices, right: Float[Array, "slots d m"], transposed: bool = False
+) -> Float[Array, "slots d m"]:
+    """X such that L X is `right`, or such that Lᵀ X is."""
+    d = lower.shape[-1]
+    if d > _LARGEST_LOOPED:
+        return _by_library(
+            partial(solve_triangular, trans=int(transposed), lower=True), lower, right
+        )
+    columns = jnp.moveaxis(lower, 0, -1) if transposed else lower.T
+
+    def substitute(rest: Array, j: Array) -> tuple[Array, Array]:
+        column = _at(columns, j)
+        found = _at(rest, j) / _at(column, j)
+        return rest - column[:, None] * found, found
+
+    rest, turns = jnp.moveaxis(right, 0, -1), jnp.arange(d, dtype=jnp.uint32)
+    return jnp.moveaxis(lax.scan(substitute, rest, turns, reverse=transposed)[1], -1, 0)
+
+
+def inverse(lower: Matrices) -> Matrices:
+    return solve(lower, jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape))
+
+
+def _by_library(function: Callable[..., Array], *matrices: Array) -> Array:
+    in_turn = jax.vmap(sequential_vmap(lambda *own: function(*own)))
+    return lax.platform_dependent(*matrices, cpu=in_turn, default=function)
+
+
+@jax.jit
+def _eliminate(
+    matrices: Float[Array, "d d slots"],
+) -> tuple[Float[Array, "d d slots"], Float[Array, "d slots"]]:
+    """Each column as it stood at its turn, and its pivot."""
+    d, (least, most_negative) = len(matrices), _NUDGES
+    errors = jnp.finfo(matrices.dtype).eps * matrices.reshape(d * d, -1)[:: d + 1]
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+        column, error = _at(rest, j), _at(errors, j)
+        pivot = _at(column, j)
+        pivot = jnp.where(
+            pivot > -most_negative * error, jnp.maximum(pivot, least * error), jnp.nan
+        )
+        return rest - column[:, None] * (column / pivot), (column, pivot)
+
+    return lax.scan(eliminate, matrices, jnp.arange(d, dtype=jnp.uint32))[1]
+
+
+def _at(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False)

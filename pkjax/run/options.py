@@ -1,0 +1,25 @@
+"""Options for XLA's compiler. They only save time, so one that it no longer knows is left out."""
+
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+_ON_A_CPU = {"xla_cpu_prefer_vector_width": 512}  # use AVX-512 where there is any
+# The older emitters compile in two thirds of the time, and are as good where little is vectorised.
+_FOR_CHAINS_IN_TURN = {"xla_cpu_use_fusion_emitters": False}
+
+
+def cpu_options(in_turn: bool) -> dict[str, Any]:
+    wanted = _ON_A_CPU | (_FOR_CHAINS_IN_TURN if in_turn else {})
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+
+
+@cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
