@@ -14,27 +14,30 @@ from pkjax.run.schedule import Schedule
 LONGEST_SHORT_TABLE = 4000
 PILOT_ROWS = 2000
 
-SHORT_SECONDS = 14.0  # of one CPU core
-PILOT_SECONDS = 5.0
-LONG_SECONDS = 45.0
+SHORT_SECONDS = 15.0  # of one CPU core
+PILOT_SECONDS = 3.0
+LONG_SECONDS = 70.0
 
-_SWEEPS = (60, 6000)  # the least and the most in a default budget
+_SWEEPS = (40, 6000)  # the least and the most in a default budget
 _FIRST_REVIEW = (120, 20)  # the fewest sweeps, for a short table and for one with a pilot
-_DRAWS = 480  # from each chain, if the whole budget is spent
+_FAIR_SWEEPS = 300
+_DRAWS = 320  # from each chain, if the whole budget is spent
 
 
 class Size(NamedTuple):
     """What the cost of a sweep depends on."""
 
     rows: int
-    columns: int
     parameters: int  # of one cluster
     slots: int
 
     def sweeps_in(self, seconds: float, chains: int) -> int:
-        a_row = 4e-7 + 3e-8 * self.columns + 8e-11 * self.parameters * (self.slots + 32)
-        a_base = 2e-4 + 6e-10 * self.slots * self.parameters * (40 + self.parameters**0.5)
-        return int(np.clip(seconds / chains / (self.rows * a_row + a_base), *_SWEEPS))
+        a_row = 9e-7 + 1.7e-8 * self.parameters * (0.5 + self.slots / 48)
+        a_base = 2.5e-4 + 1e-8 * self.slots * self.parameters**1.5
+        sweeps = seconds / chains / (self.rows * a_row + a_base)
+        # A table that is dear for its length gets up to four times as long, to reach a fair number.
+        fair = 0 if self.rows > LONGEST_SHORT_TABLE else min(_FAIR_SWEEPS, 4 * sweeps)
+        return int(np.clip(max(sweeps, fair), *_SWEEPS))
 
 
 def stages(

@@ -138,7 +138,7 @@ def fit_choice(
 
 def _size(plan: Plan) -> effort.Size:
     footprint, x = plan.footprint, plan.problem.x
-    return effort.Size(len(x), x[0].size, footprint.slot // footprint.real, plan.capacity)
+    return effort.Size(len(x), footprint.slot // footprint.real, plan.capacity)
 
 
 def _as_fitted(post: Posterior, choice: Choice, fitted: Fitted) -> Posterior:

@@ -1,14 +1,19 @@
-"""Columns that add nothing to those before them, or that hold too little to learn from."""
+"""Columns that add nothing to the others, or that hold too little to learn from."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import TypeVar
 
 import numpy as np
+
+from pkjax.kinds.numbers import rounding_step
 
 Key = TypeVar("Key")
 
 _FEWEST_CELLS = 10
 _LEAST_SHARE = 0.05
+_MOST_COMPARED = 50  # columns
+_MOST_ROWS = 20_000
+_LEAST_UNEXPLAINED = 1e-3  # of a column's variance
 _EXACT = 1e-6  # of a column's SD, which is about what float32 resolves
 
 
@@ -20,7 +25,8 @@ def redundant(
 ) -> dict[Key, str]:
     """The reason to leave out each such column that is not in `keep`.
 
-    A copy would count its column twice, and would make every cluster infinitely thin.
+    A copy or a derived column makes every cluster as thin as a sheet. Each cluster then costs so
+    much under the base measure that real ones are run together.
     Categories come as codes, and a missing cell is NaN.
     """
     columns = {**numbers, **categories}
@@ -36,7 +42,7 @@ def redundant(
             else:
                 earlier.append(key)
     rest = {key: values for key, values in numbers.items() if key not in reasons}
-    reasons |= dict.fromkeys(_sums(rest), "an exact sum of multiples of earlier columns")
+    reasons |= dict.fromkeys(_derived(rest), "computed from other columns")
     return {key: reason for key, reason in reasons.items() if key not in keep}
 
 
@@ -69,18 +75,34 @@ def _same_groups(codes: np.ndarray, other: np.ndarray) -> bool:
     )
 
 
-def _sums(numbers: Mapping[Key, np.ndarray]) -> list[Key]:
-    if len(numbers) < 3:
-        return []
-    x = np.stack(list(numbers.values()), 1)
-    x = x[~np.isnan(x).any(1)]
-    if len(x) < 2 * len(numbers) + 5:  # too few rows to tell
-        return []
-    found, basis = [], np.empty((len(x), 0))
-    for key, column in zip(numbers, _standardised(x).T / np.sqrt(len(x)), strict=True):
-        rest = column - basis @ (column @ basis)
-        if (length := np.linalg.norm(rest)) > _EXACT:
-            basis = np.c_[basis, rest / length]
-        elif column.any():
-            found.append(key)
-    return found
+def _derived(numbers: Mapping[Key, np.ndarray]) -> Iterator[Key]:
+    """Columns that are sums or products of powers of others, as closely as rounding can tell."""
+    if not 2 <= len(numbers) <= _MOST_COMPARED:
+        return
+    keys, x = list(numbers), np.stack(list(numbers.values()), 1)
+    complete = x[~np.isnan(x).any(1)]
+    if len(complete) < max(2 * len(keys) + 10, 0.9 * len(x)):
+        return
+    x = complete[:: -(-len(complete) // _MOST_ROWS)]
+    steps, kept = np.array([rounding_step(column) for column in x.T]), np.ptp(x, 0) > 0
+    positive = (x > 0).all(0)
+    safe = np.where(positive, x, 1)
+    for z, errors, usable in ((x, steps + 0 * x, kept), (np.log(safe), steps / safe, positive)):
+        while len(some := np.flatnonzero(kept & usable)) > 1:
+            if (found := _best_fixed(z[:, some], errors[:, some])) is None:
+                break
+            kept[some[found]] = False
+            yield keys[some[found]]
+
+
+def _best_fixed(x: np.ndarray, steps: np.ndarray) -> int | None:
+    """The column that the others fix best, if they fix one. Of equals, the last."""
+    spread = np.ptp(x, 0)
+    noise = ((steps / spread) ** 2).mean(0) / 12 / (x / spread).var(0) + _EXACT**2
+    z = _standardised(x)
+    precision = np.linalg.inv(z.T @ z / len(z) + 0.1 * _EXACT**2 * np.eye(len(noise)))
+    left = 1 / precision.diagonal()  # the share of each column's variance
+    fixed = (left < _LEAST_UNEXPLAINED) & (left < 1.5 * noise @ (precision * left) ** 2)
+    return (
+        int(np.flatnonzero(fixed & (left < 1.05 * left[fixed].min()))[-1]) if fixed.any() else None
+    )
