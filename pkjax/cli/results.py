@@ -6,6 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pkjax._files import atomic_write
 from pkjax.cli.flags import RUN_FLAGS
 from pkjax.cli.plan import Plan
@@ -15,6 +17,8 @@ from pkjax.posterior.advice import reworded
 from pkjax.posterior.clustering import Clustering
 from pkjax.posterior.summary import Summary
 
+_IN_FLAGS = RUN_FLAGS | {"summary().disputed_rows": "--json"}
+
 
 @dataclass(frozen=True)
 class Results:
@@ -23,12 +27,16 @@ class Results:
     posterior: Posterior
     seed: int
 
+    @property
+    def _lines(self) -> np.ndarray:
+        return self.plan.table.lines[self.plan.fitted]
+
     @cached_property
     def summary(self) -> Summary:
-        summary = self.posterior._summary(self.plan.table.lines[self.plan.fitted])
+        summary = self.posterior._summary(self._lines if self.posterior.run.fit else None)
         # The columns are described above it.
         return replace(
-            summary, warnings=[reworded(w, RUN_FLAGS) for w in summary.warnings], columns={}
+            summary, warnings=[reworded(w, _IN_FLAGS) for w in summary.warnings], columns={}
         )
 
     @cached_property
@@ -45,9 +53,7 @@ class Results:
         return self.read | {
             "seed": self.seed,
             "interrupted": self.posterior.run.interrupted,
-            "disputed_lines": self.plan.table.lines[self.plan.fitted][
-                self.summary.disputed_rows
-            ].tolist(),
+            "disputed_lines": self._lines[self.summary.disputed_rows].tolist(),
             "summary": replace(self.summary, clustering=None).to_dict(),
             "clustering": self.clustering.to_dict(),
         }

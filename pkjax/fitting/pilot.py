@@ -38,6 +38,6 @@ def after_pilot(plan: Plan, rows: int, sweeps: int, progress: bool) -> Plan:
             terms = np.log(counts[counts > 0, None]) + sum(part.log_densities() for part in outline)
             labels[chain, block] = terms.argmax(0)
     # All the rows may bear out more components than some of them did.
-    room = 0 if is_bounded else capacity_with_room(3 * (int(labels.max()) + 1) // 2)
+    room = 0 if is_bounded else capacity_with_room(2 * int(labels.max()))
     capacity = max(plan.capacity, room)
     return replace(plan, init=labels, capacity=capacity, unknowns=state.hyperparameters)

@@ -19,7 +19,8 @@ _WIDE = (30, 1e-2)
 
 _MISFIT = (
     "The clusters found are far {how} than the base measure allows, so groups may have been "
-    "{harm}. Let the data set the base, with `from_data(data, learn=True)`[, or use `pk.fit`]."
+    "{harm}. Let the data set the base[, with `learn=True` in from_data], as pk.fit and the "
+    "command do when they choose the model."
 )
 _HARM = {"narrower": "run together", "wider": "cut up"}
 

@@ -1,5 +1,7 @@
 """One best clustering, and how far the draws stray from it."""
 
+from functools import partial
+
 import numpy as np
 from jaxtyping import Float
 
@@ -14,19 +16,28 @@ from pkjax.posterior.contingency import (
     in_order_of_appearance,
 )
 from pkjax.posterior.draws import Draws, blocks
-from pkjax.posterior.search import search
+from pkjax.posterior.search import search, search_at_size
 
 
 def best_clustering(
-    draws: Draws, columns: list[Column], loss: str, prob: float, max_draws: int | None
+    draws: Draws,
+    columns: list[Column],
+    loss: str,
+    prob: float,
+    max_draws: int | None,
+    size: int | None = None,
 ) -> Clustering:
-    """The clustering of least expected `loss`, with a credible ball that holds `prob`."""
+    """The clustering of least expected `loss`, with a credible ball that holds `prob`.
+
+    With a `size`, it has that many clusters.
+    """
     if not isinstance(loss, str) or loss not in LOSSES:
         raise ValueError(f"loss must be {' or '.join(map(repr, LOSSES))}, but is {loss!r}.")
     if max_draws is None:
         max_draws = _affordable_draws(draws.labels.shape[-1])
     ensemble = Ensemble.of(draws, max_draws)
-    labels, table, _ = search(ensemble, LOSSES[loss])
+    find = search if size is None else partial(search_at_size, size=size)
+    labels, table, _ = find(ensemble, LOSSES[loss])
     distances = ensemble.distances(labels, table, LOSSES[loss])
     return Clustering(
         labels=_largest_first(labels),

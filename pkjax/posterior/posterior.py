@@ -193,9 +193,12 @@ class Posterior:
         """
         from pkjax.posterior.partition import best_clustering
 
+        if max_draws is None and self.run.fit:  # whose wait should be for the chains
+            max_draws = int(np.clip(2**20 // len(self.data), 100, 1000))
         columns = columns_of(self.model.component, self.data)
         best = partial(best_clustering, columns=columns, loss=loss, prob=_as_probability(prob))
-        of_components = partial(best, self._draws, max_draws=max_draws)
+        asked = self.run.fit and self.model.prior.most_clusters
+        of_components = partial(best, self._draws, max_draws=max_draws, size=asked)
         if not self._merges(merge):
             return of_components()
         return replace(best(self._merged, max_draws=max_draws), _unmerged=of_components)

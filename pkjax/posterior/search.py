@@ -58,6 +58,19 @@ def search(ensemble: Ensemble, loss: Loss) -> Candidate:
     return min(ends, key=lambda end: end.cost)
 
 
+def search_at_size(ensemble: Ensemble, loss: Loss, size: int) -> Candidate:
+    """The same among clusterings of `size` clusters, or of as many as any draw has.
+
+    Where the draws part the rows in several ways, the best of any size would hedge between them.
+    """
+    size = min(size, int(ensemble.num_clusters.max()))
+    if (best := search(ensemble, loss)).table.shape[0] == size:
+        return best
+    draws = np.flatnonzero(ensemble.num_clusters == size)
+    starts = ensemble.labels[:, draws[:: -(-len(draws) // (_STARTS + _SHAKES))]].T.astype(int)
+    return Search(ensemble, loss).keep_size(starts)
+
+
 class Search:
     """The steps of the search, under one loss and one ensemble of draws."""
 
@@ -103,6 +116,17 @@ class Search:
                 current = self._merge(current)
             if current.cost > goal:
                 return current
+
+    def keep_size(self, starts: np.ndarray) -> Candidate:
+        """The best of the starts, with rows moved for as long as no cluster comes or goes."""
+        size = starts.max() + 1
+        each = (self._candidate(labels, self.ensemble.table(labels, size)) for labels in starts)
+        current = min(each, key=lambda candidate: candidate.cost)
+        while True:
+            moved = self._move_rows(current)
+            if moved.table.shape[0] != size or moved.cost > current.cost - self.settled:
+                return current
+            current = moved
 
     def _candidate(self, labels: Labels, table: Table) -> Candidate:
         sizes = np.bincount(labels)

@@ -176,6 +176,9 @@ def summarise_fit(
     quantities = diagnose(sizes, draws, run)[0] | verdict.diagnostics
     summary = _summary(model, traces, draws, run, quantities, verdict.warnings(lines))
     sweeps = run.num_warmup + summary.draws * run.thin
+    asked = model.prior.most_clusters
+    if asked and clustering.num_clusters < asked:
+        summary.notes.append(f"No draw had rows in all of the {asked} components asked for.")
     if verdict.is_steady:
         ending = (
             f"The answer was steady after {sweeps:,} sweeps, of a budget of {run.fit.budget:,}."

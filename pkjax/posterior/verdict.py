@@ -28,7 +28,7 @@ _SLIGHT = 0.1  # a difference of log densities that nobody would see
 _LONGER = "A larger `max_sweeps` may settle it."
 _DISPUTE = (
     "The chains disagree on the clusters of {some} of {rows:,} ({share:.0%}), most of all on "
-    f"{{named}}. The other rows keep much the same company in every chain. {_LONGER}"
+    f"{{named}}. `summary().disputed_rows` lists them all. {_LONGER}"
 )
 _UNSTEADY = (
     "Another seed may give another clustering: the best clusterings of two halves of the chains "
