@@ -334,3 +334,9 @@ def test_any_text_is_read_or_refused_in_one_line(pieces):
         assert re.fullmatch(r"(Line|The input|No column|Column|Every row) .*\.", str(error))
     else:
         assert facts["rows"] == facts["rows_fitted"] + len(facts["omitted_lines"])
+
+
+def test_a_lone_column_of_words_keeps_a_category_that_is_also_its_name():
+    (column,) = read("c\na\nc\nb\nc\n", header=1).columns
+    assert list(column.cells) == ["a", "c", "b", "c"]
+    assert len(read("x\n1.5\n2.5\nx\n3.5\n").columns[0].cells) == 3

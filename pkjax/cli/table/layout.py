@@ -101,7 +101,9 @@ def _asides(grid: Grid, head: Head, rows: np.ndarray, header: int | None) -> np.
     if len(marked) < len(rows):  # or else the mark is part of the data, as in #12
         aside[marked] = [head.is_comment(head.row(rows[place])) for place in marked]
     if header is not None and not any(map(spelling_of, names := grid.row(header))):
-        for place in np.flatnonzero(first == names[0]):
+        # Above one column of words, a name that recurs is one of its categories.
+        lone_word = len(names) == 1 and not any(map(spelling_of, first[:100]))
+        for place in np.flatnonzero((first == names[0]) & (not lone_word)):
             aside[place] |= grid.row(rows[place]) == names
     return rows[aside]
 
