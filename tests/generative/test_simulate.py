@@ -41,7 +41,9 @@ def power_tilt(log_t):
         slow(NGG(0.9, 0), exact.pitman_yor(0.9, 0)),
         slow(pk.LogBeta(0.3, 6), prior_laws.log_beta(0.3, 6)),
         slow(pk.LogBeta(1e7, 0.05), exact.pitman_yor(0, 0.05)),
-        slow(pk.StablePK(0.7, power_tilt), exact.pitman_yor(0.7, 0.5)),
+        pytest.param(
+            pk.StablePK(0.7, power_tilt), exact.pitman_yor(0.7, 0.5), marks=pytest.mark.thorough
+        ),
     ],
     ids=lambda value: repr(value) if isinstance(value, pk.priors.Prior) else "",
 )

@@ -13,7 +13,7 @@ from jax import lax
 
 import pkjax as pk
 from pkjax.kernels.samplers import SAMPLERS
-from tests.exactness import assert_mean
+from tests.exactness import assert_mean, thorough_unless
 
 pytestmark = pytest.mark.slow
 
@@ -81,7 +81,9 @@ def assert_joint(kernel):
     assert_mean(seen[:, 20:], truth.mean(0), truth_error=error, worst_error=0.06)
 
 
-@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.parametrize(
+    "name", thorough_unless(lambda n: n not in ("marginal", "hybrid_mh"), SAMPLERS)
+)
 def test_the_sampler_keeps_the_joint_law(name):
     assert_joint(SAMPLERS[name](MODEL, ROWS))
 

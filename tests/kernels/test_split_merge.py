@@ -19,11 +19,12 @@ from pkjax.kernels.seating import seat
 from pkjax.kernels.split_merge import SplitMerge, default_attempts, log_jump_ratio
 from pkjax.kernels.split_merge_proposal import draw_trio, make_proposal
 from tests.components.cases import CASES
-from tests.exactness import assert_partitions, lognormal_tilt, switched_chains
+from tests.exactness import assert_partitions, lognormal_tilt, switched_chains, thorough_unless
 from tests.reference import exact
 
 ALONE_ERROR = 0.015  # the largest standard error allowed where only split-merge moves the labels
 PRIOR, PRIOR_TRUTH = pk.PitmanYor(0.3, 0.7), exact.pitman_yor(0.3, 0.7)
+USUAL = ("Normal", "MultivariateNormal", "Product")
 PLAIN = CASES["NormalKnownVariance"]
 
 
@@ -46,7 +47,7 @@ OTHER_PRIORS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", thorough_unless(USUAL.__contains__, CASES))
 def test_every_family_matches_enumeration_with_either_move_and_with_both(name):
     component, x, evidence = CASES[name]
     prior, law = OTHER_PRIORS.get(name, (PRIOR, lambda: PRIOR_TRUTH))

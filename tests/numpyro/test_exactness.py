@@ -83,6 +83,7 @@ def test_pitman_yor_with_nuts_owning_every_continuous_site_and_fewer_slots_than_
         assert_mean(renormalised, truth.sigma_moments[0])
 
 
+@pytest.mark.thorough
 def test_generalized_gamma_with_the_block_owning_a_hierarchy_of_slot_sites():
     def model(y):
         sigma = numpyro.sample("sigma", dist.Beta(2, 2))

@@ -26,6 +26,7 @@ def test_survival():
     np.testing.assert_allclose(*survival.main(**SMALL), atol=0.12)
 
 
+@pytest.mark.thorough
 def test_proportions():
     chances, means = proportions.main(**SMALL)
     np.testing.assert_allclose(chances, [0.15, 0.7, 0.15], atol=0.14)
