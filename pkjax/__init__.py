@@ -30,7 +30,7 @@ _HOMES = {
         "Poisson",
         "Product",
     ),
-    "fitting": ("calibrate", "fit", "fit_hyperparameters"),
+    "fitting": ("calibrate", "fit", "fit_hyperparameters", "fit_many"),
     "generative": ("prior_num_clusters", "simulate"),
     "model": ("Mixture",),
     "posterior": ("Posterior", "load"),

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 
 from pkjax.run.lanes import usable_cores
+from pkjax.run.programs import FOLDER_VARIABLE, trim
 
 _MOST_CPU_DEVICES = 32
 
@@ -17,6 +18,7 @@ def start_backend(cache: bool = True) -> list[jax.Device]:
     """The accelerators, or else one CPU device for each core that this process may use."""
     if not (cache and _keep_compiled_programs()):
         jax.config.update("jax_enable_compilation_cache", False)
+        os.environ.pop(FOLDER_VARIABLE, None)
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
     if not chosen:
         with suppress(RuntimeError):  # a program that calls `main` may have started JAX already
@@ -36,6 +38,9 @@ def _keep_compiled_programs() -> bool:
     except (OSError, RuntimeError):  # the latter for a user with no home
         return False
     jax.config.update("jax_compilation_cache_dir", str(folder))
+    os.environ.setdefault(FOLDER_VARIABLE, str(folder))
+    if not given:  # in a folder of the user's, JAX's own files are not ours to delete
+        trim(folder, ("*.program", "*-cache"))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     return True

@@ -144,8 +144,8 @@ def _parse_families(
         names, equals, word = flag.rpartition("=")
         if (family := named(word)) is None:
             raise ValueError(
-                f"--family {quoted(word)} is unknown here. Choose from {listed([*numbers.Kind])}; "
-                f"or, for a fixed base and beside --prior or --sampler, {listed([*Family])}."
+                f"--family {quoted(word)} is unknown here. Choose from {listed([*Family])} for "
+                f"a fixed base; or, if no flag names one, from {listed([*numbers.Kind])}."
             )
         if equals:
             particular |= {column.name: family for column in _named_columns(table, [names])}

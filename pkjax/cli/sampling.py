@@ -29,9 +29,10 @@ def fit_plan(plan: Plan, clusters: int | None = None, **options: Any) -> Posteri
 
     devices = start_backend()
     guesses = [variable.guess for variable in plan.variables if variable.guess]
+    lengths: Any = tuple(options.pop(name, None) for name in ("num_warmup", "num_samples", "thin"))
     with _in_flags():
         choice = model_for(as_table(_columns(plan)), guesses, clusters)
-        return fit_choice(choice, devices=devices, **options)
+        return fit_choice(choice, lengths=lengths, devices=devices, **options)
 
 
 def draw_posterior(plan: Plan, prior: str, numbers: dict[str, float], **options: Any) -> Posterior:

@@ -1,7 +1,8 @@
 """Likelihoods with their base measures. A new one is one file, and no kernel asks which it is."""
 
-from pkjax.components.base import Component, Conjugate
+from pkjax.components.base import Component
 from pkjax.components.categorical import Categorical
+from pkjax.components.conjugate import Conjugate
 from pkjax.components.custom import Custom
 from pkjax.components.groups import Groups
 from pkjax.components.known_variance import NormalKnownVariance

@@ -13,8 +13,9 @@ from pkjax._arrays import sum_in_line
 from pkjax._checks import POSITIVE, as_count
 from pkjax._unknowns import as_hyperparameter, shape_of
 from pkjax.components import learning
-from pkjax.components.base import Column, HostParams, Params, Roster, Rows, slots_last
+from pkjax.components.base import Column, HostParams, Params, Rows
 from pkjax.components.columnwise import Columnwise, by_slot, sum_columns
+from pkjax.components.conjugate import Roster, slots_last
 from pkjax.components.densities import log_dirichlet_density
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Moments, divide

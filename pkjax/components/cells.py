@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array
 
 from pkjax._checks import Range, as_real
-from pkjax.components.base import Column, Conjugate
+from pkjax.components.base import Column
+from pkjax.components.conjugate import Conjugate
 from pkjax.components.data import Data
 from pkjax.components.table import Table
 from pkjax.components.units import Units

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pkjax._unknowns import shape_of
-from pkjax.components.base import Conjugate, Params, Rows
+from pkjax.components.base import Params, Rows
+from pkjax.components.conjugate import Conjugate
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Moments, divide
 from pkjax.components.table import Table

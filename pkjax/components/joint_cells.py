@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
 from pkjax.components.data import Data
 from pkjax.components.densities import log_normal_density
@@ -92,5 +92,5 @@ def log_cell_probability(
     return jnp.where(jnp.isnan(total), -jnp.inf, total).T
 
 
-def _positions(loc: Centres) -> Int[Array, " d"]:
+def _positions(loc: Centres) -> UInt32[Array, " d"]:
     return jnp.arange(loc.shape[1], dtype=jnp.uint32)

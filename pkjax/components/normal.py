@@ -13,9 +13,10 @@ from pkjax._arrays import sum_in_line
 from pkjax._checks import POSITIVE, REAL
 from pkjax._unknowns import as_hyperparameter, rescaled, typical
 from pkjax.components import learning
-from pkjax.components.base import HostParams, Params, Roster, Rows, slots_last
+from pkjax.components.base import HostParams, Params, Rows
 from pkjax.components.cells import LatentCells, latent_columns
 from pkjax.components.columnwise import Columnwise, by_slot, sum_columns
+from pkjax.components.conjugate import Roster, slots_last
 from pkjax.components.data import Data, values_of
 from pkjax.components.densities import (
     LOG_ROOT_TWO_PI,

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax.components.base import Column, Component, Conjugate, HostParams, Params, Roster, Rows
+from pkjax.components.base import Column, Component, HostParams, Params, Rows
 from pkjax.components.categorical import Categorical
+from pkjax.components.conjugate import Conjugate, Roster
 from pkjax.components.data import Data, values_of, with_bounds
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Statistics

@@ -12,7 +12,8 @@ from pkjax._arrays import EXACT
 from pkjax._checks import POSITIVE, REAL
 from pkjax._unknowns import as_hyperparameter, is_unknown, rescaled, shape_of, typical
 from pkjax.components import learning
-from pkjax.components.base import Column, Conjugate, HostParams, Params, Rows, as_points
+from pkjax.components.base import Column, HostParams, Params, Rows, as_points
+from pkjax.components.conjugate import Conjugate
 from pkjax.components.densities import (
     LOG_ROOT_TWO_PI,
     draw_root_gamma,

@@ -2,6 +2,7 @@
 
 from pkjax.fitting.calibration import calibrate
 from pkjax.fitting.empirical_bayes import fit_hyperparameters
+from pkjax.fitting.many import fit_many
 from pkjax.fitting.tables import fit
 
-__all__ = ["calibrate", "fit", "fit_hyperparameters"]
+__all__ = ["calibrate", "fit", "fit_hyperparameters", "fit_many"]

@@ -4,7 +4,6 @@ import os
 import time
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from pkjax._checks import as_count
@@ -70,55 +69,48 @@ def fit(
     >>> post.partition().labels.shape
     (82,)
     """
-    return fit_choice(
-        choose(table, families, clusters),
-        seed=seed,
-        max_sweeps=max_sweeps,
-        num_chains=num_chains,
-        num_warmup=num_warmup,
-        num_samples=num_samples,
-        thin=thin,
-        progress=progress,
-        devices=devices,
-        checkpoint=checkpoint,
-    )
+    choice, lengths = choose(table, families, clusters), (num_warmup, num_samples, thin)
+    return fit_choice(choice, seed, max_sweeps, num_chains, lengths, progress, devices, checkpoint)
 
 
 def fit_choice(
     choice: Choice,
-    *,
     seed: Any,
     max_sweeps: int | None = None,
     num_chains: int | None = None,
-    num_warmup: int | None = None,
-    num_samples: int | None = None,
-    thin: int | None = None,
+    lengths: tuple[Any, Any, Any] = (None, None, None),
     progress: bool = True,
     devices: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: Any = None,
 ) -> Posterior:
-    """`fit`, once the model is chosen."""
+    """`fit`, once the model is chosen. The `lengths` are its warm-up, draws and thinning."""
     began, devices = time.perf_counter(), as_devices(devices)
-    clusters = choice.model.prior.most_clusters
     is_long = len(choice.table.cells[0]) > effort.LONGEST_SHORT_TABLE
     chains = _CHAINS[is_long] if num_chains is None else as_count("num_chains", num_chains)
-    planned = partial(make_plan, seed=seed, num_chains=chains, devices=devices, every_core=True)
-    slots = max(_SLOTS, capacity_above(clusters or 0))
+    slots = first_slots(choice.model.prior.most_clusters)
     # Allocation takes one step a row, which only a CPU takes quickly.
     for_long = hybrid_allocating if devices[0].platform == "cpu" else hybrid
     sampler: Any = for_long if is_long else collapsed
-    plan = planned(choice.model, choice.table, sampler=sampler, capacity=slots)
+    plan = make_plan(
+        choice.model,
+        choice.table,
+        seed=seed,
+        num_chains=chains,
+        sampler=sampler,
+        capacity=slots,
+        devices=devices,
+        every_core=True,
+    )
     if max_sweeps is None:
         seconds = effort.LONG_SECONDS if is_long else effort.SHORT_SECONDS
         max_sweeps = _size(plan).sweeps_in(seconds, _CHAINS[is_long])
-    stages = effort.stages(max_sweeps, is_long, num_warmup, num_samples, thin)
+    stages = effort.stages(max_sweeps, is_long, *lengths)
     identity = identity_of(plan, stages[-1]) | {"fit": [stage.num_samples for stage in stages[:-1]]}
     if is_long and not holds_a_run(checkpoint):
         sweeps = _size(plan)._replace(rows=effort.PILOT_ROWS).sweeps_in(effort.PILOT_SECONDS, 4)
         plan = after_pilot(plan, effort.PILOT_ROWS, sweeps, progress)
 
-    is_fixed = any(given is not None for given in (num_warmup, num_samples, thin))
-    fitted = Fitted(choice.columns, merge=clusters is None, budget=stages[-1].sweeps)
+    is_fixed = any(given is not None for given in lengths)
     reviewed: dict[int, Posterior] = {}
 
     def answer(run: Run) -> Posterior:
@@ -126,7 +118,7 @@ def fit_choice(
             reviewed.clear()
             # The earliest third counts as warm-up too, however long the run has grown.
             post = posterior_of(run, sampler, began, skip=0 if is_fixed else draws // 3)
-            reviewed[draws] = _as_fitted(post, choice, fitted)
+            reviewed[draws] = as_fitted(post, choice, stages[-1].sweeps)
         return reviewed[draws]
 
     run = execute(
@@ -141,5 +133,11 @@ def _size(plan: Plan) -> effort.Size:
     return effort.Size(len(x), footprint.slot // footprint.real, plan.capacity)
 
 
-def _as_fitted(post: Posterior, choice: Choice, fitted: Fitted) -> Posterior:
+def first_slots(clusters: int | None) -> int:
+    return max(_SLOTS, capacity_above(clusters or 0))
+
+
+def as_fitted(post: Posterior, choice: Choice, budget: int) -> Posterior:
+    """The posterior, with the account of what was chosen."""
+    fitted = Fitted(choice.columns, choice.model.prior.most_clusters is None, budget)
     return replace(post, run=replace(post.run, notes=[*choice.notes, *post.run.notes], fit=fitted))

@@ -18,7 +18,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import select
 from pkjax._checks import as_count
-from pkjax.components.base import Conjugate, Roster, Rows
+from pkjax.components.base import Rows
+from pkjax.components.conjugate import Conjugate, Roster
 from pkjax.components.moments import pool
 from pkjax.kernels.batching import chain_by_chain
 from pkjax.kernels.choice import entry, random_row
@@ -27,7 +28,7 @@ from pkjax.kernels.effects import BOTH, effects
 from pkjax.kernels.marginal import log_joins
 from pkjax.kernels.one_kernel import one_kernel, when
 from pkjax.kernels.split_merge_proposal import join, take, weighted_statistics
-from pkjax.kernels.state import Report, State
+from pkjax.kernels.state import Report, State, count_rows
 from pkjax.model import Mixture
 from pkjax.random.basic import split, uniform
 
@@ -39,7 +40,7 @@ _ORDERS = 32
 _SIDES = 8  # two, and padding that fills a CPU's vector
 
 
-@effects(leaves_stale=BOTH, in_turn=True)
+@effects(leaves_stale=BOTH, in_turn=True, pads=True)
 @dataclass(frozen=True)
 class Allocate:
     """A move that makes `attempts` tries to split or merge, for any prior and conjugate family."""
@@ -65,13 +66,15 @@ class Allocate:
             model.prior.log_open(state.latent, clusters, n),
         )
         plan_key, row_key = split(key)
-        plans = _plan(uniform(plan_key, (2 * _CANDIDATES + 7, self.attempts), x.dtype), x)
+        plans = _plan(
+            uniform(plan_key, (2 * _CANDIDATES + 7, self.attempts), x.dtype), x, count_rows(state)
+        )
         logits = jax.scipy.special.logit(uniform(row_key, (self.attempts, n), x.dtype))
         attempts = partial(lax.scan, partial(_attempt, setting), (state.labels, state.counts))
         (labels, counts), (accepted, full) = chain_by_chain(partial(attempts, (plans, logits)))
         return state._replace(labels=labels, counts=counts), {
             "split_merge_rate": accepted.astype(x.dtype).mean(),
-            "overflow": full.any() & (capacity < n),
+            "overflow": full.any() & (capacity < count_rows(state)),
         }
 
 
@@ -94,16 +97,16 @@ class _Plan(NamedTuple):
     log_test: Scalar
 
 
-def _plan(u: Float[Array, "uniforms attempts"], x: Rows) -> _Plan:
+def _plan(u: Float[Array, "uniforms attempts"], x: Rows, n: Whole) -> _Plan:
     """Half the time the second row is the nearest of several, so merges are tried on neighbours."""
-    n, (own, coarse, fine) = len(x), jnp.split(u, [7, 7 + _CANDIDATES])
+    own, coarse, fine = jnp.split(u, [7, 7 + _CANDIDATES])
     first = random_row(own[0], own[1], n)
     others = (first + 1 + random_row(coarse, fine, n - 1)) % n
-    rows = x.reshape(n, -1)
+    rows = x.reshape(len(x), -1)
     distances = jnp.nan_to_num((rows[others] - rows[first]) ** 2).sum(-1)
     offered = np.arange(_CANDIDATES, dtype=u.dtype)[:, None] <= _CANDIDATES ** (2 * own[2] - 1)
     second = entry(others, jnp.where(offered, distances, jnp.inf).argmin(0))
-    stride = entry(jnp.asarray(_strides(n)), own[3] * _ORDERS)
+    stride = entry(jnp.asarray(_strides(len(x))), (own[3] * _ORDERS).astype(jnp.int32))
     return _Plan(first, second, random_row(own[4], own[3], n), stride, own[5], jnp.log(own[6]))
 
 

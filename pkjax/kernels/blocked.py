@@ -38,6 +38,7 @@ def sweep_in_blocks(
         last, full, passes = carry
         start, rows, old, u = some
         at = start + jnp.arange(block, dtype=jnp.int32)
+        real = (at < n) & (old < capacity)
         log_like = slots_first(component, state.params, rows)
 
         def gap_ends(first_join: Array) -> Array:
@@ -48,9 +49,10 @@ def sweep_in_blocks(
             empty = (last[:, None] <= at) & (at <= ends[:, None])
             others = capacity - empty.sum(0, dtype=jnp.int32)
             log_weights = jnp.where(empty, rule.log_empty((), others), log_masses[:, None])
-            new = choose(log_weights + log_like, old, u, n)
+            new = choose(log_weights + log_like, jnp.where(real, old, 0), u, n)
+            new = jnp.where(real, new, old)
             first_join = jnp.full(capacity, n, jnp.int32).at[new].min(jnp.minimum(at, n))
-            full = ((others == capacity) & (at < n)).any()
+            full = ((others == capacity) & real).any()
             return first_join, (gap_ends(first_join) != ends).any(), new, full, passes + 1
 
         no_change = jnp.where(last >= start, -1, n).astype(jnp.int32)

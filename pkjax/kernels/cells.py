@@ -12,7 +12,7 @@ from pkjax.model import Mixture
 from pkjax.random.basic import uniform
 
 
-@effects(needs=("params",), takes_data=True)
+@effects(needs=("params",), takes_data=True, pads=True)
 def update_cells(
     key: PRNGKeyArray, state: State, model: Mixture, data: Data
 ) -> tuple[State, Report]:
@@ -21,7 +21,7 @@ def update_cells(
     return state._replace(extras=state.extras | {CELLS: cells}), {}
 
 
-@effects(needs=BOTH, takes_data=True)
+@effects(needs=BOTH, takes_data=True, pads=True)
 def carry_rows(key: PRNGKeyArray, state: State, model: Mixture, data: Data) -> tuple[State, Report]:
     """Offer each row another cluster, to which its missing cells would move with it.
 
@@ -36,7 +36,9 @@ def carry_rows(key: PRNGKeyArray, state: State, model: Mixture, data: Data) -> t
     pick, test = uniform(key, (2, n), data.values.dtype)
     new = (ends[:-1, None] < pick * ends[-1]).sum(0, dtype=jnp.int32)
     cells, log_ratio = model.component.carry_rows(state.params, old, new, data)
-    moves = (first[old] < rows) & (first[new] < rows) & (jnp.log(test) < log_ratio)
+    moves = (
+        (old < capacity) & (first[old] < rows) & (first[new] < rows) & (jnp.log(test) < log_ratio)
+    )
     labels, cells = select(moves, (new, cells), (old, data.values))
     counts, extras = count_labels(labels, capacity), state.extras | {CELLS: cells}
     return state._replace(labels=labels, counts=counts, extras=extras), {}

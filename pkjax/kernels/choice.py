@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import accumulate
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +27,7 @@ def entry(table: Shaped[Array, "slots ..."], slot: Int[Array, "*rows"]) -> Shape
     return jnp.take_along_axis(table, slot[None], 0, mode="promise_in_bounds")[0]
 
 
-def random_row(coarse: Float[Array, "*a"], fine: Float[Array, "*a"], n: int) -> Int[Array, "*a"]:
+def random_row(coarse: Float[Array, "*a"], fine: Float[Array, "*a"], n: Any) -> Int[Array, "*a"]:
     """One of n rows, from two uniforms, since one in float32 cannot reach each of very many."""
     return ((coarse * 2**16).astype(jnp.int32) * 2**15 + (fine * 2**15).astype(jnp.int32)) % n
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from pkjax.components.base import Component, Conjugate, Roster, Rows
+from pkjax.components.base import Component, Rows
+from pkjax.components.conjugate import Conjugate, Roster
 from pkjax.components.groups import Groups
 from pkjax.kernels.effects import BOTH, effects
 from pkjax.kernels.marginal import by_sizes
@@ -19,7 +20,7 @@ from pkjax.kernels.state import Report, State
 from pkjax.model import Mixture
 
 
-@effects(leaves_stale=BOTH, in_turn=True)
+@effects(leaves_stale=BOTH, in_turn=True, pads=True)
 def seat_collapsed(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows
 ) -> tuple[State, Report]:

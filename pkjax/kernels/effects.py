@@ -16,6 +16,7 @@ class Effects(NamedTuple):
         takes_data: the move gets `Data`, with the cells' bounds, in place of the rows.
         binds: the move gets the model with its unknowns unbound, and binds them itself.
         in_turn: on a CPU the chains take turns at the move, so a run need not vectorise them.
+        pads: the move passes over rows whose label is `NO_SLOT`.
     """
 
     needs: tuple[Part, ...] = ()
@@ -24,6 +25,7 @@ class Effects(NamedTuple):
     takes_data: bool = False
     binds: bool = False
     in_turn: bool = False
+    pads: bool = False
 
 
 def effects(**declared: Any) -> Callable[[Marked], Marked]:

@@ -12,11 +12,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pkjax._arrays import in_blocks
 from pkjax._unknowns import Distribution, from_line, stride, to_line
-from pkjax.components.base import Component, Conjugate, Rows
+from pkjax.components.base import Component, Rows
+from pkjax.components.conjugate import Conjugate
 from pkjax.components.groups import Groups
 from pkjax.kernels.effects import effects
 from pkjax.kernels.one_kernel import one_kernel
-from pkjax.kernels.state import Report, State
+from pkjax.kernels.state import Report, State, rows_for
 from pkjax.model import Mixture
 from pkjax.priors.base import Exhausted, Scalar
 from pkjax.random.basic import fold_in, split, uniform
@@ -33,7 +34,7 @@ _BASE_REACHES = (0.2, 4.0)  # the least and the most, for one cluster
 _BASE_STEPS = (6, 24)  # the least and the most in a sweep
 
 
-@effects(leaves_stale=("masses",))
+@effects(leaves_stale=("masses",), pads=True)
 def update_hyperparameters(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows
 ) -> tuple[State, Report]:
@@ -41,9 +42,10 @@ def update_hyperparameters(
 
     With nothing unknown it adds nothing to the program.
     """
-    prior, counts, n = model.prior, state.counts, len(x)
+    prior, counts = model.prior, state.counts
     if not prior.hyperpriors:
         return state, {}
+    n = rows_for(prior, state)
     line = _Line(prior.hyperpriors, state.hyperparameters)
     if not prior.latent_pins_hyperparameters:
         target = line.density(lambda v: prior.bind(v).log_relative_joint(state.latent, counts, n))
@@ -59,7 +61,7 @@ def update_hyperparameters(
     return state._replace(latent=latent), {"exhausted": lost | exhausted}
 
 
-@effects(leaves_stale=("params",), binds=True)
+@effects(leaves_stale=("params",), binds=True, pads=True)
 def update_base(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the base's unknowns given the labels, with the parameters integrated out."""
     exhausted = jnp.array(False)

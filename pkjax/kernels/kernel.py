@@ -16,7 +16,7 @@ from pkjax.components.base import Rows
 from pkjax.components.data import Data, values_of, with_bounds
 from pkjax.components.groups import count_labels
 from pkjax.kernels.effects import check_order, effects_of
-from pkjax.kernels.state import CELLS, Info, Move, Report, State
+from pkjax.kernels.state import CELLS, Info, Move, Report, State, rows_for
 from pkjax.model import Mixture
 from pkjax.random.basic import split, uniform
 
@@ -59,10 +59,11 @@ class Kernel(eqx.Module):
             params=model.component.init_params(param_key, self.capacity, x),
             log_masses=jnp.log(jnp.maximum(counts, 1).astype(x.dtype)),
             log_surplus=None,
-            latent=model.prior.init_latent(counts, len(x)),
+            latent=(),
             hyperparameters=hyperparameters,
             extras={CELLS: x} if model.component.has_latent_cells else {},
         )
+        state = state._replace(latent=model.prior.init_latent(counts, rows_for(model.prior, state)))
         return self._apply(self.setup, setup_key, state, data)[0]
 
     def step(self, key: PRNGKeyArray, state: State, x: Any) -> tuple[State, Info]:

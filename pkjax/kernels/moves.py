@@ -7,19 +7,20 @@ from pkjax._arrays import select
 from pkjax.components.base import Rows
 from pkjax.components.groups import Groups
 from pkjax.kernels.effects import effects
-from pkjax.kernels.state import Report, State
+from pkjax.kernels.state import Report, State, rows_for
 from pkjax.model import Mixture
 from pkjax.random.basic import split
 
 
-@effects(leaves_stale=("masses",))
+@effects(leaves_stale=("masses",), pads=True)
 def update_latent(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the prior's latent with the masses integrated out, which leaves them stale."""
-    latent, exhausted = model.prior.update_latent(key, state.latent, state.counts, len(x))
+    n = rows_for(model.prior, state)
+    latent, exhausted = model.prior.update_latent(key, state.latent, state.counts, n)
     return state._replace(latent=latent), {"exhausted": exhausted}
 
 
-@effects(renews=("masses",))
+@effects(renews=("masses",), pads=True)
 def draw_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Draw every mass afresh. An empty slot gets the mass that its first row would find."""
     sizes = jnp.maximum(state.counts, 1)
@@ -27,7 +28,7 @@ def draw_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tup
     return state._replace(log_masses=log_masses), {"exhausted": exhausted}
 
 
-@effects(renews=("masses",))
+@effects(renews=("masses",), pads=True)
 def move_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """`draw_masses`, or a move from the last masses where the prior has one that mixes faster."""
     if model.prior.hyperpriors:  # their move leaves any prior's masses stale
@@ -38,14 +39,14 @@ def move_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tup
     return state._replace(log_masses=log_masses), {"exhausted": exhausted}
 
 
-@effects(renews=("params",))
+@effects(renews=("params",), pads=True)
 def update_params(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the clusters' parameters, and refill the empty slots from the base measure."""
     params, exhausted = model.component.update_params(key, state.params, _groups(state, x))
     return state._replace(params=params), {"exhausted": exhausted}
 
 
-@effects(needs=("params",))
+@effects(needs=("params",), pads=True)
 def move_params(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """`update_params`, or a move from the last ones where the family has one that mixes faster."""
     params, exhausted = model.component.move_params(key, state.params, _groups(state, x))

@@ -133,7 +133,11 @@ def _sweep(
     # A vector holds more of a narrow type, but chains too few to fill one go singly.
     fills_vectors = labels[0].size >= _VECTOR_BYTES
     narrow = narrowest_int(max(len(labels), len(room.counts))) if fills_vectors else labels.dtype
-    labels, room = labels.astype(narrow), room._replace(counts=room.counts.astype(narrow))
+    given, real = labels, labels < len(room.counts)  # any padding comes last
+    labels, room = (
+        jnp.where(real, labels, 0).astype(narrow),
+        room._replace(counts=room.counts.astype(narrow)),
+    )
 
     def shift(room: _Room, slot: Array, change: Array | int, hook: Callable | None) -> _Room:
         here = lax.broadcasted_iota(narrow, room.counts.shape, 0) == slot
@@ -147,9 +151,12 @@ def _sweep(
 
     # A row joins its slot at the start of the next step, so that its choice has one reader and
     # the compiler does not work it out again for each.
-    def reseat(seating: tuple, inputs: tuple) -> tuple[tuple, Array]:
-        memory, room, previous, most = seating
-        row, old, u = inputs
+    def reseat(row: Whole, seating: tuple) -> tuple:
+        memory, room, previous, most, earlier = seating
+        old, u = (
+            lax.dynamic_index_in_dim(a, row.astype(jnp.uint32), 0, False)
+            for a in (labels, uniforms)
+        )
         room = shift(room, previous, jnp.minimum(row, 1), rule.on_join)  # none precedes row 0
         room = shift(room, old, -1, rule.on_leave)
         others = jnp.minimum(room.counts, 1).sum(0, dtype=narrow)
@@ -159,11 +166,13 @@ def _sweep(
         log_p = jnp.where(room.counts > 0, room.log_masses, log_empty) + log_like
         new = choose(log_p, old.astype(jnp.int32), u, len(labels)).astype(narrow)
         memory = likelihood.settle(memory, row, old, new, alone)
-        return (memory, room, new, jnp.maximum(most, others)), previous
+        earlier = lax.dynamic_update_index_in_dim(earlier, previous, row.astype(jnp.uint32), 0)
+        return memory, room, new, jnp.maximum(most, others), earlier
 
-    start = (memory, room, labels[0], jnp.zeros_like(labels[0]))
-    rows = jnp.arange(len(labels), dtype=jnp.int32)
-    (_, room, last, most), earlier = lax.scan(reseat, start, (rows, labels, uniforms))
+    rows = real.sum(0, dtype=jnp.int32).max()
+    start = (memory, room, labels[0], jnp.zeros_like(labels[0]), labels)
+    _, room, last, most, earlier = lax.fori_loop(jnp.int32(0), rows, reseat, start)
     room = shift(room, last, +1, rule.on_join)
-    labels = jnp.concatenate([earlier[1:], last[None]]).astype(jnp.int32)
+    is_last = lax.broadcasted_iota(jnp.int32, labels.shape, 0) == rows - 1
+    labels = jnp.where(real, jnp.where(is_last, last, jnp.roll(earlier, -1, 0)), given)
     return labels, room._replace(counts=room.counts.astype(jnp.int32)), most == len(room.counts)

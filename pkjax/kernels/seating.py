@@ -13,7 +13,7 @@ from pkjax.kernels.blocked import sweep_in_blocks
 from pkjax.kernels.choice import entry
 from pkjax.kernels.effects import BOTH, effects
 from pkjax.kernels.scan import LikelihoodAt, Rule, scan_rows
-from pkjax.kernels.state import Report, State
+from pkjax.kernels.state import Report, State, count_rows
 from pkjax.model import Mixture
 from pkjax.priors.base import Latent, Prior
 from pkjax.random.basic import uniform
@@ -24,7 +24,7 @@ CPU_BLOCK = 976  # at 1024, all the slots of a row would compete for one set of 
 ACCELERATOR_BLOCK = 1024 * ACCELERATOR_STRETCH
 
 
-@effects(needs=BOTH)
+@effects(needs=BOTH, pads=True)
 def seat(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Seat by the clusters' masses. A freed mass stays in its slot, ready for the next birth."""
     rule = empty_rule(model.prior, state.latent, len(state.counts), len(x))
@@ -68,5 +68,5 @@ def empty_rule(prior: Prior, latent: Latent, capacity: int, n: int) -> Rule:
 
 def _report(state: State, no_empty_slot: Bool[Array, ""]) -> Report:
     # With a slot for every row, none can be missing.
-    short = len(state.counts) < len(state.labels)
+    short = len(state.counts) < count_rows(state)
     return {"overflow": (no_empty_slot | state.occupied.all()) & short}

@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import ACCELERATOR_STRETCH, in_blocks, select, unfused
 from pkjax._checks import as_count
-from pkjax.components.base import Component, Conjugate, Params, Rows, slots_first
+from pkjax.components.base import Component, Params, Rows, slots_first
+from pkjax.components.conjugate import Conjugate
 from pkjax.kernels.batching import chain_by_chain
 from pkjax.kernels.choice import random_row
 from pkjax.kernels.effects import BOTH, effects
@@ -29,7 +30,7 @@ from pkjax.kernels.split_merge_proposal import (
     make_proposal,
     take,
 )
-from pkjax.kernels.state import Report, State
+from pkjax.kernels.state import Report, State, count_rows
 from pkjax.model import Mixture
 from pkjax.random.basic import split, uniform
 
@@ -42,7 +43,7 @@ _BLIND = 0.2
 _BLOCK = 2048
 
 
-@effects(needs=BOTH)
+@effects(needs=BOTH, pads=True)
 @dataclass(frozen=True)
 class SplitMerge:
     """A move that tries to split or merge clusters, for any prior and any conjugate component.
@@ -89,7 +90,7 @@ class SplitMerge:
         log_masses = jnp.where(state.occupied, state.log_masses, first_masses)
         return state._replace(log_masses=log_masses), {
             "split_merge_rate": accepted.astype(x.dtype).mean(),
-            "overflow": full.any() & (len(state.counts) < len(x)),
+            "overflow": full.any() & (len(state.counts) < count_rows(state)),
             "exhausted": exhausted,
         }
 
@@ -157,7 +158,7 @@ def _choose_pair(
 ) -> _Pair:
     """A split's new slot is any empty one, which cancels the labelled slots' factor."""
     coin, point, coarse, fine = uniforms
-    row = random_row(coarse, fine, len(x))
+    row = random_row(coarse, fine, count_rows(state))
     merging, first = coin < 0.5, state.labels[row]
     slots = jnp.arange(len(state.counts), dtype=jnp.int32)
     log_like = _log_likelihood_of_row(component, state.params, x, row)

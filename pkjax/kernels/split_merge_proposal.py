@@ -15,7 +15,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from pkjax._arrays import select, unfused
-from pkjax.components.base import Conjugate, Params, Rows
+from pkjax.components.base import Params, Rows
+from pkjax.components.conjugate import Conjugate
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Statistics, pool, temper
 

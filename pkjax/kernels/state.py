@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax.components.base import Params
 from pkjax.model import Mixture
-from pkjax.priors.base import Latent, count_clusters
+from pkjax.priors.base import Latent, Prior, count_clusters
 
+NO_SLOT = 2**30  # the label of a row that only pads the data
 CELLS = "cells"  # among the extras: the rows, with the values that their latent cells have now
 
 
@@ -35,6 +37,18 @@ class State(NamedTuple):
     @property
     def num_clusters(self) -> Int[Array, ""]:
         return count_clusters(self.counts)
+
+
+def count_rows(state: State) -> Int[Array, ""]:
+    """The real rows, which may be fewer than the labels."""
+    return state.counts.sum(-1, dtype=jnp.int32)
+
+
+def rows_for(prior: Prior, state: State) -> Any:
+    """The same for a prior. One that cannot take a traced number is never given padded data."""
+    if prior.takes_traced_rows:
+        return count_rows(state).astype(state.log_masses.dtype)
+    return len(state.labels)
 
 
 class Info(NamedTuple):

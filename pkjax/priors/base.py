@@ -57,6 +57,8 @@ class Prior(Module):
 
     # Whether the latent would hold unknown hyperparameters back, if they moved given it.
     latent_pins_hyperparameters: ClassVar[bool] = False
+    # Whether n may be a traced real number, and `log_open` has no use for it.
+    takes_traced_rows: ClassVar[bool] = False
 
     _bound: dict[str, unknowns.Distribution] = eqx.field(init=False, default_factory=dict)
 

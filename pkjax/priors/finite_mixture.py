@@ -1,6 +1,7 @@
 """Mixtures of finite mixtures (Miller and Harrison 2018)."""
 
 from functools import partial
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -56,6 +57,7 @@ class FiniteMixture(GibbsPrior):
         converter=lambda value: None if value is None else as_count("components", value),
     )
 
+    takes_traced_rows: ClassVar = True
     measure = Prior.measure
 
     @property  # type: ignore[misc]

@@ -1,6 +1,7 @@
 """The normalised generalized gamma process."""
 
 from functools import partial
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax.nn import softplus
@@ -41,6 +42,8 @@ class NormalizedGeneralizedGamma(GibbsPrior):
 
     sigma: Scalar = hyperparameter(0, 1)
     tau: Scalar = hyperparameter(0, closed_low=True)
+
+    takes_traced_rows: ClassVar = True
 
     @property
     def _log_tau(self) -> Scalar:

@@ -1,5 +1,7 @@
 """The Pitman-Yor process, and its two named edges."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -32,6 +34,8 @@ class _TwoParameter(GibbsPrior):
     """
 
     theta: eqx.AbstractVar[Scalar]
+
+    takes_traced_rows: ClassVar = True
 
     def _open(self, num_clusters: Int[Array, "*k"]) -> Float[Array, "*k"]:
         return self.theta + self.sigma * num_clusters.astype(self.dtype)

@@ -16,7 +16,16 @@ from pkjax.run.chunk import Record, Span, Tally, refill_chains, run_chunk, start
 from pkjax.run.lanes import in_lane
 from pkjax.run.memory import check_sweeps_fit
 from pkjax.run.options import cpu_options
+from pkjax.run.padding import (
+    can_be_padded,
+    for_real_rows,
+    pad_labels,
+    pad_rows,
+    padded_length,
+    with_rows,
+)
 from pkjax.run.plan import Plan
+from pkjax.run.programs import compiled
 from pkjax.run.slots import capacity_after_overflow, resize
 from pkjax.run.starts import starting_labels
 
@@ -42,36 +51,34 @@ class Chains:
     def __init__(self, plan: Plan, state: State | None = None, sweeps: int = 0) -> None:
         self.plan, self.sweeps = plan, sweeps
         self._placement = placement = plan.placement
-        self._model = plan.problem.working
+        self._problems = plan.batch or (plan.problem,)
+        self._models = [problem.working for problem in self._problems]
+        x = plan.problem.x
+        self._pads = can_be_padded(build_kernel(plan.factory, self._models[0], plan.capacity), x)
+        self._rows = padded_length(len(x)) if self._pads else len(x)
         indices = placement.spread(np.arange(plan.num_chains, dtype=np.int32))
-        self._fixed = (
-            placement.replicate(plan.seed),
-            indices,
-            placement.replicate(plan.problem.data),
-        )
+        data = self._place([pad_rows(problem.data, self._rows) for problem in self._problems])
+        self._fixed = (placement.replicate(plan.seed), indices, data)
         self._program: Any = None
         self._build(plan.capacity if state is None else state.counts.shape[1])
-        self._state = self._start() if state is None else placement.spread(state)
-
-    @property
-    def capacity(self) -> int:
-        return self._kernel.capacity
+        self._state = self._start() if state is None else self._spread(state)
 
     @property
     def state(self) -> State:
         """Every chain's state, in NumPy arrays that lead with the chains."""
-        return self._placement.gather(self._state)
+        return with_rows(self._placement.gather(self._state), len(self.plan.problem.x))
 
     def set_prior(self, prior: Prior) -> None:
         """Go on under other values of the prior's numbers, which compiles nothing."""
-        self._model = Mixture(cast(prior, self.plan.problem.x.dtype), self._model.component)
+        prior = cast(prior, self.plan.problem.x.dtype)
+        self._models = [Mixture(prior, model.component) for model in self._models]
         self._build(self.capacity)
 
     def resize(self, capacity: int) -> None:
         """Move every chain's clusters into `capacity` slots."""
         check_sweeps_fit(self.plan.footprint.working(capacity), capacity, self._placement)
         grows = capacity > self.capacity
-        self._state = self._placement.spread(resize(self.state, capacity))
+        self._state = self._spread(resize(self.state, capacity))
         self._program = None
         self._build(capacity)
         if grows:
@@ -112,27 +119,39 @@ class Chains:
         if thin is not None and count:
             gathered = self._placement.gather(records, axis=1)
             kept = jax.tree.map(lambda a: a[:count].swapaxes(0, 1), gathered)
+            kept.whole["labels"] = kept.whole["labels"][..., : len(self.plan.problem.x)]
         if overflow:
             self.resize(capacity_after_overflow(self.capacity, warming_up=thin is None))
         peak, exhausted = int(tally.peak_clusters.max()), int(tally.exhausted.sum())
         return Outcome(count * (thin or 1), peak, exhausted, kept)
 
     def _build(self, capacity: int) -> None:
-        kernel = build_kernel(self.plan.factory, self._model, capacity)
-        self._in_turn = self._placement.on_cpu and any(effects_of(m).in_turn for m in kernel.moves)
+        kernels = [build_kernel(self.plan.factory, model, capacity) for model in self._models]
+        if self._pads:
+            kernels = [for_real_rows(kernel, self.plan.problem.x) for kernel in kernels]
+        in_turn = any(effects_of(move).in_turn for move in kernels[0].moves)
+        self.capacity, self._in_turn = capacity, in_turn and self._placement.on_cpu
         with self.plan.problem.precision():
-            self._kernel = self._placement.replicate(kernel)
+            self._kernel = self._place(kernels)
+
+    def _place(self, each: list) -> Any:
+        """What each problem has: shared by all the chains, or in a batch given to its own."""
+        if not self.plan.batch:
+            return self._placement.replicate(each[0])
+        share = self.plan.num_chains // len(each)
+        return self._placement.spread(jax.tree.map(lambda *a: np.repeat(a, share, 0), *each))
+
+    def _spread(self, state: State) -> State:
+        return self._placement.spread(with_rows(state, self._rows))
 
     def _start(self) -> State:
-        plan = self.plan
-        labels = starting_labels(
-            plan.init,
-            plan.problem.x,
-            plan.seed,
-            plan.num_chains,
-            plan.capacity,
-            self._model.prior.most_clusters,
+        plan, limit = self.plan, self._models[0].prior.most_clusters
+        share = plan.num_chains // len(self._problems)
+        starts = (
+            starting_labels(plan.init, problem.x, plan.seed, share, plan.capacity, limit)
+            for problem in self._problems
         )
+        labels = np.concatenate([pad_labels(own, self._rows) for own in starts])
         arguments = (self._kernel, *self._fixed, self._placement.spread(labels))
         state = self._placement.start(self._compile(start_chains, arguments), arguments)()
         if plan.unknowns is None:
@@ -152,13 +171,12 @@ class Chains:
             )
         return self._placement.start(self._program, arguments)
 
-    def _compile(self, function: Any, arguments: tuple, **static: int) -> Any:
-        """The program, from JAX's cache if it is there, once it is known to fit in memory."""
+    def _compile(self, function: Any, arguments: tuple, **static: Any) -> Any:
+        """The program, from a cache if it is there, once it is known to fit in memory."""
         with self.plan.compiling, self.plan.problem.precision():
-            lowered = function.lower(*in_lane(arguments, 0), mesh=self._placement.mesh, **static)
-            program = lowered.compile(
-                cpu_options(self._in_turn) if self._placement.on_cpu else None
-            )
+            static |= {"mesh": self._placement.mesh, "batch": bool(self.plan.batch)}
+            options = cpu_options(self._in_turn) if self._placement.on_cpu else {}
+            program = compiled(function, in_lane(arguments, 0), static, options)
         estimate = self.plan.footprint.working(self.capacity) * self._placement.chains_per_device
         if estimate > SMALL_PROGRAM_BYTES and (sizes := program.memory_analysis()) is not None:
             need = sizes.temp_size_in_bytes + sizes.output_size_in_bytes

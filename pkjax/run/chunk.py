@@ -1,4 +1,7 @@
-"""The compiled programs of a run: starting the chains, filling new slots, and a chunk of draws."""
+"""The compiled programs of a run: starting the chains, filling new slots, and a chunk of draws.
+
+In a `batch` each chain has a kernel and data of its own, which lead with the chains.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -63,7 +66,7 @@ def start_chain(kernel: Kernel, seed: Seed, index: Array, x: Rows, labels: Array
     return kernel.init(_streams(seed, index % NUM_STARTS)[0], x, labels)
 
 
-@partial(jax.jit, static_argnames="mesh")
+@partial(jax.jit, static_argnames=("mesh", "batch"))
 def start_chains(
     kernel: Kernel,
     seed: Seed,
@@ -72,14 +75,16 @@ def start_chains(
     labels: Int[Array, "chains rows"],
     *,
     mesh: Mesh | None = None,
+    batch: bool = False,
 ) -> State:
     """Every chain's first state."""
-    start = jax.vmap(start_chain, (None, None, 0, None, 0))
-    specs = (SHARED, SHARED, CHAINS, SHARED, CHAINS)
+    axis, own = (0, CHAINS) if batch else (None, SHARED)
+    start = jax.vmap(start_chain, (axis, None, 0, axis, 0))
+    specs = (own, SHARED, CHAINS, own, CHAINS)
     return _on_each_device(start, mesh, specs, CHAINS)(kernel, seed, indices, x, labels)
 
 
-@partial(jax.jit, static_argnames="mesh")
+@partial(jax.jit, static_argnames=("mesh", "batch"))
 def refill_chains(
     kernel: Kernel,
     seed: Seed,
@@ -89,15 +94,17 @@ def refill_chains(
     sweeps_done: Int[Array, ""],
     *,
     mesh: Mesh | None = None,
+    batch: bool = False,
 ) -> State:
     """Every chain's state, with its empty slots drawn afresh."""
-    refill = jax.vmap(_refill_chain, (None, None, 0, None, 0, None))
-    specs = (SHARED, SHARED, CHAINS, SHARED, CHAINS, SHARED)
+    axis, own = (0, CHAINS) if batch else (None, SHARED)
+    refill = jax.vmap(_refill_chain, (axis, None, 0, axis, 0, None))
+    specs = (own, SHARED, CHAINS, own, CHAINS, SHARED)
     arguments = (kernel, seed, indices, x, state, sweeps_done)
     return _on_each_device(refill, mesh, specs, CHAINS)(*arguments)
 
 
-@partial(jax.jit, static_argnames=("length", "mesh", "in_turn"))
+@partial(jax.jit, static_argnames=("length", "mesh", "batch", "in_turn"))
 def run_chunk(
     kernel: Kernel,
     seed: Seed,
@@ -108,6 +115,7 @@ def run_chunk(
     *,
     length: int,
     mesh: Mesh | None = None,
+    batch: bool = False,
     in_turn: bool = False,
 ) -> tuple[State, Tally, Record]:
     """Make up to `length` draws, into records that lead with (draw, chain).
@@ -115,8 +123,9 @@ def run_chunk(
     A device stops after a sweep that raised a flag in the tally, and its state is then useless.
     With `in_turn`, its chains make each sweep one after another.
     """
-    specs = (SHARED, SHARED, CHAINS, SHARED, CHAINS, SHARED)
-    chunk = partial(_chunk, length, _in_turn if in_turn else jax.vmap)
+    own = CHAINS if batch else SHARED
+    specs = (own, SHARED, CHAINS, own, CHAINS, SHARED)
+    chunk = partial(_chunk, length, batch, _in_turn if in_turn else jax.vmap)
     run = _on_each_device(chunk, mesh, specs, (CHAINS, CHAINS, RECORDS))
     return run(kernel, seed, indices, x, state, span)
 
@@ -147,6 +156,7 @@ def _refill_chain(
 
 def _chunk(
     length: int,
+    batch: bool,
     each_chain: Callable,
     kernel: Kernel,
     seed: Seed,
@@ -156,10 +166,13 @@ def _chunk(
     span: Span,
 ) -> tuple[State, Tally, Record]:
     streams = jax.vmap(_streams, (None, 0))(seed, indices)
-    # Each is traced once, both for its shapes and for the loop.
-    sweep = jax.jit(each_chain(partial(_sweep, kernel, x, span)))
-    record = jax.jit(jax.vmap(partial(_record, kernel, span)))
 
+    def for_all(function: Callable, each_chain: Callable, *model_and_data: Any) -> Any:
+        """Traced once, both for its shapes and for the loop."""
+        shared, own = ((), model_and_data) if batch else (model_and_data, ())
+        return jax.jit(partial(each_chain(partial(function, span, *shared)), *own))
+
+    sweep, record = for_all(_sweep, each_chain, kernel, x), for_all(_record, jax.vmap, kernel)
     count, flag = jnp.zeros_like(indices), jnp.zeros(len(indices), bool)
     tally = Tally(count, count, count, flag, flag, flag)
     no_rates = zeros_like(sweep.eval_shape(streams[:, 1], state, tally)[2])
@@ -185,7 +198,7 @@ def _chunk(
 
 
 def _sweep(
-    kernel: Kernel, x: Rows, span: Span, stream: PRNGKeyArray, state: State, tally: Tally
+    span: Span, kernel: Kernel, x: Rows, stream: PRNGKeyArray, state: State, tally: Tally
 ) -> tuple[State, Tally, dict[str, Array]]:
     state, info = kernel.step(fold_in(stream, span.sweeps_done + tally.sweeps), state, x)
     over_work_limit = (
@@ -224,8 +237,8 @@ def _not_finite(state: State) -> Bool[Array, ""]:
 
 
 def _record(
-    kernel: Kernel,
     span: Span,
+    kernel: Kernel,
     stream: PRNGKeyArray,
     state: State,
     tally: Tally,

@@ -12,8 +12,11 @@ _FOR_CHAINS_IN_TURN = {"xla_cpu_use_fusion_emitters": False}
 
 
 def cpu_options(in_turn: bool) -> dict[str, Any]:
-    wanted = _ON_A_CPU | (_FOR_CHAINS_IN_TURN if in_turn else {})
-    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+    return _ON_A_CPU | (_FOR_CHAINS_IN_TURN if in_turn else {})
+
+
+def known(options: dict[str, Any]) -> dict[str, Any] | None:
+    return {name: value for name, value in options.items() if _is_known(name, value)} or None
 
 
 @cache

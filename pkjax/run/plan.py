@@ -4,7 +4,7 @@ Stored draws get half of the budget, the default chains' sweeps a quarter, and o
 a sixteenth. No size that shapes a program depends on the length of the run.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from pkjax.kernels.samplers import DEFAULT_CAPACITY
 from pkjax.run.arguments import Factory, Problem, as_factory, as_problem, as_seed, build_kernel
 from pkjax.run.chunk import start_chain
 from pkjax.run.memory import DEFAULT_BUDGET, Footprint, check_sweeps_fit
+from pkjax.run.padding import can_be_padded, pad_rows, padded_length
 from pkjax.run.placement import Placement, as_devices
 from pkjax.run.slots import FEWEST_SLOTS, capacity_above, capacity_with_room
 from pkjax.run.starts import Init, as_init, most_clusters
@@ -41,6 +42,8 @@ class Plan:
     budget: int
     compiling: Stopwatch  # tracing included
     unknowns: dict[str, Any] | None = None  # each chain's first values, if not the usual ones
+    # Problems that share the chains equally, of which `problem` is the longest. Else it has all.
+    batch: tuple[Problem, ...] = ()
 
     @property
     def num_chains(self) -> int:
@@ -48,7 +51,7 @@ class Plan:
 
     def chunk_length(self, capacity: int) -> int:
         """The most draws that one chunk records."""
-        draw = self.footprint.draw(capacity)
+        draw = replace(self.footprint, rows=padded_length(self.footprint.rows)).draw(capacity)
         most = CHUNK_BYTES_ON_A_CPU if self.placement.on_cpu else CHUNK_BYTES_ON_AN_ACCELERATOR
         room = min(
             self.budget // 16 // (draw * self.num_chains),
@@ -94,7 +97,11 @@ def make_plan(
     compiling = Stopwatch()
     with compiling:
         # Any capacity gives the same footprint, and an absurd one could not even be traced.
-        footprint = Footprint.of(state_shapes(problem, factory, min(first, 2**20)))
+        # Nearby lengths share one trace.
+        padded = problem._replace(data=pad_rows(problem.data, padded_length(len(problem.x))))
+        pads = can_be_padded(build_kernel(factory, problem.working, first), problem.x)
+        shapes = state_shapes(padded if pads else problem, factory, min(first, 2**20))
+        footprint = replace(Footprint.of(shapes), rows=len(problem.x))
     if num_chains is None:
         num_chains = _default_chains(problem.x.size, devices[0].platform)
         while num_chains > 2 and num_chains * footprint.working(first) > budget // 4:

@@ -113,11 +113,14 @@ def test_an_interrupted_fit_resumes_to_the_same_answer(tmp_path, monkeypatch):
     np.testing.assert_array_equal(fit(x, checkpoint=tmp_path).labels, fit(x).labels)
 
 
-def test_the_model_can_be_handed_to_sample():
+@pytest.mark.thorough
+def test_a_fixed_length_is_kept_to_and_the_model_is_an_ordinary_one():
     x = one_column("rounded")[0]
     post = fit(x, num_samples=20, num_warmup=10)
     assert post.labels.shape == (8, 20, N)
     assert pk.simulate(post.model, 50, num_draws=3).data.shape == (3, 50, 1)
+    again = pk.sample(post.model, x, num_chains=4, num_samples=50, progress=False)
+    assert again.partition(merge=True).num_clusters == 1
 
 
 @pytest.mark.thorough

@@ -1,0 +1,115 @@
+"""What a kernel may ask besides of a family whose posterior has a closed form."""
+
+from abc import abstractmethod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from pkjax.components.base import ROWS_AT_ONCE, Component, Params, Rows
+from pkjax.components.groups import Groups
+from pkjax.components.moments import Statistics, pool, temper
+
+Roster = Any  # of each slot's rows: a pytree whose leaves end with the slots' axis
+
+
+class Conjugate(Component):
+    """A component whose posterior has a closed form, given a cluster's `Moments`.
+
+    Counts may be fractional. For a count of zero, the posterior is H0.
+    """
+
+    @property
+    def is_conjugate(self) -> bool:
+        return True
+
+    @abstractmethod
+    def statistics(self, groups: Groups) -> Statistics:
+        """Each slot's sufficient statistics."""
+
+    @abstractmethod
+    def draw_posterior(self, key: PRNGKeyArray, statistics: Statistics) -> Params:
+        """Each slot's parameters from its posterior."""
+
+    @abstractmethod
+    def log_posterior(self, params: Params, statistics: Statistics) -> Float[Array, " slots"]:
+        """The log density of `draw_posterior`, in any one set of coordinates."""
+
+    @abstractmethod
+    def typical_params(self, statistics: Statistics) -> Params:
+        """Parameters near the centre of each slot's posterior."""
+
+    @abstractmethod
+    def expected_statistics(self, params: Params, like: Statistics) -> Statistics:
+        """The statistics that `params` would give on average, in place of the rows of `like`."""
+
+    def log_evidence(self, statistics: Statistics, near: Params) -> Float[Array, " slots"]:
+        """Each slot's log marginal likelihood, less a sum over its rows of terms in row and `near`.
+
+        Those terms cancel in any ratio, and the rest keeps its digits where `near` is likely.
+        """
+        nothing = jax.tree.map(jnp.zeros_like, statistics)
+        return self.log_posterior(near, nothing) - self.log_posterior(near, statistics)
+
+    # With the parameters integrated out. A family may keep a roster that is quicker to read.
+
+    def roster(self, statistics: Statistics) -> Roster:
+        """What `log_predictive` needs to know of each slot's rows."""
+        return slots_last(statistics)
+
+    def log_predictive(
+        self, roster: Roster, row: Array, own: Bool[Array, " slots"]
+    ) -> Float[Array, " slots"]:
+        """A row's log density given each slot's other rows. Where `own`, the slot holds it too."""
+        change = own.astype(row.dtype)
+        without, within = (self._with_row(roster, row, sign - change) for sign in (0, 1))
+        # Bayes' rule holds at any parameter, and rounds least at a likely one.
+        params = self.typical_params(within)
+        gain = self.log_posterior(params, within) - self.log_posterior(params, without)
+        return self.log_likelihood(params, row[None])[0] - gain
+
+    def shift_row(self, roster: Roster, row: Array, change: Float[Array, " slots"]) -> Roster:
+        """The roster with a row added where `change` is 1, and taken away where it is -1."""
+        return slots_last(self._with_row(roster, row, change))
+
+    def _with_row(self, roster: Roster, row: Array, change: Array) -> Statistics:
+        statistics = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), roster)
+        return pool(statistics, temper(self.row_statistics(row), change))
+
+    def row_statistics(self, row: Array) -> Statistics:
+        """The statistics of one slot that holds one row."""
+        return self.statistics(Groups(row[None], jnp.zeros(1, jnp.int32), 1))
+
+    def no_statistics(self, num_slots: int, x: Rows) -> Statistics:
+        """The statistics of empty slots."""
+        shapes = jax.eval_shape(
+            lambda row: self.statistics(Groups(row, jnp.zeros(1, jnp.int32), num_slots)), x[:1]
+        )
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def init_params(self, key: PRNGKeyArray, num_slots: int, x: Rows) -> Params:
+        # Any start will do, and constants cost nothing to compile.
+        shapes = jax.eval_shape(self.typical_params, self.no_statistics(num_slots, x))
+        return jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
+
+    def draw_base(self, key: PRNGKeyArray, num_slots: int, x: Rows) -> Params:
+        return self.draw_posterior(key, self.no_statistics(num_slots, x))
+
+    def update_params(
+        self, key: PRNGKeyArray, params: Params, groups: Groups
+    ) -> tuple[Params, Bool[Array, ""]]:
+        return self.draw_posterior(key, self.statistics(groups)), jnp.array(False)
+
+    def log_prior_predictive(self, x: Rows) -> Float[Array, " rows"]:
+        roster = self.roster(self.no_statistics(1, x))
+
+        def one(row: Array) -> Array:
+            return self.log_predictive(roster, row, jnp.zeros(1, bool))[0]
+
+        return lax.map(one, x, batch_size=ROWS_AT_ONCE)
+
+
+def slots_last(tree: Any) -> Any:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), tree)

@@ -1,0 +1,130 @@
+"""Many small tables, fitted as one batch of chains."""
+
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from pkjax._checks import as_count
+from pkjax.components.table import as_table
+from pkjax.fitting.choice import Choice, choose
+from pkjax.fitting.tables import as_fitted, first_slots
+from pkjax.kernels.samplers import collapsed
+from pkjax.posterior.draws import Draws
+from pkjax.posterior.posterior import Posterior
+from pkjax.run.arguments import Problem, as_problem, as_seed
+from pkjax.run.padding import LONGEST_PADDED
+from pkjax.run.plan import make_plan
+from pkjax.run.sample import execute, posterior_of, warn_of_faults
+from pkjax.run.schedule import Schedule
+
+_BATCH = 256  # tables
+
+
+def fit_many(
+    tables: Iterable[Any],
+    *,
+    seed: Any = 0,
+    families: Mapping[str | int, str] | None = None,
+    clusters: int | None = None,
+    num_chains: int = 4,
+    num_warmup: int = 150,
+    num_samples: int = 100,
+    thin: int = 3,
+    progress: bool = True,
+    devices: Any = None,
+) -> list[Posterior]:
+    """Find the clusters in each of many small tables with the same columns.
+
+    Each gets the model that `fit` would choose for it, and all their chains run as one batch. The
+    run's length is fixed, so read each posterior's warnings, and give any unsteady table to `fit`.
+
+    Args:
+        tables: each as for `fit`, with up to 2,048 rows. Their lengths may differ.
+        seed, families, clusters, progress, devices: as for `fit`.
+        num_chains: for each table.
+        num_warmup, num_samples, thin: as for `sample`.
+
+    Returns:
+        A `Posterior` for each table, in order.
+
+    Raises:
+        ValueError: as `fit` does, naming the table, or if it is too long or has other columns.
+
+    >>> import numpy as np, pkjax as pk
+    >>> tables = np.random.default_rng(0).normal(size=(3, 50))
+    >>> len(pk.fit_many(tables, progress=False))
+    3
+    """
+    schedule, chains = (
+        Schedule.checked(num_warmup, num_samples, thin),
+        as_count("num_chains", num_chains),
+    )
+    choices, problems = _choose_each(tables, families, clusters)
+    # Tables share a program unless their models differ in form, as when only one has missing cells.
+    alike: dict[Any, list[int]] = {}
+    for place, problem in enumerate(problems):
+        leaves, structure = jax.tree.flatten(problem.working)
+        form = structure, tuple(map(np.shape, leaves)), problem.x.shape[1:], problem.x.dtype
+        alike.setdefault(form, []).append(place)
+    batches = [own[at : at + _BATCH] for own in alike.values() for at in range(0, len(own), _BATCH)]
+    seeds = np.random.default_rng(as_seed(seed)).integers(2**63, size=len(batches))
+    found: dict[int, Posterior] = {}
+    for batch, own_seed in zip(batches, seeds, strict=True):
+        began, longest = time.perf_counter(), choices[max(batch, key=lambda i: len(problems[i].x))]
+        plan = make_plan(
+            longest.model,
+            longest.table,
+            seed=own_seed,
+            num_chains=chains * len(batch),
+            sampler=collapsed,
+            capacity=first_slots(clusters),
+            devices=devices,
+            every_core=True,
+        )
+        plan = replace(plan, batch=tuple(problems[place] for place in batch))
+        run = execute(plan, [schedule], {}, None, progress)
+        if not run.finished:
+            raise KeyboardInterrupt
+        whole = posterior_of(run, collapsed, began)
+        warn_of_faults(whole.run, run.store.count)
+        for turn, place in enumerate(batch):
+            own = _share(whole, problems[place], slice(turn * chains, (turn + 1) * chains))
+            found[place] = as_fitted(own, choices[place], schedule.sweeps)
+    return [found[place] for place in range(len(choices))]
+
+
+def _choose_each(
+    tables: Iterable[Any], families: Any, clusters: int | None
+) -> tuple[list[Choice], list[Problem]]:
+    if (
+        isinstance(tables, Mapping | str)
+        or hasattr(tables, "columns")
+        or not isinstance(tables, Iterable)
+    ):
+        raise ValueError("fit_many takes a list of tables. For one table, use fit.")
+    choices, problems, columns = [], [], None
+    for place, data in enumerate(tables):
+        try:
+            table = as_table(data)
+            own = sorted(table.names) if table.names else table.width
+            if own != (columns := columns or own):
+                raise ValueError(f"Its columns ({own}) are not the first table's ({columns}).")
+            if len(table.cells[0]) > LONGEST_PADDED:
+                raise ValueError(f"It has over {LONGEST_PADDED:,} rows. Give it to fit.")
+            choices.append(choose(table, families, clusters))
+            problems.append(as_problem(choices[-1].model, choices[-1].table))
+        except ValueError as error:
+            raise ValueError(f"Table {place} (counting from 0): {error}") from None
+    return choices, problems
+
+
+def _share(whole: Posterior, problem: Problem, chains: slice) -> Posterior:
+    """One table's chains, out of the batch's."""
+    index, *stored = whole._draws
+    traces, (labels, *rest) = jax.tree.map(lambda a: a[chains].copy(), (whole._traces, stored))
+    draws = Draws(index, labels[..., : len(problem.x)], *rest)
+    return Posterior(problem.model, problem.encoded, problem.units, traces, draws, whole.run)

@@ -1,0 +1,61 @@
+"""Rows added to short data, so that one compiled program serves all nearby lengths.
+
+An added row has the label `NO_SLOT`, so no sum counts it and no move seats it. Only the devices
+see such rows: states, draws and checkpoints on the host hold the real ones alone.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from pkjax.kernels.effects import effects_of
+from pkjax.kernels.kernel import Kernel
+from pkjax.kernels.split_merge import SplitMerge, default_attempts
+from pkjax.kernels.state import CELLS, NO_SLOT, State
+from pkjax.run.slots import capacity_above
+
+LONGEST_PADDED = 2048  # beyond it, the sweeps take longer than compiling them
+
+
+def padded_length(n: int) -> int:
+    """The next of 16, 24, 32, 48, 64 and so on."""
+    return capacity_above(n - 1) if 2 <= n <= LONGEST_PADDED else n
+
+
+def can_be_padded(kernel: Kernel, x: np.ndarray) -> bool:
+    """Only what is known to pass over added rows. A user's own move or family might read them."""
+    prior, families = kernel.model.prior, [f for _, f, _ in kernel.model.component.each_part(x[:1])]
+    return (
+        kernel.capacity > 1
+        and prior.takes_traced_rows
+        and all(type(law).__module__.startswith("pkjax.") for law in (prior, *families))
+        and all(family.is_conjugate for family in families)
+        and all(effects_of(move).pads for move in (*kernel.setup, *kernel.moves))
+    )
+
+
+def for_real_rows(kernel: Kernel, x: Any) -> Kernel:
+    """The kernel, with whatever it would choose by the data's length chosen now."""
+    chosen = SplitMerge(default_attempts(kernel.model.component, x))
+    return replace(kernel, moves=tuple(chosen if m == SplitMerge() else m for m in kernel.moves))
+
+
+def pad_rows(data: Any, rows: int, axis: int = 0) -> Any:
+    """With the last row repeated, which is a row that every family can take."""
+    if jax.tree.leaves(data)[0].shape[axis] == rows:
+        return data
+    return jax.tree.map(lambda a: a.take(np.arange(rows), axis, mode="clip"), data)
+
+
+def pad_labels(labels: Any, rows: int) -> Any:
+    return np.pad(labels, [(0, 0), (0, rows - labels.shape[1])], constant_values=NO_SLOT)
+
+
+def with_rows(state: State, rows: int) -> State:
+    """The chains' states on the host, with rows added or taken away again."""
+    if rows == state.labels.shape[1]:
+        return state
+    cells = {CELLS: pad_rows(state.extras[CELLS], rows, 1)} if state.extras else {}
+    return state._replace(labels=pad_labels(state.labels[:, :rows], rows), extras=cells)

@@ -1,0 +1,133 @@
+"""Compiled programs, a few kept in memory and, if a folder is named, more on disk.
+
+One from the disk needs no tracing. A file that is stale, damaged or unwritable costs only time.
+"""
+
+import hashlib
+import os
+import pickle
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental import serialize_executable
+
+from pkjax._files import atomic_write
+from pkjax.run.options import known
+from pkjax.run.signature import signature
+
+FOLDER_VARIABLE = "PKJAX_CACHE_DIR"
+MOST_IN_MEMORY = 16  # of each function
+MOST_BYTES = 2**29  # on disk
+
+_SUFFIX = ".program"
+_DIGEST_BYTES = 32
+
+_shapes_seen: dict[Callable, set] = {}
+_loaded: OrderedDict[str, Any] = OrderedDict()
+
+
+def compiled(function: Any, arguments: tuple, static: dict[str, Any], options: dict) -> Any:
+    """The jitted `function`'s program, for arguments of these shapes and places."""
+    folder = os.getenv(FOLDER_VARIABLE)
+    # The mesh shows in the arguments' places.
+    settings = {name: value for name, value in static.items() if name != "mesh"}
+    key = (
+        folder
+        and jax.process_count() == 1
+        and signature(function.__name__, arguments, settings, options)
+    )
+    if not folder or not key:
+        _bound_memory(function, arguments, static)
+        return function.lower(*arguments, **static).compile(known(options))
+    path = Path(folder).expanduser() / f"{key}{_SUFFIX}"
+    program = _loaded.pop(key, None) or _load(path, static["mesh"], arguments)
+    _loaded[key] = program or _compile_and_save(path, function, arguments, static, options)
+    if len(_loaded) > MOST_IN_MEMORY:
+        _loaded.popitem(last=False)
+    return _loaded[key]
+
+
+def trim(folder: Path, patterns: tuple[str, ...] = (f"*{_SUFFIX}",)) -> None:
+    """Delete the files that were used longest ago, until the rest fit in `MOST_BYTES`."""
+    with suppress(OSError):  # another process may be trimming too
+        files = [(path.stat(), path) for pattern in patterns for path in folder.glob(pattern)]
+        total = 0
+        for facts, path in sorted(files, key=lambda file: -file[0].st_mtime):
+            if (total := total + facts.st_size) > MOST_BYTES:
+                path.unlink()
+
+
+def _bound_memory(function: Any, arguments: tuple, static: dict[str, Any]) -> None:
+    """JAX keeps thousands of programs, at tens of megabytes each."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = structure, tuple(map(jax.typeof, leaves)), tuple(static.items())
+    seen = _shapes_seen.setdefault(function, set())
+    if shapes not in seen and len(seen) >= MOST_IN_MEMORY:
+        function.clear_cache()
+        seen.clear()
+    seen.add(shapes)
+
+
+def _load(path: Path, mesh: Any, arguments: tuple) -> Any:
+    try:
+        contents = path.read_bytes()
+        digest, body = contents[:_DIGEST_BYTES], contents[_DIGEST_BYTES:]
+        if digest != _digest(path, body):
+            return None
+        code, results = pickle.loads(body)
+        devices = [*(mesh.devices.flat if mesh else jax.tree.leaves(arguments)[-1].devices())]
+        inputs = jax.tree.structure((arguments, {}))
+        program = serialize_executable.deserialize_and_load(
+            code, inputs, results, devices[0].client, devices
+        )
+    except Exception:  # whatever is wrong with it, compiling is the cure
+        return None
+    with suppress(OSError):
+        os.utime(path)
+    return program
+
+
+def _compile_and_save(
+    path: Path, function: Any, arguments: tuple, static: dict, options: dict
+) -> Any:
+    def kept_by_pkjax(*arguments: Any) -> Any:
+        return function.__wrapped__(*arguments, **static)
+
+    lowered = jax.jit(kept_by_pkjax).lower(*arguments)
+    if _calls_a_library(lowered.as_text()):
+        return lowered.compile(known(options))
+    with _out_of_jaxs_cache():
+        program = lowered.compile(known(options))
+    with suppress(OSError, ValueError, NotImplementedError, pickle.PicklingError, RuntimeError):
+        code, _, results = serialize_executable.serialize(program)
+        body = pickle.dumps((code, results))
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with atomic_write(path) as draft:
+            draft.write_bytes(_digest(path, body) + body)
+        trim(path.parent)
+    return program
+
+
+def _digest(path: Path, body: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + body).digest()
+
+
+def _calls_a_library(text: str) -> bool:
+    """JAX sets a library up as it lowers a call to it, which a program from the disk would skip."""
+    return any("_ffi" in line for line in text.splitlines() if "custom_call" in line)
+
+
+@contextmanager
+def _out_of_jaxs_cache() -> Iterator[None]:
+    """A program that came from there could not be saved whole. Its name keeps it from a hit."""
+    name = "jax_persistent_cache_min_compile_time_secs"
+    usual = getattr(jax.config, name)
+    jax.config.update(name, 1e9)
+    try:
+        yield
+    finally:
+        jax.config.update(name, usual)

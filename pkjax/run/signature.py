@@ -1,0 +1,84 @@
+"""A digest of all that a compiled program depends on, or none if that cannot be known."""
+
+import dataclasses
+import hashlib
+import os
+import platform
+import sys
+import types
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import pkjax
+
+_TRUSTED = ("pkjax", "numpyro")
+_LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "numpyro")
+
+
+class _InDoubt(Exception):
+    """A user's function or class may reach anything, so no digest could cover it."""
+
+
+def signature(*parts: Any) -> str | None:
+    """Arrays count by their shapes and places alone, as a program takes any values in them."""
+    settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
+    versions = [getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES]
+    surroundings = (_machine_and_code(), versions, sorted(settings.items()), os.getenv("XLA_FLAGS"))
+    try:
+        return hashlib.sha256(repr((surroundings, *_pieces(parts))).encode()).hexdigest()
+    except (_InDoubt, RecursionError):
+        return None
+
+
+def _pieces(value: Any) -> Iterator[Any]:
+    if isinstance(value, jax.Array):
+        devices = [(d.id, d.device_kind, d.client.platform_version) for d in value.devices()]
+        yield str(jax.typeof(value)), value.weak_type, sorted(devices), str(value.sharding)
+    elif value is None or type(value) in (bool, int, float, str):
+        yield value
+    elif isinstance(value, np.ndarray | np.generic):  # a constant of the program
+        yield value.dtype.str, value.shape, value.tobytes()
+    elif isinstance(value, types.FunctionType) and _is_trusted(value) and not value.__closure__:
+        yield value.__module__, value.__qualname__
+    else:
+        contents = _contents(value)
+        yield type(value).__module__, type(value).__qualname__, len(contents)
+        for item in contents:
+            yield from _pieces(item)
+
+
+def _contents(value: Any) -> list[Any]:
+    if type(value) in (tuple, list) or (isinstance(value, tuple) and _is_trusted(type(value))):
+        return list(value)
+    if type(value) is dict:
+        return list(value.items())
+    if not _is_trusted(type(value)):
+        raise _InDoubt
+    if dataclasses.is_dataclass(value):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    return sorted(vars(value).items())
+
+
+def _is_trusted(definition: Any) -> bool:
+    return str(definition.__module__).partition(".")[0] in _TRUSTED
+
+
+@cache
+def _machine_and_code() -> str:
+    digest = hashlib.sha256(repr((platform.machine(), platform.processor(), sys.version)).encode())
+    with suppress(OSError):  # hosts with other instructions may share one home folder
+        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+        digest.update(
+            repr(
+                [line for line in lines if line.startswith(("flags", "Features", "model"))]
+            ).encode()
+        )
+    for path in sorted(Path(pkjax.__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()

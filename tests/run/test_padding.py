@@ -1,0 +1,90 @@
+"""Rows added to share a program change no posterior. Every enumeration of `pk.sample` has them."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+import pkjax as pk
+from pkjax.kernels import seating
+from pkjax.run import chains
+from pkjax.run.padding import can_be_padded, padded_length
+from pkjax.run.plan import make_plan
+from tests.exactness import POINTS, assert_partitions, run
+from tests.reference import exact
+
+BASE = (0.0, 0.2, 2.0, 1.0)
+MODEL = pk.Mixture(pk.FiniteMixture(1.0, 0.2), pk.Normal(*BASE))
+
+
+def test_few_lengths_are_compiled_and_none_is_half_again_too_long():
+    lengths = np.array([padded_length(n) for n in range(16, 2049)])
+    assert len(set(lengths)) == 15
+    assert ((lengths >= np.arange(16, 2049)) & (lengths < 1.5 * np.arange(16, 2049))).all()
+
+
+def test_what_a_user_wrote_never_sees_an_added_row():
+    class Own(pk.Normal):
+        pass
+
+    usual = pk.kernels.hybrid(MODEL)
+    assert can_be_padded(usual, POINTS)
+    own_move = pk.kernels.Kernel(
+        MODEL, 32, (*usual.moves, lambda key, state, model, x: (state, {}))
+    )
+    assert not can_be_padded(own_move, POINTS)
+    assert not can_be_padded(pk.kernels.hybrid(pk.Mixture(MODEL.prior, Own(*BASE))), POINTS)
+
+
+@pytest.mark.slow
+def test_nearby_lengths_share_a_program_and_match_enumeration():
+    programs = set()
+    for n in (8, 5):
+        post = run(MODEL, POINTS[:n], num_samples=300)
+        truth = exact.posterior(exact.finite_mixture(1.0, 0.2), exact.normal(*BASE), POINTS[:n])
+        assert_partitions(post.labels, *truth)
+        own = chains.Chains(make_plan(MODEL, POINTS[:n], num_chains=128, capacity=12))
+        own.sweep(1)
+        assert own.state.labels.shape == (128, n) and own._rows == 16
+        programs.add(own._program.runtime_executable())
+    assert len(programs) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.thorough
+def test_the_blocked_sweep_and_its_splits_pass_over_added_rows(monkeypatch):
+    monkeypatch.setattr(seating, "CPU_SCAN_CELLS", 0)
+    monkeypatch.setattr(seating, "CPU_BLOCK", 5)
+    post = run(MODEL, POINTS[:7], sampler=partial(pk.kernels.hybrid, split_merge=2), capacity=11)
+    truth = exact.posterior(exact.finite_mixture(1.0, 0.2), exact.normal(*BASE), POINTS[:7])
+    assert_partitions(post.labels, *truth)
+
+
+@pytest.mark.slow
+def test_added_rows_that_are_seated_fail(monkeypatch):
+    monkeypatch.setattr(chains, "pad_labels", lambda labels, rows: chains.pad_rows(labels, rows, 1))
+    truth = exact.posterior(exact.finite_mixture(1.0, 0.2), exact.normal(*BASE), POINTS)
+    with pytest.raises(AssertionError, match="biased"):
+        assert_partitions(run(MODEL, num_samples=300).labels, *truth)
+
+
+# What each default program may have. Compiling takes some 20 ms for each.
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("sampler", "family", "most"),
+    [
+        ("hybrid", partial(pk.Normal.from_data), 135),
+        pytest.param("hybrid", pk.MultivariateNormal.from_data, 520, marks=pytest.mark.thorough),
+        ("collapsed", partial(pk.MultivariateNormal.from_data, learn=True, resolution=0.1), 470),
+    ],
+)
+def test_the_default_programs_stay_small(sampler, family, most):
+    x = np.random.default_rng(0).normal(size=(82, 4)).round(1)
+    x = x[:, 0] if getattr(family, "func", None) == pk.Normal.from_data else x
+    prior = pk.FiniteMixture() if sampler == "collapsed" else pk.PitmanYor(0.3, 1)
+    own = chains.Chains(make_plan(pk.Mixture(prior, family(x)), x, sampler=sampler))
+    own.sweep(1)
+    fusions = own._program.as_text().count(" fusion(")
+    # The bounds are for the oldest JAX. Later ones lack the older emitters, which fuse more.
+    assert fusions <= most * (1 if jax.__version_info__ < (0, 11) else 1.5)

@@ -1,0 +1,94 @@
+"""Programs kept on disk and in memory save time, and never change an answer."""
+
+import os
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import pkjax as pk
+from pkjax.run import programs
+from pkjax.run.signature import signature
+
+TRACES = []
+
+
+@partial(jax.jit, static_argnames=("mesh", "power"))
+def raised(x, *, mesh=None, power):
+    TRACES.append(x.shape)
+    return x**power
+
+
+def call(power=2, n=3):
+    programs._loaded.clear()  # as in a new process
+    x = jnp.arange(1.0, n + 1)
+    return programs.compiled(raised, (x,), {"mesh": None, "power": power}, {})(x).tolist()
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv(programs.FOLDER_VARIABLE, str(tmp_path / "kept"))
+    TRACES.clear()
+    return tmp_path / "kept"
+
+
+def test_a_program_from_the_disk_is_not_traced(folder):
+    assert (call(), call(), call(3)) == ([1, 4, 9], [1, 4, 9], [1, 8, 27])
+    assert len(TRACES) == len(list(folder.iterdir())) == 2
+
+
+@pytest.mark.parametrize("damage", [lambda a, b: a[:-9], lambda a, b: b"", lambda a, b: b])
+def test_a_damaged_or_misplaced_file_is_compiled_again(folder, damage):
+    call(3)
+    (other,) = folder.iterdir()
+    call()
+    (own,) = set(folder.iterdir()) - {other}
+    own.write_bytes(damage(own.read_bytes(), other.read_bytes()))
+    assert (call(), call(), len(TRACES)) == ([1, 4, 9], [1, 4, 9], 3)
+
+
+def test_a_folder_that_cannot_be_written_is_done_without(folder):
+    folder.touch()
+    assert call() == call() == [1, 4, 9]
+
+
+def test_the_folder_is_bounded_and_keeps_what_was_used_last(folder, monkeypatch):
+    call()
+    (first,) = folder.iterdir()
+    os.utime(first, (0, 0))
+    monkeypatch.setattr(programs, "MOST_BYTES", 1.5 * first.stat().st_size)
+    call(n=4)
+    assert len(list(folder.iterdir())) == 1 and not first.exists()
+
+
+def test_programs_in_memory_are_bounded(monkeypatch):
+    monkeypatch.setattr(programs, "MOST_IN_MEMORY", 2)
+    monkeypatch.setattr(programs, "_shapes_seen", {})
+    TRACES.clear()
+    for n in (5, 6, 5, 7, 5):
+        call(n=n)
+    assert TRACES == [(5,), (6,), (7,), (5,)]
+
+
+def test_the_signature_covers_the_form_of_a_model_and_refuses_a_users_code(x64):
+    def of(prior=None, sampler=pk.kernels.hybrid, **family):
+        model = pk.Mixture(prior or pk.PitmanYor(0.3, 1), pk.Normal(0, 1, 2, 1, **family))
+        return signature(jax.device_put(sampler(model, 8)))
+
+    others = [
+        of(pk.DirichletProcess(1)),
+        of(pk.DirichletProcess(dist.Gamma(2, 1))),
+        of(pk.DirichletProcess(dist.LogNormal(2, 1))),
+        of(sampler=partial(pk.kernels.hybrid, split_merge=1)),
+        of(missing="integrate"),
+        of(resolution=np.ones(2)),
+        of(),
+    ]
+    with jax.default_matmul_precision("highest"):
+        others.append(of())
+    assert None not in others and len(set(others)) == len(others)
+    assert of(pk.PitmanYor(0.5, 2)) == of()
+    assert of(pk.StablePK(0.5, lambda log_t: -log_t)) is None
