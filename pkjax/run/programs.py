@@ -10,9 +10,10 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.experimental import serialize_executable
 
 from pkjax._files import atomic_write
@@ -30,25 +31,44 @@ _shapes_seen: dict[Callable, set] = {}
 _loaded: OrderedDict[str, Any] = OrderedDict()
 
 
+class _Kept(NamedTuple):
+    """A program that takes its arrays in a signature's order."""
+
+    program: Any
+    order: list[int]
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves = jax.tree.leaves(arguments)
+        return self.program(*(leaves[place] for place in self.order))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.program, name)
+
+
 def compiled(function: Any, arguments: tuple, static: dict[str, Any], options: dict) -> Any:
     """The jitted `function`'s program, for arguments of these shapes and places."""
-    folder = os.getenv(FOLDER_VARIABLE)
-    # The mesh shows in the arguments' places.
-    settings = {name: value for name, value in static.items() if name != "mesh"}
-    key = (
-        folder
-        and jax.process_count() == 1
-        and signature(function.__name__, arguments, settings, options)
-    )
-    if not folder or not key:
+    folder, found = os.getenv(FOLDER_VARIABLE), None
+    if folder and jax.process_count() == 1:
+        # The mesh shows in the arguments' places.
+        settings = {name: value for name, value in static.items() if name != "mesh"}
+        found = signature(arguments, function.__name__, settings, options)
+    if not folder or found is None:
         _bound_memory(function, arguments, static)
         return function.lower(*arguments, **static).compile(known(options))
-    path = Path(folder).expanduser() / f"{key}{_SUFFIX}"
-    program = _loaded.pop(key, None) or _load(path, static["mesh"], arguments)
-    _loaded[key] = program or _compile_and_save(path, function, arguments, static, options)
+    (key, order), (leaves, structure) = found, jax.tree.flatten(arguments)
+
+    def kept_by_pkjax(*arrays: Any) -> Any:
+        as_leaves = [arrays[turn] for turn in np.argsort(order)]
+        return function.__wrapped__(*jax.tree.unflatten(structure, as_leaves), **static)
+
+    path, arrays = Path(folder).expanduser() / f"{key}{_SUFFIX}", tuple(leaves[i] for i in order)
+    program = _loaded.pop(key, None) or _load(path, static["mesh"], arrays)
+    _loaded[key] = program or _compile_and_save(
+        path, jax.jit(kept_by_pkjax).lower(*arrays), options
+    )
     if len(_loaded) > MOST_IN_MEMORY:
         _loaded.popitem(last=False)
-    return _loaded[key]
+    return _Kept(_loaded[key], order)
 
 
 def trim(folder: Path, patterns: tuple[str, ...] = (f"*{_SUFFIX}",)) -> None:
@@ -79,7 +99,7 @@ def _load(path: Path, mesh: Any, arguments: tuple) -> Any:
         if digest != _digest(path, body):
             return None
         code, results = pickle.loads(body)
-        devices = [*(mesh.devices.flat if mesh else jax.tree.leaves(arguments)[-1].devices())]
+        devices = [*(mesh.devices.flat if mesh else arguments[-1].devices())]
         inputs = jax.tree.structure((arguments, {}))
         program = serialize_executable.deserialize_and_load(
             code, inputs, results, devices[0].client, devices
@@ -91,13 +111,7 @@ def _load(path: Path, mesh: Any, arguments: tuple) -> Any:
     return program
 
 
-def _compile_and_save(
-    path: Path, function: Any, arguments: tuple, static: dict, options: dict
-) -> Any:
-    def kept_by_pkjax(*arguments: Any) -> Any:
-        return function.__wrapped__(*arguments, **static)
-
-    lowered = jax.jit(kept_by_pkjax).lower(*arguments)
+def _compile_and_save(path: Path, lowered: Any, options: dict) -> Any:
     if _calls_a_library(lowered.as_text()):
         return lowered.compile(known(options))
     with _out_of_jaxs_cache():

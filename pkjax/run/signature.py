@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,19 +25,43 @@ class _InDoubt(Exception):
     """A user's function or class may reach anything, so no digest could cover it."""
 
 
-def signature(*parts: Any) -> str | None:
-    """Arrays count by their shapes and places alone, as a program takes any values in them."""
+class Signature(NamedTuple):
+    """The digest, and the order of the arrays within it.
+
+    NumPyro flattens a distribution in an order that differs from process to process. So a program
+    that outlives its process must take its arrays in this order, and not in the pytree's.
+    """
+
+    digest: str
+    order: list[int]  # of the pytree's leaves
+
+
+class _Leaf(NamedTuple):
+    place: int
+    array: jax.Array
+
+
+def signature(arguments: Any, *constants: Any) -> Signature | None:
+    """The arguments count by their shapes and places alone, as a program takes any values."""
+    leaves, structure = jax.tree.flatten(arguments)
     settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
     versions = [getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES]
     surroundings = (_machine_and_code(), versions, sorted(settings.items()), os.getenv("XLA_FLAGS"))
+    order: list[int] = []
     try:
-        return hashlib.sha256(repr((surroundings, *_pieces(parts))).encode()).hexdigest()
+        numbered = jax.tree.unflatten(structure, map(_Leaf._make, enumerate(leaves)))
+        text = repr((surroundings, *_pieces((numbered, constants), order)))
     except (_InDoubt, RecursionError):
         return None
+    if sorted(order) != list(range(len(leaves))):
+        return None
+    return Signature(hashlib.sha256(text.encode()).hexdigest(), order)
 
 
-def _pieces(value: Any) -> Iterator[Any]:
-    if isinstance(value, jax.Array):
+def _pieces(value: Any, order: list[int]) -> Iterator[Any]:
+    if isinstance(value, _Leaf):
+        order.append(value.place)
+        value = value.array
         devices = [(d.id, d.device_kind, d.client.platform_version) for d in value.devices()]
         yield str(jax.typeof(value)), value.weak_type, sorted(devices), str(value.sharding)
     elif value is None or type(value) in (bool, int, float, str):
@@ -50,7 +74,7 @@ def _pieces(value: Any) -> Iterator[Any]:
         contents = _contents(value)
         yield type(value).__module__, type(value).__qualname__, len(contents)
         for item in contents:
-            yield from _pieces(item)
+            yield from _pieces(item, order)
 
 
 def _contents(value: Any) -> list[Any]:

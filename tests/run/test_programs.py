@@ -1,6 +1,8 @@
 """Programs kept on disk and in memory save time, and never change an answer."""
 
 import os
+import subprocess
+import sys
 from functools import partial
 
 import jax
@@ -76,7 +78,8 @@ def test_programs_in_memory_are_bounded(monkeypatch):
 def test_the_signature_covers_the_form_of_a_model_and_refuses_a_users_code(x64):
     def of(prior=None, sampler=pk.kernels.hybrid, **family):
         model = pk.Mixture(prior or pk.PitmanYor(0.3, 1), pk.Normal(0, 1, 2, 1, **family))
-        return signature(jax.device_put(sampler(model, 8)))
+        found = signature(jax.device_put(sampler(model, 8)))
+        return found and found.digest
 
     others = [
         of(pk.DirichletProcess(1)),
@@ -92,3 +95,22 @@ def test_the_signature_covers_the_form_of_a_model_and_refuses_a_users_code(x64):
     assert None not in others and len(set(others)) == len(others)
     assert of(pk.PitmanYor(0.5, 2)) == of()
     assert of(pk.StablePK(0.5, lambda log_t: -log_t)) is None
+
+
+@pytest.mark.slow
+def test_a_distribution_means_the_same_in_a_process_that_flattens_it_otherwise(folder):
+    script = """
+import jax, numpyro.distributions as dist
+from pkjax.run.programs import compiled
+ratio = jax.jit(lambda law, mesh: law.concentration / law.rate, static_argnames="mesh")
+law = jax.device_put(dist.Gamma(6.0, 2.0))
+print(jax.tree.leaves(law)[0], compiled(ratio, (law,), {"mesh": None}, {})(law))
+"""
+    printed = set()
+    for seed in range(12):
+        environment = os.environ | {"PYTHONHASHSEED": str(seed)}
+        printed.add(subprocess.check_output([sys.executable, "-c", script], env=environment))
+        if len(printed) > 1:
+            break
+    assert printed == {b"6.0 3.0\n", b"2.0 3.0\n"}
+    assert len(list(folder.iterdir())) == 1
