@@ -16,6 +16,7 @@ from pkjax.components.conjugate import Conjugate, Roster
 from pkjax.components.data import Data, values_of, with_bounds
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Statistics
+from pkjax.components.multivariate_normal import MultivariateNormal
 from pkjax.components.normal import Normal
 from pkjax.components.outline import Outline
 from pkjax.components.poisson import Poisson
@@ -117,9 +118,13 @@ class Product(Conjugate):
             places.setdefault(chosen.get(j) or _guess_family(table, j), []).append(j)
 
         def part(family: Any, place: list[int]) -> Component:
+            own = table.take(place)
             options: dict[str, Any] = {"learn": True} if learn else {}
-            options |= {"missing": missing} if hasattr(family, "allows_missing") else {}
-            return family.from_data(table.take(place), **options)
+            # A family that would draw its missing cells is spared that work where it has none.
+            spared = family is MultivariateNormal and not own.has_gaps
+            if hasattr(family, "allows_missing") and not spared:
+                options["missing"] = missing
+            return family.from_data(own, **options)
 
         parts = [part(family, place) for family, place in places.items()]
         return cls(parts, list(places.values()), columns=table.names)

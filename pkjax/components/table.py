@@ -36,6 +36,10 @@ class Table:
     def width(self) -> int:
         return len(self.cells)
 
+    @property
+    def has_gaps(self) -> bool:
+        return any(self.absent(j, allowed=True).any() for j in range(self.width))
+
     def take(self, columns: Sequence[int], flat: bool = False) -> Self:
         def some(values: tuple) -> tuple:
             return tuple(values[j] for j in columns)

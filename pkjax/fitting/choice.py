@@ -109,7 +109,7 @@ def _component(table: Table, guesses: list[Numbers]) -> Component:
     parts: list[Component] = []
     for is_category, place in places.items():
         own = table.take(place, table.flat)
-        gaps = any(own.absent(j, allowed=True).any() for j in range(own.width))
+        gaps = own.has_gaps
         options: dict[str, Any] = {"learn": True, "missing": "integrate" if gaps else "refuse"}
         family: Any = Categorical
         if not is_category:

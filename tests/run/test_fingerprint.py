@@ -91,3 +91,11 @@ def test_a_function_may_call_itself():
         return n and countdown(n - 1)
 
     assert fingerprint(countdown) != fingerprint(tilt_about)
+
+
+def test_models_keep_the_digests_that_saved_checkpoints_hold():
+    table = {"a": [0.0, 2, 4, 6], "b": [1.0, 1, 5, 5], "c": [0, None, 3, 1], "d": list("pqpq")}
+    mixed = pk.Product.from_data(table, dict.fromkeys("ab", pk.MultivariateNormal), "integrate")
+    plain = pk.Mixture(pk.DirichletProcess(1), pk.Normal(0, 1, 2, 1))
+    assert fingerprint(pk.Mixture(pk.PitmanYor(0.3, 1), mixed)).startswith("16bf606460b5afdc")
+    assert fingerprint(plain).startswith("e14f1ab073ba939e")
