@@ -4,13 +4,16 @@ BIN := $(VENV)/bin
 # A file's tests share compiled programs, so they stay in one worker.
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test thorough quick check bench
+.PHONY: demo test test-all thorough quick check docs bench
 
 demo: $(VENV)/.run
 	@$(BIN)/pkjax fit
 
 test: $(VENV)/.dev
 	$(PYTEST) -m "not thorough"
+
+test-all: $(VENV)/.dev
+	$(PYTEST)
 
 thorough: $(VENV)/.dev
 	$(PYTEST) -m thorough
@@ -23,6 +26,9 @@ check: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/python -m mkdocs build --strict
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.galaxy

@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from docs.build_api import members, public_objects, signature
+from docs.surface import members, public_objects, signature
 
 PINNED = Path(__file__).with_name("public_surface.txt")
 

@@ -44,9 +44,15 @@ def fit_many(
 
     Args:
         tables: each as for `fit`, with up to 2,048 rows. Their lengths may differ.
-        seed, families, clusters, progress, devices: as for `fit`.
-        num_chains: for each table.
-        num_warmup, num_samples, thin: as for `sample`.
+        seed: an integer or a JAX key.
+        families: the kind of some columns, in place of the guess, as for `fit`.
+        clusters: the number of components in every table, if it is known.
+        num_chains: the number of chains for each table.
+        num_warmup: sweeps to discard.
+        num_samples: draws to keep from each chain.
+        thin: sweeps for each kept draw.
+        progress: whether to show a progress bar on standard error.
+        devices: as for `sample`.
 
     Returns:
         A `Posterior` for each table, in order.
@@ -54,10 +60,11 @@ def fit_many(
     Raises:
         ValueError: as `fit` does, naming the table, or if it is too long or has other columns.
 
-    >>> import numpy as np, pkjax as pk
-    >>> tables = np.random.default_rng(0).normal(size=(3, 50))
-    >>> len(pk.fit_many(tables, progress=False))
-    3
+    Examples:
+        >>> import numpy as np, pkjax as pk
+        >>> tables = np.random.default_rng(0).normal(size=(3, 50))
+        >>> len(pk.fit_many(tables, progress=False))
+        3
     """
     schedule, chains = (
         Schedule.checked(num_warmup, num_samples, thin),

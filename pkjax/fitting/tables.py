@@ -53,7 +53,9 @@ def fit(
         clusters: the number of components, if it is known. They are then not merged.
         max_sweeps: the budget of each chain. By default it suits the table's size.
         num_chains: by default 8, or 4 for a long table.
-        num_warmup, num_samples, thin: as for `sample`. Any of them fixes the run's length.
+        num_warmup: sweeps to discard. This, or either of the next two, fixes the run's length.
+        num_samples: draws to keep from each chain.
+        thin: sweeps for each kept draw.
         progress: whether to show a progress bar on standard error.
         devices: as for `sample`.
         checkpoint: a folder to save to every few seconds. The same call resumes from it.
@@ -64,10 +66,11 @@ def fit(
     Raises:
         ValueError: for a bad cell or argument, one row, or no column that can be clustered.
 
-    >>> import pkjax as pk
-    >>> post = pk.fit(pk.datasets.galaxy(), progress=False)
-    >>> post.partition().labels.shape
-    (82,)
+    Examples:
+        >>> import pkjax as pk
+        >>> post = pk.fit(pk.datasets.galaxy(), progress=False)
+        >>> post.partition().labels.shape
+        (82,)
     """
     choice, lengths = choose(table, families, clusters), (num_warmup, num_samples, thin)
     return fit_choice(choice, seed, max_sweeps, num_chains, lengths, progress, devices, checkpoint)

@@ -1,11 +1,10 @@
-"""Write api.md from the docstrings: `python docs/build_api.py`."""
+"""The public names, which the reference shows and tests/public_surface.txt pins."""
 
 import functools
 import inspect
 import re
 from collections.abc import Iterator
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import pkjax
@@ -14,7 +13,6 @@ import pkjax
 MODULES = ["pkjax"] + [
     f"pkjax.{name}" for name in pkjax.__all__ if inspect.ismodule(getattr(pkjax, name))
 ]
-PAGE = Path(__file__).with_name("api.md")
 
 # Most methods of a prior or a component serve the samplers. These are the ones that users call,
 # or write in a class of their own.
@@ -71,35 +69,3 @@ def signature(value: Any) -> str:
     if any(parameter.name.startswith("_") for parameter in parameters):
         return ""
     return re.sub(r"<function (\w+) at 0x\w+>", r"\1", str(inspect.Signature(parameters)))
-
-
-def _markdown(docstring: str) -> str:
-    blocks = []
-    for block in inspect.cleandoc(docstring).split("\n\n"):
-        if block.startswith(">>>"):
-            block = f"```pycon\n{block}\n```"
-        elif re.match(r"(Args|Attributes|Raises|Returns):\n", block):
-            block = re.sub(r"\n {4}([\w, ]+):", r"\n- `\1`:", block).replace("\n", "\n\n", 1)
-            block = re.sub(r"\n {4,}", " ", block)
-        blocks.append(block)
-    return "\n\n".join(blocks)
-
-
-def render() -> str:
-    parts = [
-        "# API reference",
-        "Built from the docstrings by `python docs/build_api.py`. What is not here is private.",
-    ]
-    for name, value in public_objects():
-        for level, (title, item) in [("##", (name, value))] + [
-            ("###", member) for member in members(name, value)
-        ]:
-            parts.append(f"{level} `{title}`")
-            if signature(item):
-                parts.append(f"```py\n{title.rpartition('.')[2]}{signature(item)}\n```")
-            parts.append(_markdown(item.__doc__))
-    return "\n\n".join(parts) + "\n"
-
-
-if __name__ == "__main__":
-    PAGE.write_text(render(), encoding="utf-8")

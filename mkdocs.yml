@@ -1,0 +1,58 @@
+site_name: pkjax
+site_description: Exact Bayesian inference in Poisson-Kingman mixture models, on JAX
+use_directory_urls: false  # so that site/index.html opens from the disk
+
+theme:
+  name: readthedocs
+  highlightjs: false  # Pygments colours the code, so that no page needs the network
+  navigation_depth: 3
+extra_css: [manual.css]
+
+hooks: [docs/hooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+not_in_nav: examples/
+
+validation:
+  anchors: warn
+  unrecognized_links: warn
+
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: '#'}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: google
+            docstring_options: {warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
+            docstring_section_style: list
+            heading_level: 3
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Home: index.md
+  - Reference:
+      - tables.md
+      - priors.md
+      - families.md
+      - results.md
+      - paper.md
+      - numpyro.md
+      - cli.md
+      - accelerators.md
+      - performance.md
+      - extending.md
+      - api.md
