@@ -92,7 +92,7 @@ def switched_chains(model, x, first_moves, label_moves, chains=64, warmup=50, sw
 
 
 def thorough_unless(usual, cases):
-    """`cases` as parameters. Those that are not `usual` run only under `make thorough`."""
+    """`cases` as parameters. Those that are not `usual` are left out of `make test`."""
     return [pytest.param(c, marks=() if usual(c) else pytest.mark.thorough) for c in cases]
 
 

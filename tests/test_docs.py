@@ -8,8 +8,11 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+from tests.exactness import thorough_unless
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+USUAL = {"README.md", "tutorial.md"}  # each other page compiles programs of its own
 
 
 def text_of(path):
@@ -25,7 +28,9 @@ def short_name(path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=short_name)
+@pytest.mark.parametrize(
+    "page", thorough_unless(lambda page: page.name in USUAL, filter(code_of, PAGES)), ids=short_name
+)
 def test_a_page_runs(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)

@@ -96,6 +96,7 @@ def test_the_users_settings_are_respected(python, tmp_path):
     assert any(tmp_path.iterdir())
 
 
+@pytest.mark.thorough
 def test_a_cache_that_cannot_be_written_is_done_without(python, tmp_path):
     (tmp_path / "file").touch()
     done = python("-c", BACKEND, env={"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "file" / "a")})

@@ -51,6 +51,7 @@ def test_a_prior_with_a_latent_another_optimiser_and_slots_that_must_grow(log_li
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_an_optimiser_with_a_line_search(log_likelihood):
     best = optimize.minimize_scalar(
         lambda theta: -log_likelihood(exact.pitman_yor(0.1, theta)), bounds=(0.1, 20)

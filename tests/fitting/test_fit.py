@@ -85,7 +85,16 @@ def one_column(name):
     }[name]
 
 
-@pytest.mark.parametrize("name", ["near and far", "rounded", "heavy tails", "incomes", "counts"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "near and far",
+        "rounded",
+        "heavy tails",
+        pytest.param("incomes", marks=pytest.mark.thorough),
+        pytest.param("counts", marks=pytest.mark.thorough),
+    ],
+)
 def test_one_column_gives_its_planted_groups_and_one_where_there_is_one(name):
     x, groups = one_column(name)
     post = fit(x)

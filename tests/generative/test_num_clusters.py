@@ -83,6 +83,7 @@ def test_unknowns_are_integrated_out():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_vague_law_keeps_its_mass_below_the_least_float():
     law, log_theta = stats.gamma(0.001, scale=1000), np.linspace(-40, 12, 5001)
     density = law.pdf(np.exp(log_theta)) * np.exp(log_theta)

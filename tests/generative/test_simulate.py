@@ -39,8 +39,8 @@ def power_tilt(log_t):
         (pk.PitmanYor(0, 3), exact.pitman_yor(0, 3)),
         slow(NGG(0.02, 40), exact.generalized_gamma(0.02, 40)),
         slow(NGG(0.9, 0), exact.pitman_yor(0.9, 0)),
-        slow(pk.LogBeta(0.3, 6), prior_laws.log_beta(0.3, 6)),
-        slow(pk.LogBeta(1e7, 0.05), exact.pitman_yor(0, 0.05)),
+        pytest.param(pk.LogBeta(0.3, 6), prior_laws.log_beta(0.3, 6), marks=pytest.mark.thorough),
+        pytest.param(pk.LogBeta(1e7, 0.05), exact.pitman_yor(0, 0.05), marks=pytest.mark.thorough),
         pytest.param(
             pk.StablePK(0.7, power_tilt), exact.pitman_yor(0.7, 0.5), marks=pytest.mark.thorough
         ),
@@ -89,6 +89,7 @@ def test_unknowns_are_drawn_for_each_data_set():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_regression_keeps_the_covariates_it_is_given():
     table = np.random.default_rng(0).normal(size=(N, 3))
     model = pk.Mixture(pk.PitmanYor(0.3, 1), pk.LinearRegression.from_data(table))

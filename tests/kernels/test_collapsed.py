@@ -36,7 +36,7 @@ PRIORS = {
     ),
     "LinearRegression": (pk.DirichletProcess(1.5), partial(exact.pitman_yor, 0, 1.5)),
 }
-USUAL = ("MultivariateNormal", "Normal", "Product")
+USUAL = ("MultivariateNormal",)
 
 
 def prepared(name, label_moves):
@@ -54,6 +54,7 @@ def test_every_family_and_prior_matches_enumeration_with_either_move(name):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_split_that_forgets_the_chance_of_its_own_dealing_fails(monkeypatch):
     monkeypatch.setattr(allocation.jax.nn, "softplus", jnp.zeros_like)
     run, truth = prepared("Poisson", (Allocate(3),))

@@ -27,15 +27,21 @@ NGG = pk.NormalizedGeneralizedGamma
 NORMAL = {"loc": 0.0, "kappa": 0.2, "shape": 2.0, "rate": 1.0}
 GALAXY = json.loads((REFERENCE / "galaxy.json").read_text())
 EDGES = {"DirichletProcess", "NormalizedStable"}  # of Pitman-Yor, whose code they run
+OWN_MOVES = {"PitmanYor", "NormalizedGeneralizedGamma", "LogBeta", "StablePK"}
 SHORT = {"num_samples": 300}
 
 
-def cases(component, but=()):
-    """The reference's cases. Each class of prior is compiled anew, so some tests skip a few."""
+def named(case, usual):
+    marks = () if case["prior"].keys() & usual else pytest.mark.thorough
+    return pytest.param(case, id=repr(build(case["prior"])), marks=marks)
+
+
+def cases(component, usual, but=()):
+    """The reference's cases. Each class of prior is compiled anew, so few are `usual`."""
     chosen = [
         c for c in EXACT["cases"] if component in c["component"] and not c["prior"].keys() & but
     ]
-    return [pytest.param(case, id=repr(build(case["prior"]))) for case in chosen]
+    return [named(case, usual) for case in chosen]
 
 
 @cache
@@ -80,17 +86,19 @@ def assert_case(case, sampler):
     assert post.run.exhausted_sweeps == 0
 
 
-@pytest.mark.parametrize("case", cases("Normal"))
+@pytest.mark.parametrize("case", cases("Normal", OWN_MOVES))
 def test_hybrid(case):
     assert_case(case, "hybrid")
 
 
-@pytest.mark.parametrize("case", cases("NormalKnownVariance", but={*EDGES, "StablePK"}))
+@pytest.mark.parametrize(
+    "case", cases("NormalKnownVariance", {"PitmanYor"}, but={*EDGES, "StablePK"})
+)
 def test_hybrid_in_float64(case, x64):
     assert_case(case, "hybrid")
 
 
-@pytest.mark.parametrize("case", cases("NormalKnownVariance", but=EDGES))
+@pytest.mark.parametrize("case", cases("NormalKnownVariance", {"PitmanYor"}, but=EDGES))
 def test_marginal(case):
     assert_case(case, "marginal")
 
@@ -107,15 +115,21 @@ def assert_exact(prior, law):
     [
         (pk.PitmanYor(0, 0.5), ("DirichletProcess", 0.5)),
         (pk.PitmanYor(0.97, -0.9), ("PitmanYor", 0.97, -0.9)),
-        (pk.NormalizedStable(0.02), ("NormalizedStable", 0.02)),
+        pytest.param(
+            pk.NormalizedStable(0.02), ("NormalizedStable", 0.02), marks=pytest.mark.thorough
+        ),
         (NGG(0.02, 40), ("NormalizedGeneralizedGamma", 0.02, 40)),
         (NGG(0.97, 0.1), ("NormalizedGeneralizedGamma", 0.97, 0.1)),
         (NGG(0.3, 0), ("NormalizedStable", 0.3)),
         (pk.LogBeta(0.01, 1), ("DirichletProcess", 1)),
         (pk.LogBeta(1e7, 0.05), ("DirichletProcess", 0.05)),
         (pk.LogBeta(0.2, 30), ("LogBeta", 0.2, 30)),
-        (pk.StablePK(0.97, lognormal_tilt), ("StablePK", 0.97, "lognormal")),
-        (TwoGammas(1, 2), ("LogBeta", 1, 2)),
+        pytest.param(
+            pk.StablePK(0.97, lognormal_tilt),
+            ("StablePK", 0.97, "lognormal"),
+            marks=pytest.mark.thorough,
+        ),
+        pytest.param(TwoGammas(1, 2), ("LogBeta", 1, 2), marks=pytest.mark.thorough),
     ],
     ids=lambda value: repr(value) if isinstance(value, pk.priors.Prior) else "",
 )
@@ -141,8 +155,11 @@ def test_the_checks_see_a_wrong_prior_and_a_stale_surplus():
 
 @pytest.mark.parametrize(
     "case",
-    [case for case in GALAXY if case["prior"].keys() & {"PitmanYor", "NormalizedGeneralizedGamma"}],
-    ids=lambda case: repr(build(case["prior"])),
+    [
+        named(case, {"PitmanYor"})
+        for case in GALAXY
+        if case["prior"].keys() & {"PitmanYor", "NormalizedGeneralizedGamma"}
+    ],
 )
 def test_galaxy(case):
     model = pk.Mixture(build(case["prior"]), build(case["component"]))

@@ -13,9 +13,9 @@ from jax import lax
 
 import pkjax as pk
 from pkjax.kernels.samplers import SAMPLERS
-from tests.exactness import assert_mean, thorough_unless
+from tests.exactness import assert_mean
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.thorough]
 
 ROWS, CHAINS, SWEEPS, DRAWS = 30, 64, 400, 20_000
 # Clusters overlap, so that the data do not pin the partition and the chains can roam.
@@ -81,9 +81,7 @@ def assert_joint(kernel):
     assert_mean(seen[:, 20:], truth.mean(0), truth_error=error, worst_error=0.06)
 
 
-@pytest.mark.parametrize(
-    "name", thorough_unless(lambda n: n not in ("marginal", "hybrid_mh"), SAMPLERS)
-)
+@pytest.mark.parametrize("name", SAMPLERS)
 def test_the_sampler_keeps_the_joint_law(name):
     assert_joint(SAMPLERS[name](MODEL, ROWS))
 

@@ -39,6 +39,7 @@ def test_it_is_exact_under_jit_vmap_and_scan():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_sweep_that_fills_its_slots_says_so():
     _, info = own_chains(pk.kernels.hybrid(MODEL, capacity=4), POINTS, 8, 100)
     assert info.overflow[info.num_clusters == 4].all()
@@ -70,6 +71,7 @@ def test_a_planted_bug_is_caught(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("capacity", [4, 200])
+@pytest.mark.thorough
 def test_the_starting_capacity_does_not_matter(capacity):
     assert_partitions(run(MODEL, capacity=capacity).labels, *truth())
 

@@ -48,8 +48,8 @@ SMALL_SIGMA = [(PY, 0.0, 0.5), (PY, 0.3, 10.0), (NGG, 0.02, 40.0), (NGG, 0.3, 1.
 
 
 def is_usual(case):
-    """Each class of prior is compiled anew, and the Geweke test has the generalized gamma."""
-    return case[0] in (PY, "LogBeta") and case[1] > 0
+    """Each class of prior is compiled anew, so `make test` keeps to one."""
+    return case in [(PY, 0.02, 0.0), (PY, 0.3, 10.0), (PY, 0.97, -0.9)]
 
 
 def prior_of(name, *arguments):
@@ -93,6 +93,7 @@ def test_conditional(case):
 
 
 @slow
+@pytest.mark.thorough
 def test_conditional_where_one_cluster_is_hard_to_leave():
     assert_exact("conditional", (PY, 0.2, -0.1), num_warmup=500, num_samples=800, thin=5)
 
@@ -118,6 +119,7 @@ def test_unknown_hyperparameters_beside_an_explicit_surplus():
 
 @slow
 @pytest.mark.parametrize("case", GALAXY[:4], ids=lambda case: repr(build(case["prior"])))
+@pytest.mark.thorough
 def test_the_default_tilt_is_accepted_on_the_galaxy_data(case):
     ((name, arguments),) = case["prior"].items()
     prior = (
@@ -137,6 +139,7 @@ def test_the_work_limit_stops_a_run():
 
 
 @slow
+@pytest.mark.thorough
 def test_a_sweep_past_its_limit_says_so_and_moves_no_row():
     kernel = pk.kernels.conditional(pk.Mixture(pk.PitmanYor(0.5, 1), NORMAL), 8, work_limit=200)
     x, labels = np.float32(POINTS), jnp.arange(8) // 2

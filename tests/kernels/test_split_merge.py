@@ -24,7 +24,7 @@ from tests.reference import exact
 
 ALONE_ERROR = 0.015  # the largest standard error allowed where only split-merge moves the labels
 PRIOR, PRIOR_TRUTH = pk.PitmanYor(0.3, 0.7), exact.pitman_yor(0.3, 0.7)
-USUAL = ("Normal", "MultivariateNormal", "Product")
+USUAL = ("Normal",)
 PLAIN = CASES["NormalKnownVariance"]
 
 
@@ -59,6 +59,7 @@ def test_every_family_matches_enumeration_with_either_move_and_with_both(name):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_ratio_without_the_choice_of_partner_fails(monkeypatch):
     monkeypatch.setattr(split_merge, "_log_chance_of_partner", lambda pair, log_appeal: 0.0)
     labels = chains(pk.Mixture(PRIOR, PLAIN.component), PLAIN.x, (SplitMerge(2),))(True)
@@ -69,6 +70,7 @@ def test_a_ratio_without_the_choice_of_partner_fails(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("family", "shape"), [(pk.Normal, ()), (pk.MultivariateNormal, (10,))])
+@pytest.mark.thorough
 def test_the_ratio_at_a_million_rows_keeps_its_digits_in_float32(family, shape, x64):
     generator = np.random.default_rng(0)
     x = generator.normal(2, 0.7, (10**6, *shape)).astype(np.float32)
@@ -103,6 +105,7 @@ def test_the_priors_part_of_the_ratio_keeps_its_digits_in_float32(prior, x64):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_on_long_data_it_splits_mixed_clusters_merges_copies_and_reports_full_slots():
     generator = np.random.default_rng(0)
     truth = np.arange(3000) // 1000

@@ -16,6 +16,7 @@ SMALL = {"num_chains": 2, "num_warmup": 80, "num_samples": 40}
 # The tolerances are about four standard errors of estimates from the examples' data.
 
 
+@pytest.mark.thorough
 def test_random_effects():
     slope, effect = random_effects.main(**SMALL)
     assert slope == pytest.approx(1.5, abs=0.26)
@@ -33,6 +34,7 @@ def test_proportions():
     np.testing.assert_allclose(means, [0.2, 0.8], atol=0.05)
 
 
+@pytest.mark.thorough
 def test_student_t():
     found = student_t.main(**SMALL)
     assert found["loc"] == pytest.approx(-6, abs=0.45)

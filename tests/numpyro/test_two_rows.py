@@ -77,6 +77,7 @@ OUTLIERS = evidence(0.8 * USUAL + 0.2 * ODD)
 WEIGHTED = evidence(stats.norm.pdf(VECTORS[..., None], GRID) ** WEIGHTS[:, None, None]).prod(1)
 
 
+@pytest.mark.thorough
 def test_an_enumerated_site_is_summed_out():
     assert_together(with_outliers, [OWNING], OUTLIERS)
 

@@ -98,6 +98,7 @@ def test_the_table_is_in_the_datas_units_and_prints_their_digits():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_table_skips_missing_cells_and_names_categories():
     post = family("mixed")
     found = post.partition()

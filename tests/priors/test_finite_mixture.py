@@ -41,6 +41,7 @@ def test_long_data_see_the_law_of_the_components():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("numbers", EITHER, ids=str)
+@pytest.mark.thorough
 def test_simulation_and_numpyro_draw_from_it(numbers):
     prior, truth = pk.FiniteMixture(**numbers), law_of_k(numbers, 6)
     drawn = pk.simulate(pk.Mixture(prior, pk.Normal(*BASE)), 6, num_draws=8000)
@@ -57,7 +58,7 @@ def test_simulation_and_numpyro_draw_from_it(numbers):
     ("numbers", "sampler"),
     [
         (EITHER[0], "hybrid"),
-        (EITHER[1], "marginal"),
+        pytest.param(EITHER[1], "marginal", marks=pytest.mark.thorough),
         pytest.param(EITHER[1], "hybrid", marks=pytest.mark.thorough),
         pytest.param(EITHER[0], "marginal", marks=pytest.mark.thorough),
     ],
@@ -75,6 +76,7 @@ def test_the_samplers_match_enumeration(numbers, sampler):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_blocked_sweep_matches_enumeration(monkeypatch):
     monkeypatch.setattr(seating, "CPU_SCAN_CELLS", 0)
     monkeypatch.setattr(seating, "CPU_BLOCK", 3)

@@ -199,6 +199,7 @@ def test_the_real_sampler_resumes_exactly(folder, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_kills_at_random_moments_lose_nothing(folder, spawn):
     moments = random.Random(0)
     for _ in range(3):

@@ -16,7 +16,7 @@ from pkjax.run.arguments import as_problem
 from pkjax.run.chains import Chains
 from pkjax.run.chunk import Span, run_chunk, start_chains
 from pkjax.run.plan import make_plan
-from tests.exactness import lognormal_tilt
+from tests.exactness import lognormal_tilt, thorough_unless
 from tests.run.toy import X, toy_model, walker
 
 CHAINS = 512
@@ -111,6 +111,11 @@ CASES = [
 ]
 
 
+def is_usual(case):
+    """Each sampler once, and the default on long data too."""
+    return case[2] not in {"diagonal", "regression", "product", "custom", "poisson"}
+
+
 def test_the_cases_leave_nothing_out():
     assert [{case[i] for case in CASES} for i in range(3)] == [{*SAMPLERS}, {*PRIORS}, {*FAMILIES}]
 
@@ -134,7 +139,9 @@ def run_arguments(sampler, prior, family, n):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", CASES, ids=lambda case: ", ".join(map(str, case)))
+@pytest.mark.parametrize(
+    "case", thorough_unless(is_usual, CASES), ids=lambda case: ", ".join(map(str, case))
+)
 def test_a_float32_run_suits_accelerators_even_with_x64_on(case, x64):
     # NumPyro's distributions ignore the data's dtype, so a run switches x64 off for them.
     with jax.enable_x64(not {"custom", "learned"} & {*case}):
@@ -156,6 +163,7 @@ def test_a_float32_run_holds_no_float64_whatever_its_moves_draw(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_arrays_have_the_shapes_of_their_annotations(python):
     found = python("-B", "-c", "from tests.run.shapes import main; main()").printed()
     assert found["faults"] == []

@@ -76,7 +76,12 @@ def test_added_rows_that_are_seated_fail(monkeypatch):
     [
         ("hybrid", partial(pk.Normal.from_data), 135),
         pytest.param("hybrid", pk.MultivariateNormal.from_data, 520, marks=pytest.mark.thorough),
-        ("collapsed", partial(pk.MultivariateNormal.from_data, learn=True, resolution=0.1), 470),
+        pytest.param(
+            "collapsed",
+            partial(pk.MultivariateNormal.from_data, learn=True, resolution=0.1),
+            470,
+            marks=pytest.mark.thorough,
+        ),
     ],
 )
 def test_the_default_programs_stay_small(sampler, family, most):
