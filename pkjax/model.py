@@ -11,8 +11,16 @@ from pkjax.priors.base import Prior
 class Mixture(eqx.Module):
     """A prior on partitions, and the component that each cluster follows.
 
-    >>> import pkjax as pk
-    >>> model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal(20, 0.01, 2, 1))
+    Args:
+        prior: the law of the partition, such as `PitmanYor(0.3, 1.0)`.
+        component: the family of each cluster, such as `Normal.from_data(x)`.
+
+    Raises:
+        ValueError: if the prior or the component is not one.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal(20, 0.01, 2, 1))
     """
 
     prior: Prior

@@ -17,9 +17,17 @@ class Measurement:
     """What a run made and what it cost. Warm-up and storing the draws count; compiling is apart.
 
     Attributes:
+        sampler: the sampler's name.
+        rows: the rows of the data.
+        chains: the number of chains.
         sweeps: of all chains together.
         stored_draws: the draws of each chain whose labels were stored.
+        capacity: the slots at the end of the run.
+        mean_num_clusters: the posterior mean of the number of clusters.
         ess: effective samples of "num_clusters" and "largest_cluster"; `None` if it never varied.
+        cpu_seconds: the host's CPU time.
+        wall_seconds: the time by the clock.
+        compile_seconds: the time spent compiling.
         peak_memory: resident bytes of the whole process.
         peak_device_memory: bytes on the fullest accelerator, since the process began.
     """
@@ -49,7 +57,11 @@ class Measurement:
         return self._per(self.wall_seconds)
 
     def to_dict(self) -> dict[str, Any]:
-        """Every field and rate, as JSON data."""
+        """Every field and rate, as JSON data.
+
+        Returns:
+            A dict that `json.dumps` takes.
+        """
         rates = {"per_cpu_second": self.per_cpu_second, "per_wall_second": self.per_wall_second}
         return asdict(self) | rates
 
@@ -62,6 +74,17 @@ def measure(model: Mixture, data: Any, **options: Any) -> Measurement:
     """Time `pk.sample(model, data, **options)`.
 
     A run of one sweep goes first, to bear the costs that a process pays only once.
+
+    Args:
+        model: the mixture to sample.
+        data: an array, a list or a table, with one row for each observation.
+        **options: any other argument of `pk.sample`.
+
+    Returns:
+        The run's effective samples, times and memory.
+
+    Raises:
+        ValueError: as `pk.sample` does.
     """
     options = {"progress": False} | options
     first = sample(model, data, **options | ONE_SWEEP).run

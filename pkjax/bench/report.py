@@ -29,7 +29,13 @@ LEGEND = (
 
 @dataclass(frozen=True)
 class Report:
-    """Measurements, with the machine that made them. `str` gives the table."""
+    """Measurements, with the machine that made them. `str` gives the table.
+
+    Attributes:
+        measurements: one for each run.
+        hardware: the machine, its devices and the libraries' versions.
+        left_out: why each run that is missing was not made.
+    """
 
     measurements: Sequence[Measurement]
     hardware: dict[str, Any] = field(default_factory=machine)
@@ -40,7 +46,11 @@ class Report:
         return "\n".join([*self._machine_lines(), "", *self._table_lines(), "", LEGEND, *left_out])
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything, as JSON data."""
+        """Everything, as JSON data.
+
+        Returns:
+            A dict that `json.dumps` takes.
+        """
         return {
             "format_version": FORMAT_VERSION,
             "hardware": self.hardware,
@@ -49,7 +59,11 @@ class Report:
         }
 
     def plot(self) -> Any:
-        """A matplotlib figure of throughput against the number of chains."""
+        """A matplotlib figure of throughput against the number of chains.
+
+        Returns:
+            The figure.
+        """
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(12, 4.4), layout="constrained")
@@ -74,7 +88,17 @@ class Report:
         return figure
 
     def write(self, folder: str | os.PathLike[str]) -> list[Path]:
-        """Write the JSON and the plot into `folder`, in place of any earlier ones."""
+        """Write the JSON and the plot into `folder`, in place of any earlier ones.
+
+        Args:
+            folder: where to write.
+
+        Returns:
+            The paths of the files.
+
+        Raises:
+            OSError: if the folder cannot be written.
+        """
         Path(folder).mkdir(parents=True, exist_ok=True)
         numbers, picture = paths = [Path(folder, name) for name in FILE_NAMES]
         with atomic_write(numbers) as draft:

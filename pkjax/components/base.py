@@ -88,7 +88,17 @@ class Component(Module):
         return ()
 
     def encode(self, data: Any) -> np.ndarray:
-        """Users' data as a float64 array, or a `ValueError` that names the row at fault."""
+        """Users' data as the float64 array that the other methods take.
+
+        Args:
+            data: an array, a list or a table, with one row for each observation.
+
+        Returns:
+            An array with one row for each observation. A category is its place among the levels.
+
+        Raises:
+            ValueError: for a cell that the family cannot hold. The message names its row.
+        """
         table = as_table(data).select(self.columns)
         if self.row_shape:
             _check_width(self, table, self.row_shape[0])
@@ -187,11 +197,28 @@ class Component(Module):
 
     @abstractmethod
     def draw_base(self, key: PRNGKeyArray, num_slots: int, x: Rows) -> Params:
-        """Independent draws from H0. Only the shape of a row and the dtype of `x` are used."""
+        """Independent draws from the base measure H0.
+
+        Args:
+            key: a JAX random key.
+            num_slots: the number of draws.
+            x: encoded rows, of which only the dtype and the shape of a row are used.
+
+        Returns:
+            Parameters by name, with the slots on the first axis.
+        """
 
     @abstractmethod
     def log_likelihood(self, params: Params, x: Rows) -> Float[Array, "rows slots"]:
-        """log F(x_i | y_k), every constant included; never NaN."""
+        """log F(x_i | y_k), every constant included; never NaN.
+
+        Args:
+            params: each slot's parameters, by name, with the slots on the first axis.
+            x: the encoded rows.
+
+        Returns:
+            An array with a row for each of `x`, and a column for each slot.
+        """
 
     @abstractmethod
     def update_params(
@@ -199,7 +226,13 @@ class Component(Module):
     ) -> tuple[Params, Bool[Array, ""]]:
         """A move that keeps each slot's posterior and redraws the empty slots from H0.
 
-        The flag says that a bounded loop reached its bound.
+        Args:
+            key: a JAX random key.
+            params: each slot's parameters, by name, with the slots on the first axis.
+            groups: the rows, with the slot of each.
+
+        Returns:
+            The new parameters, and a flag that is true if a bounded loop gave up.
         """
 
     def move_params(
@@ -212,7 +245,17 @@ class Component(Module):
     def draw_rows(
         self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
     ) -> Rows:
-        """A row from F(· | y_label) for each label. `x` gives shape, dtype and any covariates."""
+        """A row from F(· | y_label) for each label.
+
+        Args:
+            key: a JAX random key.
+            params: each slot's parameters, by name, with the slots on the first axis.
+            labels: the slot of each row to draw.
+            x: encoded rows, which give the shape, the dtype and any covariates.
+
+        Returns:
+            Encoded rows, in the shape of `x`.
+        """
 
     def move_cells(
         self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], data: Data

@@ -50,14 +50,21 @@ class Categorical(Columnwise):
     A cluster's parameter is `probs`, in the order of the levels and padded with zeros to the
     longest column's. The sampler keeps it as `log_probs`.
 
-    Attributes:
-        levels: the categories of one column, or a list of them for each column. A number
-            L stands for the codes 0 to L - 1.
+    Args:
+        levels: the categories of one column, or a list of them for each column. A number L stands
+            for the codes 0 to L - 1.
         concentration: the weight of each level.
+        columns: the names of the data's columns, by which they are then picked from any table.
+        missing: "refuse" makes a missing cell an error. "integrate" integrates it out, which is
+            right if it is missing at random.
 
-    >>> import pkjax as pk
-    >>> pk.Categorical.from_data(["no", "yes", "no"])
-    Categorical(levels=['no', 'yes'], concentration=1)
+    Raises:
+        ValueError: for unusable levels, or a concentration that is not positive.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> pk.Categorical.from_data(["no", "yes", "no"])
+        Categorical(levels=['no', 'yes'], concentration=1)
     """
 
     levels: tuple = eqx.field(static=True, converter=_as_levels)
@@ -83,8 +90,17 @@ class Categorical(Columnwise):
     def from_data(cls, data: Any, *, learn: bool = False, **options: Any) -> Self:
         """A uniform base over the levels that the data hold, or that their pandas type declares.
 
-        With `learn`, each column's concentration is unknown, and the clusters set it.
-        Any argument of the class may be given, in place of its default.
+        Args:
+            data: an array, a list or a table, with one row for each observation.
+            learn: whether to leave each column's concentration unknown, for the clusters to set.
+            **options: any argument of the class, in place of its default.
+
+        Returns:
+            The family, which remembers the names of the data's columns.
+
+        Raises:
+            ValueError: for a cell that the family cannot hold, which the message names, or a bad
+                option.
         """
         table = read_for_defaults(data, options)
         allow_missing = options.get("missing") == "integrate"

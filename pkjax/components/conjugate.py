@@ -19,6 +19,9 @@ class Conjugate(Component):
     """A component whose posterior has a closed form, given a cluster's `Moments`.
 
     Counts may be fractional. For a count of zero, the posterior is H0.
+
+    Args:
+        columns: the names of the data's columns, by which they are then picked from any table.
     """
 
     @property
@@ -27,23 +30,61 @@ class Conjugate(Component):
 
     @abstractmethod
     def statistics(self, groups: Groups) -> Statistics:
-        """Each slot's sufficient statistics."""
+        """Each slot's sufficient statistics.
+
+        Args:
+            groups: the rows, with the slot of each.
+
+        Returns:
+            Their `Moments`, with the slots on the first axis.
+        """
 
     @abstractmethod
     def draw_posterior(self, key: PRNGKeyArray, statistics: Statistics) -> Params:
-        """Each slot's parameters from its posterior."""
+        """Each slot's parameters from its posterior.
+
+        Args:
+            key: a JAX random key.
+            statistics: each slot's sufficient statistics.
+
+        Returns:
+            Parameters by name, with the slots on the first axis.
+        """
 
     @abstractmethod
     def log_posterior(self, params: Params, statistics: Statistics) -> Float[Array, " slots"]:
-        """The log density of `draw_posterior`, in any one set of coordinates."""
+        """The log density of `draw_posterior`, in any one set of coordinates.
+
+        Args:
+            params: each slot's parameters, by name, with the slots on the first axis.
+            statistics: each slot's sufficient statistics.
+
+        Returns:
+            One log density for each slot.
+        """
 
     @abstractmethod
     def typical_params(self, statistics: Statistics) -> Params:
-        """Parameters near the centre of each slot's posterior."""
+        """Parameters near the centre of each slot's posterior.
+
+        Args:
+            statistics: each slot's sufficient statistics.
+
+        Returns:
+            Parameters by name, with the slots on the first axis.
+        """
 
     @abstractmethod
     def expected_statistics(self, params: Params, like: Statistics) -> Statistics:
-        """The statistics that `params` would give on average, in place of the rows of `like`."""
+        """The statistics that `params` would give on average, in place of the rows of `like`.
+
+        Args:
+            params: each slot's parameters, by name, with the slots on the first axis.
+            like: the statistics whose counts are kept.
+
+        Returns:
+            Statistics in the form of `like`.
+        """
 
     def log_evidence(self, statistics: Statistics, near: Params) -> Float[Array, " slots"]:
         """Each slot's log marginal likelihood, less a sum over its rows of terms in row and `near`.

@@ -39,17 +39,23 @@ class Custom(Component):
     prior predictive density is a mean over 4096 fixed draws from the base. The data are not
     centred or scaled, so data that float32 cannot resolve are refused.
 
-    Attributes:
+    Args:
         base: each parameter's distribution, by name.
         likelihood: from one cluster's parameters, by name, to the distribution of one row. Any
-            other argument without a default is a covariate, such as a censoring flag. It gets
-            the data's column of that name; an array holds these columns last, in their order.
+            other argument without a default is a covariate, such as a censoring flag. It gets the
+            data's column of that name; an array holds these columns last, in their order.
+        columns: the names of the data's columns, by which they are then picked from any table.
 
-    >>> import numpyro.distributions as dist, pkjax as pk
-    >>> robust = pk.Custom({"loc": dist.Normal(0, 3)}, lambda loc: dist.StudentT(4, loc, 1))
-    >>> counts = pk.Custom({"rate": dist.Gamma(2, 1)}, lambda rate, days: dist.Poisson(rate * days))
-    >>> counts.encode({"days": [7, 30], "visits": [1, 5]}).tolist()
-    [[1.0, 7.0], [5.0, 30.0]]
+    Raises:
+        ValueError: if `base` does not hold distributions, or `likelihood` does not take its names.
+
+    Examples:
+        >>> import numpyro.distributions as dist, pkjax as pk
+        >>> robust = pk.Custom({"loc": dist.Normal(0, 3)}, lambda loc: dist.StudentT(4, loc, 1))
+        >>> base = {"rate": dist.Gamma(2, 1)}
+        >>> counts = pk.Custom(base, lambda rate, days: dist.Poisson(rate * days))
+        >>> counts.encode({"days": [7, 30], "visits": [1, 5]}).tolist()
+        [[1.0, 7.0], [5.0, 30.0]]
     """
 
     base: dict[str, Any] = eqx.field(converter=as_base)

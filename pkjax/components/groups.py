@@ -14,9 +14,14 @@ _BLOCK = 2048
 
 
 class Groups(NamedTuple):
-    """Row i of `x` belongs to slot `labels[i]`, and counts `weights[i]` times (else once).
+    """The rows of the data, with the slot to which each belongs.
 
-    `counts`, the rows in each slot, spares a sum where the caller has them.
+    Attributes:
+        x: the encoded rows.
+        labels: the slot of each row.
+        num_slots: the number of slots.
+        weights: how many times each row counts. By default once.
+        counts: the rows in each slot, which spares a sum where the caller has them.
     """
 
     x: Float[Array, "rows *event"]
@@ -28,7 +33,14 @@ class Groups(NamedTuple):
     def sum(
         self, term: Callable[[Float[Array, "block *event"], Int[Array, " block"]], Array]
     ) -> Float[Array, "slots ..."]:
-        """Each slot's sum of `term(rows, their_labels)`, which leads with the rows' axis."""
+        """Each slot's sum of a term over its rows.
+
+        Args:
+            term: a function from some rows and their labels to an array that leads with those rows.
+
+        Returns:
+            An array with the slots on the first axis.
+        """
 
         def block_sum(rows: tuple, fresh: Bool[Array, " block"]) -> Array:
             x, labels, weights = rows

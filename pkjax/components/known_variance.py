@@ -28,9 +28,22 @@ class NormalKnownVariance(Columnwise):
 
     The model of Lomelí, Favaro and Teh (2015). A cluster's parameter is `loc` (μ).
 
-    >>> import pkjax as pk
-    >>> pk.NormalKnownVariance.from_data([1.0, 3.0], scale=0.1)
-    NormalKnownVariance(loc=2, loc_scale=1.5, scale=0.1)
+    Args:
+        loc: the centre of the clusters' means.
+        loc_scale: the standard deviation of the clusters' means.
+        scale: the standard deviation within every cluster.
+        columns: the names of the data's columns, by which they are then picked from any table.
+        missing: "refuse" makes a missing cell an error. "integrate" integrates it out, which is
+            right if it is missing at random.
+
+    Raises:
+        ValueError: if a number, or the support of a distribution given in its place, is out of
+            range.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> pk.NormalKnownVariance.from_data([1.0, 3.0], scale=0.1)
+        NormalKnownVariance(loc=2, loc_scale=1.5, scale=0.1)
     """
 
     loc: Array = eqx.field(converter=as_hyperparameter)
@@ -47,8 +60,17 @@ class NormalKnownVariance(Columnwise):
     def from_data(cls, data: Any, *, learn: bool = False, **options: Any) -> Self:
         """A weak base: clusters lie anywhere among the data, and are a quarter as wide.
 
-        With `learn`, loc_scale is unknown, and the clusters set it.
-        Any argument of the class may be given, in place of its default: `scale` above all.
+        Args:
+            data: an array, a list or a table, with one row for each observation.
+            learn: whether to leave loc_scale unknown, for the clusters to set.
+            **options: any argument of the class, in place of its default: `scale` above all.
+
+        Returns:
+            The family, which remembers the names of the data's columns.
+
+        Raises:
+            ValueError: for a cell that the family cannot hold, which the message names, or a bad
+                option.
         """
         table = read_for_defaults(data, options)
         loc, spread = location_and_spread(table.numbers(options.get("missing") == "integrate"))

@@ -53,19 +53,29 @@ class MultivariateNormal(LatentCells):
     A cluster's parameters are `loc` (μ) and `covariance` (Σ). The sampler keeps the second as
     `whitener`, the lower triangular W with WᵀW = Σ⁻¹.
 
-    Attributes:
+    Args:
+        loc: the centre of the clusters' means, with an entry for each column.
+        kappa: a cluster's variance over the variance of the clusters' means. The smaller it is, the
+            further apart they lie.
+        df: the degrees of freedom. The larger they are, the more alike the clusters' covariances.
+        scale_matrix: a positive definite matrix. A cluster's covariance is near scale_matrix / df.
+        columns: the names of the data's columns, by which they are then picked from any table.
+        resolution: the step to which cells were rounded, for all columns or for each. Zero is none.
+        kinds: what all columns hold, or each: "measurement", "amount", "count", or a rating's scale
+            such as `range(1, 6)`. An amount's parameters are those of log x, and a count's those of
+            log(1 + x).
         widths: if given, Σ is near `scale_matrix` with each column's variance times its width,
             whatever `df` is. The law's scale matrix is then `df` times that.
-        missing: "refuse" makes a missing cell an error; "integrate" makes it a latent value,
-            which is right if it is missing at random.
-        resolution: the step to which cells were rounded, for all columns or for each. Zero is none.
-        kinds: what all columns hold, or each: "measurement", "amount", "count", or a rating's
-            scale such as `range(1, 6)`. An amount's parameters are those of log x, and a count's
-            those of log(1 + x).
+        missing: "refuse" makes a missing cell an error; "integrate" makes it a latent value, which
+            is right if it is missing at random.
 
-    >>> import pkjax as pk
-    >>> pk.MultivariateNormal(loc=[0, 0], kappa=0.1, df=4, scale_matrix=[[1, 0], [0, 1]])
-    MultivariateNormal(loc=[0, 0], kappa=0.1, df=4, scale_matrix=[[1, 0], [0, 1]])
+    Raises:
+        ValueError: if a number is out of range, or the shapes do not agree.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> pk.MultivariateNormal(loc=[0, 0], kappa=0.1, df=4, scale_matrix=[[1, 0], [0, 1]])
+        MultivariateNormal(loc=[0, 0], kappa=0.1, df=4, scale_matrix=[[1, 0], [0, 1]])
     """
 
     loc: Array = eqx.field(converter=as_hyperparameter)
@@ -110,8 +120,17 @@ class MultivariateNormal(LatentCells):
     def from_data(cls, data: Any, *, learn: bool = False, **options: Any) -> Self:
         """A weak base: clusters lie anywhere among the data, and are about half as wide.
 
-        With `learn`, kappa, df and the widths are unknown, and the clusters set them.
-        Any argument of the class may be given, in place of its default.
+        Args:
+            data: an array, a list or a table, with one row for each observation.
+            learn: whether to leave kappa, df and the widths unknown, for the clusters to set.
+            **options: any argument of the class, in place of its default.
+
+        Returns:
+            The family, which remembers the names of the data's columns.
+
+        Raises:
+            ValueError: for a cell that the family cannot hold, which the message names, or a bad
+                option.
         """
         table = read_for_defaults(data, options)
         z, scales = latent_columns(table, options)

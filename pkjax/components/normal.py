@@ -40,11 +40,30 @@ class Normal(Columnwise, LatentCells):
     """1/s² ~ Gamma(shape, rate), μ ~ N(loc, s²/kappa), x ~ N(μ, s²), in each column.
 
     A cluster's parameters are `loc` (μ) and `scale` (s). With a `resolution` or `kinds`, x is a
-    latent value that each cell only bounds: see `MultivariateNormal`.
+    latent value that each cell only bounds.
 
-    >>> import pkjax as pk
-    >>> pk.Normal(loc=20, kappa=0.01, shape=2, rate=1)
-    Normal(loc=20, kappa=0.01, shape=2, rate=1)
+    Args:
+        loc: the centre of the clusters' means.
+        kappa: a cluster's variance over the variance of the clusters' means. The smaller it is, the
+            further apart they lie.
+        shape: the shape of the gamma law of a cluster's precision, 1/s².
+        rate: the rate of that law. A cluster's variance is near rate / shape.
+        columns: the names of the data's columns, by which they are then picked from any table.
+        resolution: the step to which cells were rounded, for all columns or for each. Zero is none.
+        kinds: what all columns hold, or each: "measurement", "amount", "count", or a rating's scale
+            such as `range(1, 6)`. An amount's parameters are those of log x, and a count's those of
+            log(1 + x).
+        missing: "refuse" makes a missing cell an error. "integrate" integrates it out, which is
+            right if it is missing at random.
+
+    Raises:
+        ValueError: if a number, or the support of a distribution given in its place, is out of
+            range.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> pk.Normal(loc=20, kappa=0.01, shape=2, rate=1)
+        Normal(loc=20, kappa=0.01, shape=2, rate=1)
     """
 
     loc: Array = eqx.field(converter=as_hyperparameter)
@@ -58,8 +77,17 @@ class Normal(Columnwise, LatentCells):
     def from_data(cls, data: Any, *, learn: bool = False, **options: Any) -> Self:
         """A weak base: clusters lie anywhere among the data, and are about a third as wide.
 
-        With `learn`, kappa and each column's rate are unknown, and the clusters set them.
-        Any argument of the class may be given, in place of its default.
+        Args:
+            data: an array, a list or a table, with one row for each observation.
+            learn: whether to leave kappa and each column's rate unknown, for the clusters to set.
+            **options: any argument of the class, in place of its default.
+
+        Returns:
+            The family, which remembers the names of the data's columns.
+
+        Raises:
+            ValueError: for a cell that the family cannot hold, which the message names, or a bad
+                option.
         """
         table = read_for_defaults(data, options)
         loc, spread = location_and_spread(latent_columns(table, options)[0])

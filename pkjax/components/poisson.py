@@ -31,9 +31,21 @@ class Poisson(Columnwise):
 
     A cluster's parameter is `rate` (λ), which the sampler keeps as `log_rate`.
 
-    >>> import pkjax as pk
-    >>> pk.Poisson.from_data([0, 1, 3, 12])
-    Poisson(shape=1, rate=0.25)
+    Args:
+        shape: the shape of the gamma law of a cluster's mean count.
+        rate: the rate of that law, whose mean is shape / rate.
+        columns: the names of the data's columns, by which they are then picked from any table.
+        missing: "refuse" makes a missing cell an error. "integrate" integrates it out, which is
+            right if it is missing at random.
+
+    Raises:
+        ValueError: if a number, or the support of a distribution given in its place, is out of
+            range.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> pk.Poisson.from_data([0, 1, 3, 12])
+        Poisson(shape=1, rate=0.25)
     """
 
     shape: Array = eqx.field(converter=as_hyperparameter)
@@ -45,8 +57,17 @@ class Poisson(Columnwise):
     def from_data(cls, data: Any, *, learn: bool = False, **options: Any) -> Self:
         """A weak base: rates are exponential, with the data's mean.
 
-        With `learn`, the shape and the rate are unknown, and the clusters set them.
-        Any argument of the class may be given, in place of its default.
+        Args:
+            data: an array, a list or a table, with one row for each observation.
+            learn: whether to leave the shape and the rate unknown, for the clusters to set.
+            **options: any argument of the class, in place of its default.
+
+        Returns:
+            The family, which remembers the names of the data's columns.
+
+        Raises:
+            ValueError: for a cell that the family cannot hold, which the message names, or a bad
+                option.
         """
         table = read_for_defaults(data, options)
         mean, _ = location_and_spread(_counts(table, options.get("missing") == "integrate"))

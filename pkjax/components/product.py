@@ -35,14 +35,19 @@ class Product(Conjugate):
     A cluster's parameters are its parts', named as in "0.loc" after the part's position.
 
     Args:
-        parts: a list of components, which take the columns in turn; or a dict from a column's
-            name, or a tuple of names, to its component.
+        parts: a list of components, which take the columns in turn; or a dict from a column's name,
+            or a tuple of names, to its component.
         places: for a list of parts, the positions of each one's columns, if not in turn.
         columns: the names of all the columns.
 
-    >>> import pkjax as pk
-    >>> pk.Product({"visits": pk.Poisson(1, 0.5), "smokes": pk.Categorical(["no", "yes"])}).columns
-    ('visits', 'smokes')
+    Raises:
+        ValueError: if a part is no component, or the parts do not fit the columns.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> parts = {"visits": pk.Poisson(1, 0.5), "smokes": pk.Categorical(["no", "yes"])}
+        >>> pk.Product(parts).columns
+        ('visits', 'smokes')
     """
 
     parts: tuple[Any, ...]
@@ -104,6 +109,13 @@ class Product(Conjugate):
             families: the class to use instead, by a column's name or position.
             missing: "integrate" to allow missing cells.
             learn: whether each part's base has unknown numbers, which the clusters set.
+
+        Returns:
+            The product, which remembers the names of the data's columns.
+
+        Raises:
+            ValueError: for a cell that the family cannot hold, which the message names, or a bad
+                option.
         """
         table = as_table(data)
         chosen = {table.find(column): family for column, family in (families or {}).items()}

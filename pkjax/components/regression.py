@@ -35,13 +35,26 @@ class LinearRegression(Conjugate):
     b ~ N(slope_loc, s²/slope_kappa). The covariates are not modelled. A cluster's parameters are
     `intercept` (at x = 0), `slopes` and `scale`.
 
-    Attributes:
+    Args:
+        loc: the centre of the clusters' responses at x = centre.
+        kappa: the noise's variance over the variance of those responses.
+        shape: the shape of the gamma law of a cluster's precision, 1/s².
+        rate: the rate of that law. A cluster's variance is near rate / shape.
+        slope_loc: the centre of the slopes, for all covariates or for each.
+        slope_kappa: the noise's variance over the variance of a slope.
+        centre: the covariates' values at which `loc` holds.
+        columns: the names of the data's columns, by which they are then picked from any table.
         response: the name or the position of y's column.
 
-    >>> import pkjax as pk
-    >>> data = {"dose": [1.0, 2.0, 3.0], "effect": [0.9, 2.2, 2.9]}
-    >>> pk.LinearRegression.from_data(data, response="effect").columns
-    ('dose', 'effect')
+    Raises:
+        ValueError: if a number, or the support of a distribution given in its place, is out of
+            range.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> data = {"dose": [1.0, 2.0, 3.0], "effect": [0.9, 2.2, 2.9]}
+        >>> pk.LinearRegression.from_data(data, response="effect").columns
+        ('dose', 'effect')
     """
 
     loc: Array = eqx.field(converter=as_hyperparameter)
@@ -78,8 +91,18 @@ class LinearRegression(Conjugate):
     ) -> Self:
         """A weak base: lines cross the data at any angle, with a third of y's spread as noise.
 
-        With `learn`, kappa, rate and slope_kappa are unknown, and the clusters set them.
-        Any argument of the class may be given, in place of its default.
+        Args:
+            data: an array, a list or a table, with one row for each observation.
+            response: the name or the position of the response's column.
+            learn: whether to leave kappa, rate and slope_kappa unknown, for the clusters to set.
+            **options: any argument of the class, in place of its default.
+
+        Returns:
+            The family, which remembers the names of the data's columns.
+
+        Raises:
+            ValueError: for a cell that the family cannot hold, which the message names, or a bad
+                option.
         """
         table = read_for_defaults(data, options)
         loc, spread = location_and_spread(_regression_numbers(table))

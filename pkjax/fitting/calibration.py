@@ -39,13 +39,17 @@ def calibrate(
         sd: its wished standard deviation, which takes a second hyperparameter.
         free: the hyperparameters to solve for, one for each wish. By default the last ones.
 
+    Returns:
+        A prior of the same class, with numbers in place of the free hyperparameters.
+
     Raises:
         ValueError: no such prior exists. The message gives the range that can be reached.
 
-    >>> import pkjax as pk
-    >>> prior = pk.calibrate(pk.PitmanYor, n=100, mean=10, sd=5)
-    >>> round(prior.sigma, 2), round(prior.theta, 2)
-    (0.33, 0.58)
+    Examples:
+        >>> import pkjax as pk
+        >>> prior = pk.calibrate(pk.PitmanYor, n=100, mean=10, sd=5)
+        >>> round(prior.sigma, 2), round(prior.theta, 2)
+        (0.33, 0.58)
     """
     n, mean = as_count("n", n, least=2), _as_wish("mean", mean)
     sd = None if sd is None else _as_wish("sd", sd)

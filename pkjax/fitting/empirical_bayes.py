@@ -48,20 +48,33 @@ def fit_hyperparameters(
 
     Args:
         model: the mixture, whose numbers are the starting point. Distributions are left in place.
-        data: as for `sample`, like `seed`, `num_warmup`, `num_chains`, `capacity` and `init`.
-        optimizer: any Optax optimiser, which works on logs and logits. By default Adam, with a
-            rate that decays over the steps.
+        data: an array, a list or a table, with one row for each observation.
+        seed: an integer or a JAX key.
+        optimizer: any Optax optimiser, which works on logs and logits. By default Adam, with a rate
+            that decays over the steps.
         free: the hyperparameters to fit; by default every one that holds a number.
         num_steps: steps of the optimiser.
         sweeps_per_step: sweeps of each chain between two steps.
+        num_warmup: sweeps before the first step.
+        num_chains: the chains that estimate the gradient.
+        capacity: the slots to start with. They grow when needed.
+        init: the starting labels, as for `sample`.
         progress: whether to show a bar.
 
-    >>> import pkjax as pk
-    >>> x = pk.datasets.galaxy()
-    >>> model = pk.Mixture(pk.DirichletProcess(10.0), pk.Normal(20, 0.01, 2, 1))
-    >>> fitted = pk.fit_hyperparameters(model, x, num_chains=16, progress=False)
-    >>> 1 < fitted.prior.theta < 4
-    True
+    Returns:
+        The mixture, with the fitted numbers in its prior.
+
+    Raises:
+        ValueError: for a bad argument, or a prior with no number to fit.
+        FloatingPointError: if a step is not finite. Lower the learning rate.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> x = pk.datasets.galaxy()
+        >>> model = pk.Mixture(pk.DirichletProcess(10.0), pk.Normal(20, 0.01, 2, 1))
+        >>> fitted = pk.fit_hyperparameters(model, x, num_chains=16, progress=False)
+        >>> 1 < fitted.prior.theta < 4
+        True
     """
     num_steps = as_count("num_steps", num_steps)
     sweeps_per_step = as_count("sweeps_per_step", sweeps_per_step)

@@ -32,12 +32,22 @@ _CELLS_AT_ONCE = 2**16
 def prior_num_clusters(prior: Prior, n: int) -> Law:
     """P(K = 1), ..., P(K = n) for the number of clusters among n rows, each to within 1e-4.
 
-    Unknown hyperparameters are integrated out. The time grows with n times the largest likely K,
-    and a request that would take minutes raises a `ValueError`.
+    The time grows with n times the largest likely K.
 
-    >>> import pkjax as pk
-    >>> pk.prior_num_clusters(pk.DirichletProcess(1.0), 3).round(4).tolist()
-    [0.3333, 0.5, 0.1667]
+    Args:
+        prior: the prior. Its unknown hyperparameters are integrated out.
+        n: the number of rows.
+
+    Returns:
+        An array of n probabilities, of which entry k - 1 is P(K = k).
+
+    Raises:
+        ValueError: if the work would take minutes, or the quadrature cannot reach that accuracy.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> pk.prior_num_clusters(pk.DirichletProcess(1.0), 3).round(4).tolist()
+        [0.3333, 0.5, 0.1667]
     """
     if not isinstance(prior, Prior):
         raise ValueError(

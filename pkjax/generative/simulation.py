@@ -69,10 +69,17 @@ def simulate(
         num_draws: the number of data sets.
         like: data of n rows whose shape and covariates are kept, as a regression needs.
 
-    >>> import pkjax as pk
-    >>> model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal(0, 0.1, 2, 1))
-    >>> pk.simulate(model, 50, num_draws=200).data.shape
-    (200, 50)
+    Returns:
+        A `Simulation`, whose arrays lead with the data sets.
+
+    Raises:
+        ValueError: for a bad argument, or more data than fit in memory.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal(0, 0.1, 2, 1))
+        >>> pk.simulate(model, 50, num_draws=200).data.shape
+        (200, 50)
     """
     if not isinstance(model, Mixture):
         raise ValueError(

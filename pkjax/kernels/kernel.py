@@ -24,11 +24,14 @@ from pkjax.random.basic import split, uniform
 class Kernel(eqx.Module):
     """A sampler for one chain. `init` and `step` are pure, and follow the data's dtype.
 
-    Attributes:
+    Args:
         model: the mixture to sample.
         capacity: the number of slots.
         moves: what one sweep does, in order.
         setup: moves that `init` applies once, to put what they need in the state's `extras`.
+
+    Raises:
+        ValueError: for a bad capacity, or moves in an order that would read what is stale.
     """
 
     model: Mixture
@@ -40,7 +43,19 @@ class Kernel(eqx.Module):
         check_order(self.moves)
 
     def init(self, key: PRNGKeyArray, x: Any, labels: Int[Array, " rows"] | None = None) -> State:
-        """A starting state, from `labels` below the capacity or else from random ones."""
+        """A starting state.
+
+        Args:
+            key: a JAX random key.
+            x: the encoded rows.
+            labels: each row's slot, below the capacity. By default they are random.
+
+        Returns:
+            The state.
+
+        Raises:
+            ValueError: if the labels do not fit the rows or the slots.
+        """
         data = self._as_data(x)
         x = values_of(data)
         model = cast(self.model, x.dtype)
@@ -67,7 +82,16 @@ class Kernel(eqx.Module):
         return self._apply(self.setup, setup_key, state, data)[0]
 
     def step(self, key: PRNGKeyArray, state: State, x: Any) -> tuple[State, Info]:
-        """One sweep."""
+        """Make one sweep.
+
+        Args:
+            key: a JAX random key.
+            state: the chain's current state.
+            x: the encoded rows.
+
+        Returns:
+            The new state, and an `Info`. The sweep was not exact if `info.overflow` is true.
+        """
         state, report = self._apply(self.moves, key, state, self._as_data(x))
         known: dict[str, Any] = {name: report.pop(name) for name in Info._fields if name in report}
         return state, Info(num_clusters=state.num_clusters, **known, extras=report)
@@ -75,7 +99,16 @@ class Kernel(eqx.Module):
     def weights(
         self, key: PRNGKeyArray, state: State
     ) -> tuple[Float[Array, " slots"], Float[Array, ""], Bool[Array, ""]]:
-        """The slots' weights and the surplus's, which sum to one, and an `exhausted` flag."""
+        """The slots' weights and the surplus's, which sum to one.
+
+        Args:
+            key: a JAX random key.
+            state: the chain's current state.
+
+        Returns:
+            The slots' weights, the surplus's weight, and a flag that is true if a bounded loop gave
+            up.
+        """
         log_masses = jnp.where(state.occupied, state.log_masses, -jnp.inf)
         peak = log_masses.max()
         masses = jnp.exp(log_masses - peak)

@@ -35,16 +35,26 @@ def hybrid(
 ) -> Kernel:
     """The fastest exact route: explicit masses, with the surplus integrated out of the sweep.
 
-    `split_merge` is the number of split-merge proposals in a sweep. By default it follows the
-    data's shape, and is zero where they would not pay.
+    Args:
+        model: the mixture to sample.
+        capacity: the number of slots, which must exceed the number of clusters in every sweep.
+        split_merge: the number of split-merge proposals in a sweep. By default it follows the
+            data's shape, and is zero where they would not pay.
 
-    >>> import jax, pkjax as pk
-    >>> x = pk.datasets.galaxy()
-    >>> kernel = pk.kernels.hybrid(pk.Mixture(pk.PitmanYor(0.3, 1), pk.Normal.from_data(x)))
-    >>> state = jax.jit(kernel.init)(jax.random.key(0), x)
-    >>> state, info = jax.jit(kernel.step)(jax.random.key(1), state, x)
-    >>> state.labels.shape, bool(info.overflow)
-    ((82,), False)
+    Returns:
+        The kernel, whose `init` and `step` sample one chain.
+
+    Raises:
+        ValueError: for a bad argument.
+
+    Examples:
+        >>> import jax, pkjax as pk
+        >>> x = pk.datasets.galaxy()
+        >>> kernel = pk.kernels.hybrid(pk.Mixture(pk.PitmanYor(0.3, 1), pk.Normal.from_data(x)))
+        >>> state = jax.jit(kernel.init)(jax.random.key(0), x)
+        >>> state, info = jax.jit(kernel.step)(jax.random.key(1), state, x)
+        >>> state.labels.shape, bool(info.overflow)
+        ((82,), False)
     """
     params = _renew_params(model, move_params)
     moves: Moves = (*_UPDATE_PRIOR, move_masses, *params, SplitMerge(split_merge), seat)
@@ -55,14 +65,25 @@ def collapsed(model: Mixture, capacity: int = DEFAULT_CAPACITY, *, split_merge: 
     """Gibbs sampling with the masses and the parameters integrated out, for conjugate families.
 
     It takes one step a row, and mixes best where clusters have few rows for their parameters.
-    `split_merge` is the number of sequentially allocated splits or merges that a sweep proposes.
 
-    >>> import pkjax as pk
-    >>> x = pk.datasets.galaxy()
-    >>> model = pk.Mixture(pk.FiniteMixture(), pk.Normal.from_data(x, learn=True))
-    >>> post = pk.sample(model, x, sampler="collapsed", num_chains=4, progress=False)
-    >>> sorted(post.hyperparameters)
-    ['kappa', 'rate']
+    Args:
+        model: the mixture to sample.
+        capacity: the number of slots, which must exceed the number of clusters in every sweep.
+        split_merge: the number of sequentially allocated splits or merges that a sweep proposes.
+
+    Returns:
+        The kernel, whose `init` and `step` sample one chain.
+
+    Raises:
+        ValueError: if the family is not conjugate, or for a bad argument.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> x = pk.datasets.galaxy()
+        >>> model = pk.Mixture(pk.FiniteMixture(), pk.Normal.from_data(x, learn=True))
+        >>> post = pk.sample(model, x, sampler="collapsed", num_chains=4, progress=False)
+        >>> sorted(post.hyperparameters)
+        ['kappa', 'rate']
     """
     as_conjugate(model.component)
     labels = (seat_collapsed, Allocate(split_merge))
@@ -76,7 +97,18 @@ def hybrid_allocating(model: Mixture, capacity: int, *, split_merge: int = 4) ->
 
 
 def hybrid_slice(model: Mixture, capacity: int = DEFAULT_CAPACITY) -> Kernel:
-    """The paper's Algorithm 1: the masses and the surplus explicit, and slice sampled."""
+    """The paper's Algorithm 1: the masses and the surplus explicit, and slice sampled.
+
+    Args:
+        model: the mixture to sample.
+        capacity: the number of slots, which must exceed the number of clusters in every sweep.
+
+    Returns:
+        The kernel, whose `init` and `step` sample one chain.
+
+    Raises:
+        ValueError: if the prior has no Lévy measure, or for a bad capacity.
+    """
     return _with_surplus(model, capacity, SliceTotals(with_surplus=True))
 
 
@@ -85,14 +117,34 @@ def hybrid_mh(
 ) -> Kernel:
     """The paper's Algorithm 4: the surplus moved by Metropolis-Hastings from a tilted stable.
 
-    `tilt` is the paper's fixed λ. By default each sweep chooses one from the occupied mass.
+    Args:
+        model: the mixture to sample.
+        capacity: the number of slots, which must exceed the number of clusters in every sweep.
+        tilt: the paper's fixed λ. By default each sweep chooses one from the occupied mass.
+
+    Returns:
+        The kernel, whose `init` and `step` sample one chain.
+
+    Raises:
+        ValueError: if the prior cannot be tilted so, as `LogBeta` cannot, or for a bad argument.
     """
     tiltable_measure(model.prior)
     return _with_surplus(model, capacity, SliceTotals(with_surplus=False), SurplusMH(tilt))
 
 
 def marginal(model: Mixture, capacity: int = DEFAULT_CAPACITY) -> Kernel:
-    """Gibbs sampling with the masses integrated out. They are drawn last, for the record."""
+    """Gibbs sampling with the masses integrated out. They are drawn last, for the record.
+
+    Args:
+        model: the mixture to sample.
+        capacity: the number of slots, which must exceed the number of clusters in every sweep.
+
+    Returns:
+        The kernel, whose `init` and `step` sample one chain.
+
+    Raises:
+        ValueError: for a bad capacity.
+    """
     return _kernel(
         model, capacity, (*_UPDATE_PRIOR, *_renew_params(model), seat_marginal, draw_masses)
     )
@@ -101,7 +153,19 @@ def marginal(model: Mixture, capacity: int = DEFAULT_CAPACITY) -> Kernel:
 def conditional(
     model: Mixture, capacity: int = DEFAULT_CAPACITY, *, work_limit: int = WORK_LIMIT
 ) -> Kernel:
-    """A slice sampler on the whole measure, which streams at most `work_limit` atoms a sweep."""
+    """A slice sampler on the whole measure, which streams at most `work_limit` atoms a sweep.
+
+    Args:
+        model: the mixture to sample.
+        capacity: the number of slots, which must exceed the number of clusters in every sweep.
+        work_limit: the most atoms in a sweep. One that needs more sets `info.over_work_limit`.
+
+    Returns:
+        The kernel, whose `init` and `step` sample one chain.
+
+    Raises:
+        ValueError: if the prior has no Lévy measure, or for a bad argument.
+    """
     moves: Moves = (*_UPDATE_PRIOR, draw_masses, *_renew_params(model), SeatBySlices(work_limit))
     return _kernel(_with_measure(model), capacity, moves)
 

@@ -19,6 +19,16 @@ class State(NamedTuple):
 
     A slot is occupied where its count is positive. An empty slot holds a parameter from the
     base measure, and is a candidate for the next new cluster.
+
+    Attributes:
+        labels: each row's slot.
+        counts: the rows in each slot.
+        params: each slot's parameters, by name, with the slots on the first axis.
+        log_masses: the logs of the slots' weights, before they are normalised.
+        log_surplus: the log of the mass that no row has joined, if the sampler keeps it.
+        latent: the prior's latent variable, given which the masses are independent.
+        hyperparameters: the current value of each unknown number.
+        extras: whatever the moves keep between sweeps, by name.
     """
 
     labels: Int[Array, " rows"]

@@ -55,20 +55,28 @@ class PartitionGibbs(MCMCKernel):
     the per-slot sites too, it redraws the empty slots from their prior in every sweep and slice
     samples the rest, which is usually much faster.
 
-    >>> import jax, numpy as np, numpyro, numpyro.distributions as dist, pkjax as pk
-    >>> from numpyro.infer import MCMC, NUTS, Gibbs
-    >>> def model(y):
-    ...     sigma = numpyro.sample("sigma", dist.Beta(2, 2))
-    ...     partition = pk.numpyro.Partition(pk.PitmanYor(sigma, 1.0), len(y), capacity=4)
-    ...     labels = numpyro.sample("labels", partition)
-    ...     with numpyro.plate("slots", 4):
-    ...         loc = numpyro.sample("loc", dist.Normal(0, 3))
-    ...     numpyro.sample("y", dist.Normal(loc[labels], 1), obs=y)
-    >>> kernel = Gibbs([(pk.numpyro.PartitionGibbs(model), ["labels", "loc"]), (NUTS(model), None)])
-    >>> mcmc = MCMC(kernel, num_warmup=50, num_samples=20, progress_bar=False)
-    >>> mcmc.run(jax.random.key(0), np.array([-2.0, -1.8, 3.0, 3.1]))
-    >>> mcmc.get_samples()["labels"].shape
-    (20, 4)
+    Args:
+        model: the NumPyro model, with a `Partition` site.
+
+    Raises:
+        ValueError: if `model` is not callable; or, when the run starts, if it breaks these rules.
+
+    Examples:
+        >>> import jax, numpy as np, numpyro, numpyro.distributions as dist, pkjax as pk
+        >>> from numpyro.infer import MCMC, NUTS, Gibbs
+        >>> def model(y):
+        ...     sigma = numpyro.sample("sigma", dist.Beta(2, 2))
+        ...     partition = pk.numpyro.Partition(pk.PitmanYor(sigma, 1.0), len(y), capacity=4)
+        ...     labels = numpyro.sample("labels", partition)
+        ...     with numpyro.plate("slots", 4):
+        ...         loc = numpyro.sample("loc", dist.Normal(0, 3))
+        ...     numpyro.sample("y", dist.Normal(loc[labels], 1), obs=y)
+        >>> block = pk.numpyro.PartitionGibbs(model)
+        >>> kernel = Gibbs([(block, ["labels", "loc"]), (NUTS(model), None)])
+        >>> mcmc = MCMC(kernel, num_warmup=50, num_samples=20, progress_bar=False)
+        >>> mcmc.run(jax.random.key(0), np.array([-2.0, -1.8, 3.0, 3.1]))
+        >>> mcmc.get_samples()["labels"].shape
+        (20, 4)
     """
 
     sample_field = "z"
@@ -85,7 +93,16 @@ class PartitionGibbs(MCMCKernel):
         return type(self)(wrapper(self.model))
 
     def refresh(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
-        """Nothing is carried that depends on the other blocks."""
+        """What `Gibbs` calls once other blocks have moved. Nothing here depends on them.
+
+        Args:
+            state: the block's state.
+            model_args: the model's positional arguments.
+            model_kwargs: its keyword arguments.
+
+        Returns:
+            The state, unchanged.
+        """
         return state
 
     def get_diagnostics_str(self, state: BlockState) -> str:

@@ -88,15 +88,19 @@ class MixtureKernel(MCMCKernel):
         capacity: the number of slots; by default 48, or one for each row if that is fewer. It
             cannot grow, so a chain that fills its slots after warm-up raises a `RuntimeWarning`.
 
-    >>> import jax, pkjax as pk
-    >>> from numpyro.infer import MCMC
-    >>> x = pk.datasets.galaxy()
-    >>> mixture = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal.from_data(x))
-    >>> kernel = pk.numpyro.MixtureKernel(mixture)
-    >>> mcmc = MCMC(kernel, num_warmup=100, num_samples=50, progress_bar=False)
-    >>> mcmc.run(jax.random.key(0), x)
-    >>> mcmc.get_samples()["labels"].shape
-    (50, 82)
+    Raises:
+        ValueError: if `mixture` is no `Mixture`, or for an unknown sampler or a bad capacity.
+
+    Examples:
+        >>> import jax, pkjax as pk
+        >>> from numpyro.infer import MCMC
+        >>> x = pk.datasets.galaxy()
+        >>> mixture = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal.from_data(x))
+        >>> kernel = pk.numpyro.MixtureKernel(mixture)
+        >>> mcmc = MCMC(kernel, num_warmup=100, num_samples=50, progress_bar=False)
+        >>> mcmc.run(jax.random.key(0), x)
+        >>> mcmc.get_samples()["labels"].shape
+        (50, 82)
     """
 
     sample_field = "z"

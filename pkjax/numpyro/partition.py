@@ -32,10 +32,20 @@ class Partition(Distribution):
     of the infinite model. A draw with more clusters than slots warns, and gives the rows that
     found no slot the label `capacity`, which is outside the support.
 
-    >>> import numpy as np, pkjax as pk
-    >>> partition = pk.numpyro.Partition(pk.DirichletProcess(1.0), size=2, capacity=4)
-    >>> round(float(np.exp(partition.log_prob(np.array([3, 3])))), 3)  # 1/2 * 1/4
-    0.125
+    Args:
+        prior: the prior. To learn one of its numbers, give it the result of `numpyro.sample`.
+        size: the number of rows.
+        capacity: the number of slots.
+        validate_args: as for any NumPyro distribution.
+
+    Raises:
+        ValueError: for a bad size or capacity, or a prior that holds a distribution.
+
+    Examples:
+        >>> import numpy as np, pkjax as pk
+        >>> partition = pk.numpyro.Partition(pk.DirichletProcess(1.0), size=2, capacity=4)
+        >>> round(float(np.exp(partition.log_prob(np.array([3, 3])))), 3)  # 1/2 * 1/4
+        0.125
     """
 
     pytree_data_fields = ("prior",)

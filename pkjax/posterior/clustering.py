@@ -26,6 +26,7 @@ class CredibleBall:
     """The smallest ball around a clustering that holds `prob` (Wade and Ghahramani 2018).
 
     Attributes:
+        prob: the posterior probability that the ball holds.
         radius: in the units of the clustering's loss.
         coarsest: the labels of the draw in the ball with the fewest clusters.
         finest: those of the draw in it with the most.
@@ -88,14 +89,33 @@ class Clustering:
         """Each cluster's size, share and mean certainty, and its rows in the data's units.
 
         A numeric column gives its mean and SD, a categorical one its commonest value. Missing
-        cells are left out. `names` replaces the names of the data's columns.
+        cells are left out.
+
+        Args:
+            names: names for the data's columns, in place of their own.
+
+        Returns:
+            A pandas DataFrame with a row for each cluster.
+
+        Raises:
+            ValueError: if `names` does not have one name for each column.
         """
         import pandas as pd
 
         return pd.DataFrame(self._fields(names)).rename_axis("cluster")
 
     def to_dict(self, names: Sequence[str] | None = None) -> dict[str, Any]:
-        """All but the rows' labels and certainties, as strict JSON data."""
+        """All but the rows' labels and certainties, as strict JSON data.
+
+        Args:
+            names: names for the data's columns, in place of their own.
+
+        Returns:
+            A dict that `json.dumps` takes.
+
+        Raises:
+            ValueError: if `names` does not have one name for each column.
+        """
         columns = renamed(self._columns, names)
         fields = {"cluster": range(self.num_clusters)} | self._fields(names)
         fields |= {"marks": marks(columns, self.labels), "components": self._inside(columns)}

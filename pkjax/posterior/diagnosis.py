@@ -64,7 +64,14 @@ _REJECTED = (
 class Diagnostic(NamedTuple):
     """One quantity's posterior and its diagnostics. What is undefined is `None`.
 
-    `low` and `high` bound the central 95%. `nested_rhat` needs 32 chains or more.
+    Attributes:
+        mean: the posterior mean.
+        sd: the posterior standard deviation.
+        low: the 2.5% quantile.
+        high: the 97.5% quantile.
+        ess: the bulk effective sample size.
+        rhat: the rank-normalised split R-hat.
+        nested_rhat: the R-hat between groups of chains, which needs 32 chains or more.
     """
 
     mean: float | None

@@ -36,7 +36,12 @@ _JUDGED_ROWS = 64  # the rows at which their densities are compared
 
 
 class Band(NamedTuple):
-    """The ends of a central credible interval at each point."""
+    """The ends of a central credible interval at each point.
+
+    Attributes:
+        lower: the lower end at each point.
+        upper: the upper end at each point.
+    """
 
     lower: Any
     upper: Any
@@ -51,17 +56,18 @@ class Posterior:
     in each draw. Methods use every stored draw unless they say otherwise, and `max_draws`
     makes them use that many, spread evenly over the chains.
 
-    >>> import pkjax as pk
-    >>> x = pk.datasets.galaxy()
-    >>> model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal(20, 0.01, 2, 1))
-    >>> post = pk.sample(model, x, num_chains=4, num_samples=200, progress=False)
-    >>> post.num_clusters.shape, post.density([10, 20, 30]).shape, post.partition().labels.shape
-    ((4, 200), (3,), (82,))
-
     Attributes:
         model: the mixture that was sampled.
         data: the rows, encoded as one float64 array.
         run: the sampler, its settings and its timings.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> x = pk.datasets.galaxy()
+        >>> model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal(20, 0.01, 2, 1))
+        >>> post = pk.sample(model, x, num_chains=4, num_samples=200, progress=False)
+        >>> post.num_clusters.shape, post.density([10, 20, 30]).shape, post.partition().labels.shape
+        ((4, 200), (3,), (82,))
     """
 
     model: Mixture
@@ -117,7 +123,12 @@ class Posterior:
         return self._draws.users_params(self.model.component, self._units)
 
     def summary(self) -> Summary:
-        """What was found, the diagnostics, and any warnings."""
+        """What was found, the diagnostics, and any warnings.
+
+        Returns:
+            A `Summary`, which is what `print(post)` shows. Its `warnings` is empty for a healthy
+            run.
+        """
         return self._summary()
 
     def _summary(self, lines: np.ndarray | None = None) -> Summary:
@@ -137,6 +148,25 @@ class Posterior:
 
         For a discrete family it is a probability, and for a regression it is the density of
         the response given the covariates.
+
+        Args:
+            points: a number, a list of numbers, one row or a table, in the form of the data.
+            log: whether to give the logarithm.
+            max_draws: how many stored draws to use, spread evenly over the chains. By default all.
+
+        Returns:
+            A number for one point, or else an array with an entry for each.
+
+        Raises:
+            ValueError: if the points have other columns than the data, or a bad cell.
+
+        Examples:
+            >>> import pkjax as pk
+            >>> x = pk.datasets.galaxy()
+            >>> model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal(20, 0.01, 2, 1))
+            >>> post = pk.sample(model, x, num_chains=4, num_samples=200, progress=False)
+            >>> bool(post.density(20.0) > post.density(14.0))
+            True
         """
         x, shape = self._points(points)
         values = self._predictive(max_draws).log_densities(x)
@@ -146,12 +176,36 @@ class Posterior:
     def density_band(
         self, points: Any, prob: float = 0.95, *, max_draws: int | None = None
     ) -> Band:
-        """The central interval that holds `prob` of the draws' densities, point by point."""
+        """The central interval that holds `prob` of the draws' densities, point by point.
+
+        Args:
+            points: a number, a list of numbers, one row or a table, in the form of the data.
+            prob: the probability that the interval holds.
+            max_draws: how many stored draws to use, spread evenly over the chains. By default all.
+
+        Returns:
+            The `lower` and `upper` ends, each with an entry for each point.
+
+        Raises:
+            ValueError: if the points have other columns than the data, or a bad cell, or if `prob`
+                is not in (0, 1).
+        """
         x, shape = self._points(points)
         return _band(map(np.exp, self._predictive(max_draws).log_densities(x)), prob, shape)
 
     def conditional_mean(self, covariates: Any, *, max_draws: int | None = None) -> Any:
-        """For a regression, the posterior mean of the response at the given covariates."""
+        """For a regression, the posterior mean of the response at the given covariates.
+
+        Args:
+            covariates: one row or a table of the covariates, without the response.
+            max_draws: how many stored draws to use, spread evenly over the chains. By default all.
+
+        Returns:
+            A number for one point, or else an array with an entry for each.
+
+        Raises:
+            ValueError: if the family is no `LinearRegression`, or the covariates do not fit it.
+        """
         x, shape = self._covariates(covariates)
         means = [strip.mean(0) for strip in self._predictive(max_draws).means(x)]
         return np.concatenate(means).reshape(shape)[()]
@@ -159,7 +213,19 @@ class Posterior:
     def conditional_mean_band(
         self, covariates: Any, prob: float = 0.95, *, max_draws: int | None = None
     ) -> Band:
-        """The central interval that holds `prob` of the draws' mean responses, point by point."""
+        """The central interval that holds `prob` of the draws' mean responses, point by point.
+
+        Args:
+            covariates: one row or a table of the covariates, without the response.
+            prob: the probability that the interval holds.
+            max_draws: how many stored draws to use, spread evenly over the chains. By default all.
+
+        Returns:
+            The `lower` and `upper` ends, each with an entry for each point.
+
+        Raises:
+            ValueError: as `conditional_mean` does, or if `prob` is not in (0, 1).
+        """
         x, shape = self._covariates(covariates)
         return _band(self._predictive(max_draws).means(x), prob, shape)
 
@@ -168,9 +234,18 @@ class Posterior:
     ) -> Float[np.ndarray, "rows rows"]:
         """The probability that each two rows share a cluster, for at most 10,000 rows.
 
-        `rows` picks some by indices, a slice or a mask. By default it uses at most
-        2e10 / rows² of the stored draws (50,000 for 632 rows), though no fewer than 1,000.
-        `merge` is as for `partition`.
+        Args:
+            rows: indices, a slice or a mask. By default every row.
+            max_draws: how many stored draws to use. By default at most 2e10 / rows² (50,000 for 632
+                rows), though no fewer than 1,000.
+            merge: whether first to join, in each draw, the components that overlap and that no
+                valley parts. By default true after `pk.fit`, unless `clusters` was given.
+
+        Returns:
+            A symmetric matrix with ones on its diagonal.
+
+        Raises:
+            ValueError: for more than 10,000 rows, or rows that are not in the data.
         """
         return similarity(self._merged if self._merges(merge) else self._draws, rows, max_draws)
 
@@ -184,12 +259,30 @@ class Posterior:
     ) -> Clustering:
         """The clustering of least expected loss, found by search, with its uncertainty.
 
-        `loss` is "vi", the variation of information, or "binder", which counts the pairs of
-        rows misplaced. `prob` is the credible ball's. By default large problems use only some
-        of the stored draws, and the result says how many.
+        Args:
+            loss: "vi", the variation of information, or "binder", which counts the pairs of rows
+                misplaced.
+            prob: the probability that the credible ball holds.
+            max_draws: how many stored draws to use. By default large problems use only some, and
+                the result says how many.
+            merge: whether first to join, in each draw, the components that overlap and that no
+                valley parts. By default true after `pk.fit`, unless `clusters` was given.
 
-        `merge` joins, in each draw, the components that overlap and that no valley parts. It is
-        the default after `pk.fit`, unless `clusters` was given, and not after `pk.sample`.
+        Returns:
+            A `Clustering`, whose `labels` has one label for each row.
+
+        Raises:
+            ValueError: for a bad argument, or if merging is asked of a family that cannot be
+                merged.
+
+        Examples:
+            >>> import pkjax as pk
+            >>> x = pk.datasets.galaxy()
+            >>> model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal(20, 0.01, 2, 1))
+            >>> post = pk.sample(model, x, num_chains=4, num_samples=200, progress=False)
+            >>> labels = post.partition().labels
+            >>> bool(labels[0] == labels[1]), bool(labels[0] == labels[-1])
+            (True, False)
         """
         from pkjax.posterior.partition import best_clustering
 
@@ -208,15 +301,30 @@ class Posterior:
     ) -> Float[np.ndarray, "*points clusters"]:
         """Each new point's probability of joining each cluster, and in the last column a new one.
 
-        The clusters are those of `clustering`, by default `partition()`. A point that joins a
-        drawn cluster is shared among them as that cluster's rows are.
+        A point that joins a drawn cluster is shared among the clusters as that one's rows are.
+
+        Args:
+            new: one row or a table, in the form of the data.
+            clustering: the clusters to choose among. By default those of `partition()`.
+            max_draws: how many stored draws to use, spread evenly over the chains. By default all.
+
+        Returns:
+            A row for each point, which sums to one.
+
+        Raises:
+            ValueError: if the points have other columns than the data, or a bad cell, or if
+                `clustering` is of other rows.
         """
         x, shape = self._points(new)
         labels = self._clustering(clustering).labels
         return self._predictive(max_draws).memberships(x, labels).reshape(*shape, -1)
 
     def log_likelihood(self) -> Float[np.ndarray, "chain stored"]:
-        """The log density of the data under each stored draw, the labels summed out."""
+        """The log density of the data under each stored draw, the labels summed out.
+
+        Returns:
+            An array of shape (chain, stored draw).
+        """
         values = self._predictive(None).log_densities(self.data)
         return sum((strip.sum(1) for strip in values), np.zeros(1)).reshape(self.surplus.shape)
 
@@ -224,7 +332,14 @@ class Posterior:
         """The log pseudo-marginal likelihood, Σ log p(row | the other rows). Higher is better.
 
         Each term is the harmonic mean of the row's density, with the labels summed out and any
-        cluster that the row has to itself returned to the surplus. `pointwise` gives the terms.
+        cluster that the row has to itself returned to the surplus.
+
+        Args:
+            pointwise: whether to give each row's term in place of their sum.
+            max_draws: how many stored draws to use, spread evenly over the chains. By default all.
+
+        Returns:
+            The sum, or with `pointwise` an array with an entry for each row.
         """
         values = self._predictive(max_draws).log_densities(self.data, leave_out=True)
         terms = np.concatenate([-_log_mean_exp(-strip) for strip in values])
@@ -234,7 +349,14 @@ class Posterior:
         """WAIC on the scale of `lpml`, where higher is better; times -2 it is a deviance.
 
         Each row's term is the log of its mean density less the variance of its log density,
-        with the labels summed out. `pointwise` gives the terms.
+        with the labels summed out.
+
+        Args:
+            pointwise: whether to give each row's term in place of their sum.
+            max_draws: how many stored draws to use, spread evenly over the chains. By default all.
+
+        Returns:
+            The sum, or with `pointwise` an array with an entry for each row.
         """
         values = self._predictive(max_draws).log_densities(self.data)
         terms = np.concatenate([_log_mean_exp(strip) - strip.var(0) for strip in values])
@@ -249,18 +371,38 @@ class Posterior:
         clustering: Clustering | None = None,
         quantity: str = "num_clusters",
     ) -> Any:
-        """Draw every panel and return the figure, or one `kind` on `ax` and return the axis.
+        """Draw the data, the number of clusters, the similarity matrix and the traces.
 
-        The kinds are "data", "num_clusters", "similarity" and "trace". A trace shows `quantity`:
-        "num_clusters", "largest_cluster", "log_likelihood" or a hyperparameter. `names` replaces
-        the columns' names, and `clustering` replaces `partition()`.
+        Args:
+            kind: "data", "num_clusters", "similarity" or "trace". By default all four.
+            ax: the matplotlib axis on which to draw one `kind`. By default a new one.
+            names: names for the data's columns, in place of their own.
+            clustering: the clusters to colour and order by. By default those of `partition()`.
+            quantity: what a trace shows: "num_clusters", "largest_cluster", "log_likelihood" or the
+                name of a hyperparameter.
+
+        Returns:
+            The matplotlib figure, or the axis if a `kind` was given.
+
+        Raises:
+            ValueError: for an unknown `kind` or `quantity`.
         """
         from pkjax.posterior.plots import plot
 
         return plot(self, kind, ax, names, clustering, quantity)
 
     def to_datatree(self, *, log_likelihood: bool = False) -> "xr.DataTree":
-        """The draws in ArviZ's layout; on request with every row's log-likelihood, for `loo`."""
+        """The draws in ArviZ's layout.
+
+        Args:
+            log_likelihood: whether to add every row's log-likelihood, which `arviz.loo` needs.
+
+        Returns:
+            An `xarray.DataTree`, which ArviZ's functions take.
+
+        Raises:
+            ValueError: if the log-likelihood would hold more than 2²⁸ values.
+        """
         from pkjax.posterior.storage import Parts, to_tree
 
         table = None
@@ -275,7 +417,14 @@ class Posterior:
         return to_tree(Parts(*self._fields), table)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file that `pk.load` and ArviZ open. A crash leaves any old file whole."""
+        """Write a netCDF file that `pk.load` and ArviZ open. A crash leaves any old file whole.
+
+        Args:
+            path: where to write, such as "fit.nc". A file that is there is replaced.
+
+        Raises:
+            OSError: if the file cannot be written.
+        """
         from pkjax.posterior.storage import Parts, write
 
         write(Parts(*self._fields), path)
@@ -342,8 +491,29 @@ class Posterior:
 def load(path: str | os.PathLike[str], model: Mixture | None = None) -> Posterior:
     """The posterior that `Posterior.save` wrote. No code in the file is ever run.
 
-    A model that holds your own functions cannot be stored, so pass it as `model`. A file that
-    is cut off, damaged or from a newer format raises `ValueError`.
+    Args:
+        path: the file.
+        model: the mixture that was sampled. It is needed only if it holds your own functions, which
+            cannot be stored.
+
+    Returns:
+        The posterior, which gives the answers that the saved one gave.
+
+    Raises:
+        ValueError: if the file is cut off, damaged or of a newer format, or if `model` is needed
+            and is missing or differs.
+        OSError: if there is no such file.
+
+    Examples:
+        >>> import tempfile
+        >>> import pkjax as pk
+        >>> x = pk.datasets.galaxy()
+        >>> model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal(20, 0.01, 2, 1))
+        >>> post = pk.sample(model, x, num_chains=4, num_samples=200, progress=False)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     post.save(f"{folder}/galaxy.nc")
+        ...     pk.load(f"{folder}/galaxy.nc").labels.shape
+        (4, 200, 82)
     """
     from pkjax.posterior.storage import read
 

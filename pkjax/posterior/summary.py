@@ -28,6 +28,14 @@ class Summary:
     """The result of `Posterior.summary`. Print it, or read its fields.
 
     Attributes:
+        model: the model, as text.
+        sampler: the sampler's name.
+        rows: the rows of the data.
+        chains: the number of chains.
+        draws: the draws kept from each chain.
+        warmup: the sweeps that each chain discarded.
+        thin: the sweeps for each kept draw.
+        stored_draws: the draws of each chain whose labels and parameters are stored.
         num_clusters: the posterior probability of each number of clusters that was drawn.
         quantities: the mean, SD, central 95%, ESS and R-hats of each quantity, by name.
         rates: the mean acceptance rates of the sampler's moves.
@@ -56,7 +64,11 @@ class Summary:
     disputed_rows: list[int] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
-        """The same as strict JSON data, in which an infinite R-hat is `None`."""
+        """The same as strict JSON data, in which an infinite R-hat is `None`.
+
+        Returns:
+            A dict that `json.dumps` takes.
+        """
         law = {"mean": self.quantities["num_clusters"].mean, "mode": self._mode}
         return plain(
             vars(self)

@@ -34,7 +34,17 @@ def hyperparameter(
     closed_low: bool = False,
     default: float | None = None,
 ) -> Any:
-    """A prior's field that holds a number between `low` and `high`, or a distribution there."""
+    """A prior's field that holds a number between `low` and `high`, or a distribution there.
+
+    Args:
+        low: the lower end of the range.
+        high: the upper end, which is excluded.
+        closed_low: whether `low` itself is allowed.
+        default: the field's default, if it has one.
+
+    Returns:
+        A dataclass field, to be assigned in the body of the prior's class.
+    """
     metadata = {"range": Range(low, high, closed_low)}
     usual: Any = dataclasses.MISSING if default is None else default
     return eqx.field(converter=unknowns.as_hyperparameter, metadata=metadata, default=usual)
@@ -53,6 +63,10 @@ class Prior(Module):
 
     The law of the partition is all that a prior must give. Masses and a Lévy measure are
     capabilities, which a sampler asks for and a prior may refuse.
+
+    Raises:
+        ValueError: if a number, or the support of a distribution given in its place, is out of
+            range.
     """
 
     # Whether the latent would hold unknown hyperparameters back, if they moved given it.
@@ -131,11 +145,19 @@ class Prior(Module):
     def log_eppf(self, counts: Counts, n: int) -> Scalar:
         """The log probability of one partition of n rows into blocks of the given sizes.
 
-        Zeros in `counts` are ignored. It is differentiable in the hyperparameters.
+        It is differentiable in the hyperparameters.
 
-        >>> import pkjax as pk
-        >>> round(float(pk.DirichletProcess(1.0).log_eppf([2, 1], 3)), 4)  # log 1/6
-        -1.7918
+        Args:
+            counts: the blocks' sizes. Zeros are ignored.
+            n: the number of rows, which is their sum.
+
+        Returns:
+            One number.
+
+        Examples:
+            >>> import pkjax as pk
+            >>> round(float(pk.DirichletProcess(1.0).log_eppf([2, 1], 3)), 4)  # log 1/6
+            -1.7918
         """
         return _log_eppf(self.with_arrays(), jnp.asarray(counts), n)
 
@@ -223,7 +245,14 @@ class Prior(Module):
     # The capability of a measure: the paper's raw masses, from ρ with its total tilted by h.
 
     def measure(self) -> Measure:
-        """ρ, with the law of its total mass."""
+        """The Lévy measure ρ, with the law of its total mass.
+
+        Returns:
+            The `Measure` that the paper's samplers need.
+
+        Raises:
+            ValueError: if the prior has none, as `FiniteMixture` has not.
+        """
         self._lacks_measure()
 
     def log_tilt(self, log_t: Float[Array, "*t"]) -> Float[Array, "*t"]:

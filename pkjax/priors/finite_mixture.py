@@ -35,14 +35,19 @@ class FiniteMixture(GibbsPrior):
     Unlike the other priors, it does not expect ever more tiny clusters as the rows grow. It has
     no Lévy measure, so it takes the hybrid, marginal and collapsed samplers only.
 
-    Attributes:
+    Args:
         gamma: the larger, the more alike the clusters' sizes.
         p: one over the mean number of components.
         components: M itself, if it is known. A component may be left with no rows.
 
-    >>> import pkjax as pk
-    >>> pk.FiniteMixture(components=3)
-    FiniteMixture(gamma=4.0, p=0.3, components=3)
+    Raises:
+        ValueError: if a number, or the support of a distribution given in its place, is out of
+            range.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> pk.FiniteMixture(components=3)
+        FiniteMixture(gamma=4.0, p=0.3, components=3)
     """
 
     # It is of Gibbs type, with σ = -γ. If M is unknown, the latent is log U. The masses are scaled

@@ -32,9 +32,18 @@ class NormalizedGeneralizedGamma(GibbsPrior):
     The tilt is h(t) = exp(-λt) with λ = tau^(1/sigma). At tau = 0 it is the normalised stable
     process, and at sigma = 1/2 the normalised inverse Gaussian.
 
-    >>> import pkjax as pk
-    >>> pk.NormalizedGeneralizedGamma(0.5, 1)
-    NormalizedGeneralizedGamma(sigma=0.5, tau=1.0)
+    Args:
+        sigma: the discount σ. The larger it is, the more small clusters there are.
+        tau: the tilt τ. The larger it is, the more clusters there are.
+
+    Raises:
+        ValueError: if a number, or the support of a distribution given in its place, is out of
+            range.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> pk.NormalizedGeneralizedGamma(0.5, 1)
+        NormalizedGeneralizedGamma(sigma=0.5, tau=1.0)
     """
 
     # The masses are scaled by R = U + λ, which overflows as σ falls. The latent is the log of

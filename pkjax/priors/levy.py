@@ -27,29 +27,72 @@ class LevyPrior(Prior):
     the Lévy measure ρ under an exponential tilt e^(-us). Each takes log u, since u may overflow.
     `examples/levy_measure.py` does so. The latent is the log of U = Gamma(n) / T, and the masses
     are scaled by U.
+
+    Raises:
+        ValueError: if a number, or the support of a distribution given in its place, is out of
+            range.
     """
 
     @abstractmethod
     def log_intensity(self, log_s: Float[Array, "*s"]) -> Float[Array, "*s"]:
-        """log s ρ(s)."""
+        """log s ρ(s).
+
+        Args:
+            log_s: the logs of some masses.
+
+        Returns:
+            An array in the shape of `log_s`.
+        """
 
     @abstractmethod
     def laplace_exponent(self, log_u: Scalar) -> Scalar:
-        """∫ (1 - e^(-us)) ρ(s) ds, which must grow without bound."""
+        """∫ (1 - e^(-us)) ρ(s) ds, which must grow without bound.
+
+        Args:
+            log_u: the log of the tilt u.
+
+        Returns:
+            One number.
+        """
 
     @abstractmethod
     def log_moment(self, log_u: Scalar, sizes: Float[Array, "*m"]) -> Float[Array, "*m"]:
-        """log ∫ (us)^m e^(-us) ρ(s) ds / Γ(m), for each m in `sizes`."""
+        """log ∫ (us)^m e^(-us) ρ(s) ds / Γ(m), for each m in `sizes`.
+
+        Args:
+            log_u: the log of the tilt u.
+            sizes: the clusters' sizes.
+
+        Returns:
+            An array in the shape of `sizes`.
+        """
 
     @abstractmethod
     def draw_tilted_masses(
         self, key: PRNGKeyArray, log_u: Scalar, sizes: Float[Array, " slots"]
     ) -> tuple[Masses, Exhausted]:
-        """The log of an s ∝ s^m e^(-us) ρ(s) for each m in `sizes`."""
+        """The log of an s ∝ s^m e^(-us) ρ(s) for each m in `sizes`.
+
+        Args:
+            key: a JAX random key.
+            log_u: the log of the tilt u.
+            sizes: the clusters' sizes.
+
+        Returns:
+            The log masses, and a flag that is true if a bounded loop gave up.
+        """
 
     @abstractmethod
     def draw_tilted_total(self, key: PRNGKeyArray, log_u: Scalar) -> tuple[Scalar, Exhausted]:
-        """The log of the total mass of a random measure with intensity e^(-us) ρ(s)."""
+        """The log of the total mass of a random measure with intensity e^(-us) ρ(s).
+
+        Args:
+            key: a JAX random key.
+            log_u: the log of the tilt u.
+
+        Returns:
+            The log total, and a flag that is true if a bounded loop gave up.
+        """
 
     def measure(self) -> Measure:
         raise ValueError(

@@ -22,9 +22,18 @@ class LogBeta(LevyPrior):
     Its Lévy measure is e^(-as) (1 - e^(-bs)) / (s (1 - e^-s)). The number of clusters grows like
     b log n, and at b = 1 it is the Dirichlet process with theta = 1.
 
-    >>> import pkjax as pk
-    >>> pk.LogBeta(1, 2)
-    LogBeta(a=1.0, b=2.0)
+    Args:
+        a: the first parameter of the beta law.
+        b: the second, which acts as a concentration.
+
+    Raises:
+        ValueError: if a number, or the support of a distribution given in its place, is out of
+            range.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> pk.LogBeta(1, 2)
+        LogBeta(a=1.0, b=2.0)
     """
 
     a: Scalar = hyperparameter()

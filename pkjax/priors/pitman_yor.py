@@ -108,9 +108,18 @@ class PitmanYor(_TwoParameter):
 
     The number of clusters grows like n^sigma. At sigma = 0 it is the Dirichlet process.
 
-    >>> import pkjax as pk
-    >>> pk.PitmanYor(0.3, 1)
-    PitmanYor(sigma=0.3, theta=1.0)
+    Args:
+        sigma: the discount σ. The larger it is, the more small clusters there are.
+        theta: the concentration θ. The larger it is, the more clusters there are.
+
+    Raises:
+        ValueError: if a number, or the support of a distribution given in its place, is out of
+            range.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> pk.PitmanYor(0.3, 1)
+        PitmanYor(sigma=0.3, theta=1.0)
     """
 
     sigma: Scalar = hyperparameter(0, 1, closed_low=True)
@@ -142,9 +151,17 @@ class PitmanYor(_TwoParameter):
 class NormalizedStable(_TwoParameter):  # type: ignore[misc]
     """The normalised stable process, 0 < sigma < 1: Pitman-Yor with theta = 0.
 
-    >>> import pkjax as pk
-    >>> pk.NormalizedStable(0.5)
-    NormalizedStable(sigma=0.5)
+    Args:
+        sigma: the discount σ. The larger it is, the more small clusters there are.
+
+    Raises:
+        ValueError: if a number, or the support of a distribution given in its place, is out of
+            range.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> pk.NormalizedStable(0.5)
+        NormalizedStable(sigma=0.5)
     """
 
     sigma: Scalar = hyperparameter(0, 1)
@@ -159,9 +176,17 @@ class DirichletProcess(_TwoParameter):
 
     The number of clusters grows like theta log n.
 
-    >>> import pkjax as pk
-    >>> pk.DirichletProcess(2)
-    DirichletProcess(theta=2.0)
+    Args:
+        theta: the concentration θ. The larger it is, the more clusters there are.
+
+    Raises:
+        ValueError: if a number, or the support of a distribution given in its place, is out of
+            range.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> pk.DirichletProcess(2)
+        DirichletProcess(theta=2.0)
     """
 
     theta: Scalar = hyperparameter()

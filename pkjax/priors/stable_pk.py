@@ -63,11 +63,19 @@ class StablePK(GibbsPrior):
     must be integrable. These are all the Gibbs-type priors with 0 < sigma < 1 (Pitman 2003).
     Quadratures assume that h is smooth on an interval, and zero outside it.
 
-    >>> import pkjax as pk
-    >>> def lognormal(log_t):
-    ...     return -0.5 * (log_t - 1) ** 2
-    >>> pk.StablePK(0.6, lognormal)
-    StablePK(sigma=0.6, log_h=lognormal)
+    Args:
+        sigma: the discount σ. The larger it is, the more small clusters there are.
+        log_h: the function from log t to log h(t).
+
+    Raises:
+        ValueError: if sigma is out of range, or `log_h` is not a usable tilt.
+
+    Examples:
+        >>> import pkjax as pk
+        >>> def lognormal(log_t):
+        ...     return -0.5 * (log_t - 1) ** 2
+        >>> pk.StablePK(0.6, lognormal)
+        StablePK(sigma=0.6, log_h=lognormal)
     """
 
     sigma: Scalar = hyperparameter(0, 1)

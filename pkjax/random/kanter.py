@@ -109,12 +109,24 @@ def angle_envelope(
 
 
 def kanter_z(key: PRNGKeyArray, sigma: ArrayLike, log_v: ArrayLike) -> tuple[Real, Bool[Array, ""]]:
-    """An exact draw of Kanter's Z in (0, π) given one stable total, and an `exhausted` flag.
+    """An exact draw of Kanter's Z in (0, π) given one stable total.
 
-    >>> import jax
-    >>> z, exhausted = kanter_z(jax.random.key(0), sigma=0.3, log_v=-2.0)
-    >>> bool(0 < z < 3.1416)
-    True
+    Args:
+        key: a JAX random key.
+        sigma: the discount σ, between 0 and 1.
+        log_v: the log of the total mass v.
+
+    Returns:
+        Z, and a flag that is true if a bounded loop gave up.
+
+    Raises:
+        ValueError: if a parameter is out of range, or is not a single number.
+
+    Examples:
+        >>> import jax
+        >>> z, exhausted = kanter_z(jax.random.key(0), sigma=0.3, log_v=-2.0)
+        >>> bool(0 < z < 3.1416)
+        True
     """
     Range(0, 1).check("kanter_z", "sigma", sigma)
     angle, exhausted = angle_given_total(key, *as_reals(sigma, log_v))

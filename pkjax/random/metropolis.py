@@ -33,11 +33,25 @@ def surplus_mh_step(
     The proposal is a stable variate tilted by exp(log_tilt), so f is never evaluated. The tilt
     must not depend on `log_v`; -inf gives the plain stable.
 
-    >>> import jax, jax.numpy as jnp
-    >>> log_weight = lambda log_v: -10 * jnp.logaddexp(0.0, log_v)  # (1 + v)^-10
-    >>> step = surplus_mh_step(jax.random.key(0), log_weight, -2.0, 0.5, jnp.log(8.5))
-    >>> bool(step.acceptance_rate > 0.5)
-    True
+    Args:
+        key: a JAX random key.
+        log_weight: the function of log v that multiplies f.
+        log_v: the log of the current surplus.
+        sigma: the discount σ, between 0 and 1.
+        log_tilt: the log of the proposal's tilt.
+
+    Returns:
+        The new `log_v`, the `acceptance_rate`, and an `exhausted` flag.
+
+    Raises:
+        ValueError: if a parameter is out of range.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp
+        >>> log_weight = lambda log_v: -10 * jnp.logaddexp(0.0, log_v)  # (1 + v)^-10
+        >>> step = surplus_mh_step(jax.random.key(0), log_weight, -2.0, 0.5, jnp.log(8.5))
+        >>> bool(step.acceptance_rate > 0.5)
+        True
     """
     Range(0, 1).check("surplus_mh_step", "sigma", sigma)
     log_v, sigma, log_tilt = as_reals(log_v, sigma, log_tilt)

@@ -24,7 +24,13 @@ Shares = tuple[Real, Real]  # log s/v and log (v - s)/v
 
 
 class NewMass(NamedTuple):
-    """The logs of the piece and of what is left. Either may vanish beside the other."""
+    """The logs of the piece and of what is left. Either may vanish beside the other.
+
+    Attributes:
+        log_mass: the log of the atom that was broken off.
+        log_rest: the log of what is left.
+        exhausted: whether a bounded loop gave up.
+    """
 
     log_mass: Real
     log_rest: Real
@@ -38,12 +44,25 @@ def stable_new_mass(
 
     Write v - s = v (1 + y/a)^(-1/α), with Kanter's a taken at v. Then (z, y) has density
     ∝ exp(-a - y) r^-σ, where r = s/v, and r^-σ ≤ max(1, α)^σ + (αa/y)^σ.
-    `needed` is as in `rejection_sample`.
 
-    >>> import jax
-    >>> log_s, log_rest, exhausted = stable_new_mass(jax.random.key(0), 0.8, log_v=0.0)
-    >>> round(float(jax.numpy.exp(log_s) + jax.numpy.exp(log_rest)), 4)
-    1.0
+    Args:
+        key: a JAX random key.
+        sigma: the discount σ, between 0 and 1.
+        log_v: the log of the total mass v.
+        needed: false where the result will go unused, so that a loop under `vmap` does not wait for
+            it.
+
+    Returns:
+        The logs of the atom and of what is left, and a flag that is true if a bounded loop gave up.
+
+    Raises:
+        ValueError: if a parameter is out of range.
+
+    Examples:
+        >>> import jax
+        >>> log_s, log_rest, exhausted = stable_new_mass(jax.random.key(0), 0.8, log_v=0.0)
+        >>> round(float(jax.numpy.exp(log_s) + jax.numpy.exp(log_rest)), 4)
+        1.0
     """
     Range(0, 1).check("stable_new_mass", "sigma", sigma)
     sigma, log_v = as_reals(sigma, log_v)
@@ -90,12 +109,26 @@ def log_beta_new_mass(
     """A size-biased atom of a log-beta measure whose total is v, for any a, b > 0.
 
     The density is ∝ (1 - e^(s-v))^(b-1) q(s), with q(s) = (1 - e^-bs)/(1 - e^-s). Given the
-    total, `a` drops out. `needed` is as in `rejection_sample`.
+    total, `a` drops out.
 
-    >>> import jax
-    >>> log_s, log_rest, exhausted = log_beta_new_mass(jax.random.key(0), b=0.4, log_v=0.0)
-    >>> bool(log_s < 0)
-    True
+    Args:
+        key: a JAX random key.
+        b: the measure's second parameter, above zero.
+        log_v: the log of the total mass v.
+        needed: false where the result will go unused, so that a loop under `vmap` does not wait for
+            it.
+
+    Returns:
+        The logs of the atom and of what is left, and a flag that is true if a bounded loop gave up.
+
+    Raises:
+        ValueError: if a parameter is out of range.
+
+    Examples:
+        >>> import jax
+        >>> log_s, log_rest, exhausted = log_beta_new_mass(jax.random.key(0), b=0.4, log_v=0.0)
+        >>> bool(log_s < 0)
+        True
     """
     POSITIVE.check("log_beta_new_mass", "b", b)
     b, log_v = jnp.broadcast_arrays(*as_reals(b, log_v))

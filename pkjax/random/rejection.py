@@ -25,20 +25,27 @@ def rejection_sample(
 
     Args:
         key: a JAX key.
-        propose: a key to `(value, accepted)`. Where `accepted` is an array, the value's leaves
-            lead with its axes and each entry is a draw of its own.
+        propose: a key to `(value, accepted)`. Where `accepted` is an array, the value's leaves lead
+            with its axes and each entry is a draw of its own.
         tries: proposals made at once. Under `vmap` a loop waits for its slowest lane, so a few
             tries a pass cost less than one.
         max_passes: the bound. An entry that is never accepted comes back as zero.
         needed: false where no draw is wanted, so that the loop does not wait for it.
 
-    >>> import jax
-    >>> def inside_disc(key):
-    ...     point = jax.random.uniform(key, (2,), minval=-1)
-    ...     return point, (point**2).sum() < 1
-    >>> point, exhausted = rejection_sample(jax.random.key(0), inside_disc)
-    >>> bool(exhausted)
-    False
+    Returns:
+        The value, and a flag that is true if a bounded loop gave up.
+
+    Raises:
+        ValueError: for a bad `tries` or `max_passes`.
+
+    Examples:
+        >>> import jax
+        >>> def inside_disc(key):
+        ...     point = jax.random.uniform(key, (2,), minval=-1)
+        ...     return point, (point**2).sum() < 1
+        >>> point, exhausted = rejection_sample(jax.random.key(0), inside_disc)
+        >>> bool(exhausted)
+        False
     """
     tries = as_count("tries", tries)
 

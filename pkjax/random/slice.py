@@ -26,18 +26,25 @@ def slice_step(
 
     Args:
         key: a JAX key.
-        log_density: up to a constant; NaN counts as outside the support. For an array `x` it
-            gives an array of the same shape, and each entry moves on its own.
+        log_density: up to a constant; NaN counts as outside the support. For an array `x` it gives
+            an array of the same shape, and each entry moves on its own.
         x: the current point.
         width: the size of a step. It must not depend on `x`. Too wide costs less than too narrow.
-        max_steps: the most widths that the interval may span. They are shared between its two
-            ends at random, so the step is exact whether or not they are used up.
+        max_steps: the most widths that the interval may span. They are shared between its two ends
+            at random, so the step is exact whether or not they are used up.
         max_shrinks: the most points to try. An entry that finds none stays where it was.
 
-    >>> import jax
-    >>> x, exhausted = slice_step(jax.random.key(0), lambda x: -x * x / 2, 0.3, width=2.0)
-    >>> bool(exhausted)
-    False
+    Returns:
+        The new point, and a flag that is true if a bounded loop gave up.
+
+    Raises:
+        ValueError: for a bad width or bound.
+
+    Examples:
+        >>> import jax
+        >>> x, exhausted = slice_step(jax.random.key(0), lambda x: -x * x / 2, 0.3, width=2.0)
+        >>> bool(exhausted)
+        False
     """
     POSITIVE.check("slice_step", "width", width)
     max_steps = as_count("max_steps", max_steps)

@@ -27,9 +27,21 @@ _LOG_SHARP = 80.0
 def log_stable(key: PRNGKeyArray, sigma: ArrayLike, shape: tuple[int, ...] | None = None) -> Real:
     """Logs of positive stable variates, whose Laplace transform is exp(-t^sigma).
 
-    >>> import jax
-    >>> log_stable(jax.random.key(0), 0.5, (3,)).shape
-    (3,)
+    Args:
+        key: a JAX random key.
+        sigma: the discount σ, between 0 and 1.
+        shape: the shape of the result. By default that of the parameters.
+
+    Returns:
+        The logs, in an array of that shape.
+
+    Raises:
+        ValueError: if a parameter is out of range, or does not fit `shape`.
+
+    Examples:
+        >>> import jax
+        >>> log_stable(jax.random.key(0), 0.5, (3,)).shape
+        (3,)
     """
     Range(0, 1).check("log_stable", "sigma", sigma)
     (sigma,) = as_reals(sigma)
@@ -46,10 +58,23 @@ def log_tilted_stable(
     to `shape`. The result is NaN if the rejection loop reaches its bound, which for valid
     arguments has a chance below 1e-25 a draw.
 
-    >>> import jax
-    >>> log_v = log_tilted_stable(jax.random.key(0), 0.5, 1e4, (1000,))
-    >>> round(float(jax.numpy.exp(log_v).mean()), 3)  # sigma * tilt**(sigma - 1)
-    0.005
+    Args:
+        key: a JAX random key.
+        sigma: the discount σ, between 0 and 1.
+        tilt: the rate of the exponential tilt, from zero up.
+        shape: the shape of the result. By default that of the parameters.
+
+    Returns:
+        The logs, in an array of that shape.
+
+    Raises:
+        ValueError: if a parameter is out of range, or does not fit `shape`.
+
+    Examples:
+        >>> import jax
+        >>> log_v = log_tilted_stable(jax.random.key(0), 0.5, 1e4, (1000,))
+        >>> round(float(jax.numpy.exp(log_v).mean()), 3)  # sigma * tilt**(sigma - 1)
+        0.005
     """
     Range(0, 1).check("log_tilted_stable", "sigma", sigma)
     Range(0, closed_low=True).check("log_tilted_stable", "tilt", tilt)

@@ -54,29 +54,33 @@ def sample(
         num_samples: draws to keep from each chain.
         thin: sweeps for each kept draw.
         sampler: "hybrid", "hybrid_slice", "hybrid_mh", "marginal", "conditional", "collapsed", or a
-            function `(model, capacity) -> Kernel`, like
-            `functools.partial(pk.kernels.hybrid_mh, tilt=50)`.
-        capacity: the slots to start with. They grow when needed, and the answer does not depend
-            on them.
+            function `(model, capacity) -> Kernel`, like `functools.partial(pk.kernels.hybrid_mh,
+            tilt=50)`.
+        capacity: the slots to start with. They grow when needed, and the answer does not depend on
+            them.
         init: a number of clusters, among which the rows are dealt at random, or labels of shape
             (rows,) or (chains, rows). By default the chains start far apart.
         progress: whether to show a progress bar on standard error.
         devices: JAX devices to spread the chains over; by default all, on every host.
         checkpoint: a folder to save to every few seconds. The same call resumes from it, and one
             with a larger `num_samples` extends it, to the draws of an unbroken run.
-        memory_budget: bytes, 1 GiB by default. Labels, parameters and weights are thinned evenly
-            to fit in half of it. Scalars are kept for every draw.
+        memory_budget: bytes, 1 GiB by default. Labels, parameters and weights are thinned evenly to
+            fit in half of it. Scalars are kept for every draw.
+
+    Returns:
+        A `Posterior`. Print it to see the number of clusters and whether to trust the run.
 
     Raises:
         ValueError: for a bad argument, a checkpoint of another run, or a run too large for memory.
         RuntimeError: at the conditional sampler's work limit.
         FloatingPointError: if a chain's state stops being finite.
 
-    >>> import pkjax as pk
-    >>> x = pk.datasets.galaxy()
-    >>> model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal.from_data(x))
-    >>> pk.sample(model, x, num_chains=8, num_samples=100, progress=False).labels.shape
-    (8, 100, 82)
+    Examples:
+        >>> import pkjax as pk
+        >>> x = pk.datasets.galaxy()
+        >>> model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal.from_data(x))
+        >>> pk.sample(model, x, num_chains=8, num_samples=100, progress=False).labels.shape
+        (8, 100, 82)
     """
     began = time.perf_counter()
     schedule = Schedule.checked(num_warmup, num_samples, thin)

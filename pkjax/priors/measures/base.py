@@ -26,19 +26,53 @@ class Measure(eqx.Module):
 
     @abstractmethod
     def log_intensity(self, log_s: Float[Array, "*s"]) -> Float[Array, "*s"]:
-        """log s ρ(s): the intensity of the atoms in log s."""
+        """log s ρ(s): the intensity of the atoms in log s.
+
+        Args:
+            log_s: the logs of some masses.
+
+        Returns:
+            An array in the shape of `log_s`.
+        """
 
     @abstractmethod
     def log_density(self, log_v: Scalar, auxiliary: Any) -> Scalar:
-        """log v f(v), up to a constant; jointly with the auxiliary, where there is one."""
+        """log v f(v), up to a constant; jointly with the auxiliary, where there is one.
+
+        Args:
+            log_v: the log of the total mass v.
+            auxiliary: what `draw_auxiliary` gave, which is `None` where f is tractable.
+
+        Returns:
+            One number.
+        """
 
     @abstractmethod
     def draw_log_total(self, key: PRNGKeyArray, log_tilt: Scalar) -> tuple[Scalar, Flag]:
-        """A total mass ∝ exp(-tilt v) f(v). A `log_tilt` of -inf gives f itself."""
+        """A total mass ∝ exp(-tilt v) f(v).
+
+        Args:
+            key: a JAX random key.
+            log_tilt: the log of the tilt. With -inf the law is f itself.
+
+        Returns:
+            The log total, and a flag that is true if a bounded loop gave up.
+        """
 
     @abstractmethod
     def break_off(self, key: PRNGKeyArray, log_v: Scalar, needed: Needed = True) -> NewMass:
-        """A size-biased atom from a total of v. Where not `needed`, the result goes unused."""
+        """A size-biased atom from a total of v.
+
+        Args:
+            key: a JAX random key.
+            log_v: the log of the total mass v.
+            needed: false where the result will go unused, so that a loop under `vmap` does not wait
+                for it.
+
+        Returns:
+            The logs of the atom and of what is left, and a flag that is true if a bounded loop gave
+            up.
+        """
 
     def draw_auxiliary(self, key: PRNGKeyArray, log_v: Scalar) -> tuple[Any, Flag]:
         """An exact draw, given the total, of whatever makes an intractable f tractable."""
