@@ -1,10 +1,14 @@
 """Data that ship with the package."""
 
 from importlib.resources import files
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-__all__ = ["galaxy"]
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["galaxy", "penguins"]
 
 
 def galaxy() -> np.ndarray:
@@ -19,3 +23,20 @@ def galaxy() -> np.ndarray:
     """
     with files(__name__).joinpath("galaxy.csv").open() as file:
         return np.loadtxt(file, skiprows=1) / 1000
+
+
+def penguins() -> "pd.DataFrame":
+    """Measurements of 344 adult penguins of three species, near Palmer Station, Antarctica.
+
+    They were collected by Kristen Gorman and the Palmer Station LTER (Gorman, Williams and Fraser
+    2014), and are as R's palmerpenguins package has them (Horst, Hill and Gorman), under CC0.
+
+    Returns:
+        A table with the columns `species`, `island`, `bill_length_mm`, `bill_depth_mm`,
+        `flipper_length_mm`, `body_mass_g`, `sex` and `year`. Two birds were not measured, and
+        eleven have no `sex`.
+    """
+    import pandas as pd
+
+    with files(__name__).joinpath("penguins.csv").open() as file:
+        return pd.read_csv(file)
