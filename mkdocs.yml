@@ -44,15 +44,24 @@ plugins:
 
 nav:
   - Home: index.md
+  - Start:
+      - Tutorial: tutorial.md
+      - coming-from.md
+  - How to:
+      - choosing-a-prior.md
+      - warnings.md
+      - numpyro.md
+      - accelerators.md
   - Reference:
       - tables.md
       - priors.md
       - families.md
       - results.md
-      - paper.md
-      - numpyro.md
       - cli.md
-      - accelerators.md
+      - paper.md
       - performance.md
-      - extending.md
+      - glossary.md
       - api.md
+  - Development:
+      - extending.md
+      - contributing.md

@@ -15,7 +15,7 @@ from docs.surface import members, public_objects
 
 ROOT = Path(__file__).parents[1]
 # Files that live outside docs/, with the page that each becomes.
-OUTSIDE = {"README.md": "index.md"} | {
+OUTSIDE = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"} | {
     f"examples/{path.name}": f"examples/{path.stem}.md" for path in ROOT.glob("examples/*.py")
 }
 SECTION = re.compile(r"<!-- reference: (.*) -->")
