@@ -1,6 +1,7 @@
 """Checks of users' arguments, made on the host before anything compiles."""
 
 import math
+import numbers
 import operator
 from dataclasses import dataclass
 from typing import Any
@@ -59,6 +60,12 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return count
 
 
+def as_probability(prob: Any) -> float:
+    if not isinstance(prob, numbers.Real) or not 0 < float(prob) < 1:
+        raise ValueError(f"prob must lie between 0 and 1, as 0.95 does, but is {prob!r}.")
+    return float(prob)
+
+
 def as_key(seed: Any) -> jax.Array:
     """One typed JAX key from an integer or a key of either style."""
     refuse_if_forked()
@@ -73,3 +80,12 @@ def as_key(seed: Any) -> jax.Array:
         if seed.dtype == np.uint32 and seed.shape == (2,):
             return jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32")
     raise ValueError(f"seed must be an integer or one JAX key, but is {seed!r}.")
+
+
+def as_generator(seed: Any) -> np.random.Generator:
+    """NumPy's generator for an integer or a JAX key, or that which is given."""
+    if isinstance(seed, np.random.Generator):
+        return seed
+    if isinstance(seed, int | np.integer) and not isinstance(seed, bool) and 0 <= seed < 2**64:
+        return np.random.default_rng(divmod(int(seed), 2**32))  # the words of that key
+    return np.random.default_rng(np.asarray(jax.random.key_data(as_key(seed))))

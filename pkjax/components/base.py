@@ -17,6 +17,8 @@ from pkjax._checks import Range
 from pkjax._module import Module
 from pkjax.components.data import Data, values_of
 from pkjax.components.groups import Groups
+from pkjax.components.laws.base import Laws
+from pkjax.components.laws.simulated import BASE_DRAWS, SimulatedLaws
 from pkjax.components.outline import Outline
 from pkjax.components.table import Table, as_names, as_table
 from pkjax.components.units import Units
@@ -26,7 +28,6 @@ Rows = Float[Array, "rows *event"]
 Params = dict[str, Array]  # each leads with the slots' axis
 HostParams = dict[str, np.ndarray]  # under any leading axes
 
-_BASE_DRAWS = 4096
 ROWS_AT_ONCE = 256
 
 
@@ -118,6 +119,24 @@ class Component(Module):
         _check_width(self, as_table(new[:1]), width)
         return new.reshape(len(new), *x.shape[1:])
 
+    def covariate_places(self, x: np.ndarray) -> list[int]:
+        """The columns of the encoded data that are taken as given."""
+        return [j for j, own in enumerate(self.describe_columns(x)) if own.kind == "covariate"]
+
+    def encode_covariates(self, data: Any, x: np.ndarray) -> np.ndarray:
+        """New covariates as rows like those of the encoded data `x`, with zeros elsewhere."""
+        places, names = self.covariate_places(x), self.columns
+        if not (count := len(places)):
+            raise ValueError(
+                f"A mixture of {type(self).__name__} has no covariates. Leave covariates= out."
+            )
+        table = as_points(data, count).select(names and tuple(names[j] for j in places))
+        if table.width != count:
+            raise ValueError(f"Expected {count} columns of covariates, but found {table.width}.")
+        rows = np.zeros((len(table.cells[0]), x.shape[1]))
+        rows[:, places] = table.numbers().reshape(-1, count)
+        return rows
+
     def name_columns(self, data: Any) -> Self:
         """This component, with the data's column names if it had none."""
         names = self.columns or as_table(data).names
@@ -172,6 +191,14 @@ class Component(Module):
             f"Clusters of {type(self).__name__} have no centres, so they cannot be merged. "
             "Pass merge=False."
         )
+
+    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Laws:
+        """The law of a row in each cluster, for the answers that are worked out on the host."""
+        return SimulatedLaws(self, row_shape, params)
+
+    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Laws:
+        """The prior predictive law of a row, under each draw of the base's unknowns, if any."""
+        return SimulatedLaws(self, row_shape, unknowns, is_fresh=True)
 
     def variance_ratios(self, rows: np.ndarray) -> tuple[np.ndarray, Any] | None:
         """One cluster's variances over those that a fixed base expects, and the base's gamma shape.
@@ -257,6 +284,13 @@ class Component(Module):
             Encoded rows, in the shape of `x`.
         """
 
+    def cdf(self, params: Params, x: Rows, column: int) -> Float[Array, "rows slots"]:
+        """The chance of a cell no higher than each row's, for a family with no laws on the host."""
+        raise ValueError(
+            f"{type(self).__name__} has no cdf method, which cdf() and quantile() need. Give it "
+            "one, or take the quantiles of draw()."
+        )
+
     def move_cells(
         self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], data: Data
     ) -> Rows:
@@ -281,10 +315,10 @@ class Component(Module):
 
     def log_prior_predictive(self, x: Rows) -> Float[Array, " rows"]:
         """log ∫ F(x_i | y) H0(dy). Without a closed form, a mean over fixed draws from H0."""
-        params = self.draw_base(jax.random.key(0), _BASE_DRAWS, x)
+        params = self.draw_base(jax.random.key(0), BASE_DRAWS, x)
 
         def one(row: Array) -> Array:
-            return jax.nn.logsumexp(self.log_likelihood(params, row[None])) - math.log(_BASE_DRAWS)
+            return jax.nn.logsumexp(self.log_likelihood(params, row[None])) - math.log(BASE_DRAWS)
 
         return lax.map(one, x, batch_size=ROWS_AT_ONCE)
 

@@ -1,5 +1,6 @@
 """Latent classes: clusters of categories."""
 
+import math
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -18,6 +19,8 @@ from pkjax.components.columnwise import Columnwise, by_slot, sum_columns
 from pkjax.components.conjugate import Roster, slots_last
 from pkjax.components.densities import log_dirichlet_density
 from pkjax.components.groups import Groups
+from pkjax.components.laws.base import Laws
+from pkjax.components.laws.discrete import CategoryLaws
 from pkjax.components.moments import Moments, divide
 from pkjax.components.outline import Outline, Shares
 from pkjax.components.table import Table, read_for_defaults
@@ -158,6 +161,17 @@ class Categorical(Columnwise):
     def outline(self, params: HostParams, x: np.ndarray) -> Outline:
         log_probs, rows = params["log_probs"], x.reshape(len(x), -1)
         return [Shares(log_probs.reshape(len(log_probs), rows.shape[1], -1), rows)]
+
+    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Laws:
+        levels = [self._levels_of(j) for j in range(math.prod(row_shape))]
+        probs = np.exp(params["log_probs"])
+        return CategoryLaws(probs.reshape(len(probs), len(levels), -1), levels)
+
+    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Laws:
+        # Whatever the concentration, each level is as likely as any other.
+        even = np.where(self._is_level, -np.log(self._is_level.sum(-1, keepdims=True)), -np.inf)
+        shape = (len(unknowns.get("concentration", [0])), *row_shape, even.shape[-1])
+        return self.cluster_laws({"log_probs": np.broadcast_to(even, shape)}, row_shape)
 
     @property
     def _is_level(self) -> np.ndarray:

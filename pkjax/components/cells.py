@@ -79,11 +79,11 @@ class Scales(NamedTuple):
         high = xp.where(missing | (x >= self.most), np.inf, stretched(x + self.step / 2))
         return Data(stretched(xp.where(is_amount & (x <= 0), self.step / 4, x)), low, high)
 
-    def written(self, z: Array) -> Array:
+    def written(self, z: Any, xp: Any = jnp) -> Any:
         """What the table would hold for latent values."""
-        x = jnp.where(self.logged, jnp.exp(z) - self.whole, z)
-        rounded = jnp.round(x / jnp.where(self.step > 0, self.step, 1)) * self.step
-        return jnp.clip(jnp.where(self.step > 0, rounded, x), self.least, self.most).astype(z.dtype)
+        x = xp.where(self.logged, xp.exp(z) - self.whole, z)
+        rounded = xp.round(x / xp.where(self.step > 0, self.step, 1)) * self.step
+        return xp.clip(xp.where(self.step > 0, rounded, x), self.least, self.most).astype(z.dtype)
 
     def impossible(self, x: np.ndarray) -> np.ndarray:
         unrounded_zero = self.logged & (self.step == 0) & (x == 0)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import select, sum_over_rows
+from pkjax._unknowns import bounds
 from pkjax.components.base import Column, Component, Params, Rows
 from pkjax.components.custom_checks import check_base_suits_rows, check_rows_resolved
 from pkjax.components.custom_parameter import Parameter, as_base, is_distribution
@@ -209,6 +210,13 @@ class Custom(Component):
         own = jax.tree.map(lambda a: jnp.asarray(a)[labels], params)
         return jax.vmap(draw)(split(key, len(x)), own, x)
 
+    def cdf(self, params: Params, x: Rows, column: int) -> Float[Array, "rows slots"]:
+        def below(own: Params, row: Array) -> Array:
+            law, value = self._law(own, row), self._response(row)
+            return _cell_cdf(law, value).ravel()[column]
+
+        return jax.vmap(jax.vmap(below, (0, None)), (None, 0))(params, x)
+
     def update_params(
         self, key: PRNGKeyArray, params: Params, groups: Groups
     ) -> tuple[Params, Bool[Array, ""]]:
@@ -257,3 +265,21 @@ class Custom(Component):
 
 def _is_discrete(law: Any) -> bool:
     return bool(getattr(law.support, "is_discrete", False))
+
+
+def _cell_cdf(law: Any, value: Array) -> Array:
+    """Of each cell. NumPyro's own is undefined outside the support, and between whole numbers."""
+    while type(law).__name__ in ("Independent", "ExpandedDistribution"):
+        law = law.base_dist
+    low, high = bounds(law)
+    value = jnp.floor(value) if _is_discrete(law) else value
+    outside = (value < low) | ((value == low) & (not _is_discrete(law))) | (value == -jnp.inf)
+    try:
+        if not law.event_shape:
+            return jnp.where(outside, 0, jnp.where(value >= high, 1, law.cdf(value)))
+    except NotImplementedError:
+        pass
+    raise ValueError(
+        f"NumPyro gives no cdf of one column for a {type(law).__name__}, which cdf() and "
+        "quantile() need. Take the quantiles of draw()."
+    )

@@ -15,6 +15,8 @@ from pkjax.components.base import HostParams, Params, Rows
 from pkjax.components.columnwise import Columnwise, sum_columns
 from pkjax.components.densities import LOG_ROOT_TWO_PI, log_normal_density
 from pkjax.components.groups import Groups
+from pkjax.components.laws.base import Laws, base_number
+from pkjax.components.laws.normal import AS_MEASURED, NormalLaws
 from pkjax.components.moments import Moments
 from pkjax.components.outline import Bells, Outline
 from pkjax.components.table import read_for_defaults
@@ -92,6 +94,16 @@ class NormalKnownVariance(Columnwise):
 
     def outline(self, params: HostParams, x: np.ndarray) -> Outline:
         return [Bells.independent(params["loc"], np.asarray(self.scale), x)]
+
+    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Laws:
+        scale = base_number(self, {}, "scale", row_shape)
+        return NormalLaws.of(params["loc"], scale, AS_MEASURED, scale_is_known=True)
+
+    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Laws:
+        loc, loc_scale, scale = (
+            base_number(self, unknowns, name, row_shape) for name in ("loc", "loc_scale", "scale")
+        )
+        return NormalLaws.of(loc, np.hypot(loc_scale, scale), AS_MEASURED)
 
     def log_cell_likelihood(self, params: Params, x: Array) -> Array:
         z = (x - params["loc"]) * (1 / self.scale)

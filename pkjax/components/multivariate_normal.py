@@ -35,6 +35,8 @@ from pkjax.components.densities import (
 )
 from pkjax.components.groups import Groups
 from pkjax.components.intervals import precision_rule
+from pkjax.components.laws.base import Laws, base_number
+from pkjax.components.laws.normal import NormalLaws
 from pkjax.components.moments import Moments, joint_moments, outer
 from pkjax.components.outline import Bells, Outline
 from pkjax.components.student import Students
@@ -186,6 +188,20 @@ class MultivariateNormal(LatentCells):
 
     def outline(self, params: HostParams, x: np.ndarray) -> Outline:
         return [Bells(params["loc"], params["whitener"], x.reshape(len(x), -1))]
+
+    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Laws:
+        return NormalLaws.joint(params["loc"], self.present(params)["covariance"], self._scales)
+
+    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Laws:
+        (d,) = self.row_shape
+        kappa, df = (base_number(self, unknowns, name, (1, 1)) for name in ("kappa", "df"))
+        scale, freedom = base_number(self, unknowns, "scale_matrix", (d, d)), df + 1 - d
+        if self.widths is not None:
+            roots = np.sqrt(base_number(self, unknowns, "widths", (1, d)))
+            scale = df * scale * roots * roots.mT
+        loc = base_number(self, unknowns, "loc", (d,))
+        covariance = scale * (1 + 1 / kappa) / freedom
+        return NormalLaws.joint(loc, covariance, self._scales, df=freedom[:, 0])
 
     def variance_ratios(self, rows: np.ndarray) -> tuple[np.ndarray, Any] | None:
         d = self.row_shape[0]

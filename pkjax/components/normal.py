@@ -27,6 +27,8 @@ from pkjax.components.densities import (
 )
 from pkjax.components.groups import Groups
 from pkjax.components.intervals import interval_moments, move_within, precision_rule
+from pkjax.components.laws.base import Laws, base_number
+from pkjax.components.laws.normal import NormalLaws
 from pkjax.components.moments import Moments
 from pkjax.components.outline import Bells, Outline
 from pkjax.components.table import read_for_defaults
@@ -118,6 +120,17 @@ class Normal(Columnwise, LatentCells):
 
     def outline(self, params: HostParams, x: np.ndarray) -> Outline:
         return [Bells.independent(params["loc"], params["scale"], x)]
+
+    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Laws:
+        return NormalLaws.of(params["loc"], params["scale"], self._scales)
+
+    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Laws:
+        loc, kappa, shape, rate = (
+            base_number(self, unknowns, name, row_shape or (1,))
+            for name in ("loc", "kappa", "shape", "rate")
+        )
+        scale = np.sqrt(rate / shape * (1 + 1 / kappa))
+        return NormalLaws.of(loc, scale, self._scales, df=2 * shape)
 
     def variance_ratios(self, rows: np.ndarray) -> tuple[np.ndarray, Any] | None:
         if self.hyperpriors.keys() & {"shape", "rate"} or len(rows) < 10:

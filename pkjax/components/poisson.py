@@ -15,6 +15,8 @@ from pkjax.components.base import Column, HostParams, Params, Rows
 from pkjax.components.columnwise import Columnwise, sum_columns
 from pkjax.components.densities import log_gamma_density
 from pkjax.components.groups import Groups
+from pkjax.components.laws.base import Laws, base_number
+from pkjax.components.laws.discrete import CountLaws
 from pkjax.components.moments import Moments
 from pkjax.components.outline import Bells, Outline
 from pkjax.components.table import Table, read_for_defaults
@@ -90,6 +92,15 @@ class Poisson(Columnwise):
     def outline(self, params: HostParams, x: np.ndarray) -> Outline:
         # The root of a count has an SD of about a half, whatever its rate.
         return [Bells.independent(np.exp(params["log_rate"] / 2), np.array(0.5), np.sqrt(x))]
+
+    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Laws:
+        return CountLaws(np.exp(params["log_rate"]).reshape(len(params["log_rate"]), -1))
+
+    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Laws:
+        shape, rate = np.broadcast_arrays(
+            *(base_number(self, unknowns, name, row_shape or (1,)) for name in ("shape", "rate"))
+        )
+        return CountLaws(shape / rate, shape)
 
     def log_cell_likelihood(self, params: Params, x: Array) -> Array:
         # As a gamma density, so that x log λ and log x! never meet.

@@ -12,7 +12,7 @@ from pkjax._arrays import EXACT
 from pkjax._checks import POSITIVE, REAL
 from pkjax._unknowns import as_hyperparameter, is_unknown, rescaled, shape_of, typical
 from pkjax.components import learning
-from pkjax.components.base import Column, HostParams, Params, Rows, as_points
+from pkjax.components.base import Column, HostParams, Params, Rows
 from pkjax.components.conjugate import Conjugate
 from pkjax.components.densities import (
     LOG_ROOT_TWO_PI,
@@ -21,6 +21,8 @@ from pkjax.components.densities import (
     log_normal_density,
 )
 from pkjax.components.groups import Groups
+from pkjax.components.laws.base import Laws, base_number
+from pkjax.components.laws.lines import Doubt, LineLaws
 from pkjax.components.moments import Moments, joint_moments, outer
 from pkjax.components.table import Table, find_column, read_for_defaults
 from pkjax.components.triangles import cholesky, solve
@@ -136,15 +138,6 @@ class LinearRegression(Conjugate):
         table.find(self.response if table.names else self.response_index(table.width))
         return _regression_numbers(table)
 
-    def encode_covariates(self, data: Any, x: np.ndarray) -> np.ndarray:
-        """New covariates as rows like those of the encoded data `x`, with a response of zero."""
-        y, count = self.response_index(x.shape[1]), x.shape[1] - 1
-        names = self.columns and self.columns[:y] + self.columns[y + 1 :]
-        table = as_points(data, count).select(names)
-        if table.width != count:
-            raise ValueError(f"Expected {count} columns of covariates, but found {table.width}.")
-        return np.insert(table.numbers().reshape(-1, count), y, 0.0, axis=1)
-
     def describe_columns(self, x: np.ndarray) -> list[Column]:
         y = self.response_index(x.shape[1])
         return [
@@ -185,6 +178,26 @@ class LinearRegression(Conjugate):
 
     def log_jacobian(self, x: np.ndarray, units: Units) -> np.ndarray:
         return np.full(len(x), -np.log(self._apart(units.scale)[1]))
+
+    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Laws:
+        y = self.response_index(row_shape[0])
+        return LineLaws(params["intercept"], params["slopes"], params["scale"], y)
+
+    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Laws:
+        draws, covariates = max(map(len, unknowns.values()), default=1), (row_shape[0] - 1,)
+
+        def number(name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
+            return np.broadcast_to(base_number(self, unknowns, name, shape), (draws, *shape))
+
+        slopes, centre = number("slope_loc", covariates), number("centre", covariates)[0]
+        of_slopes = 1 / number("slope_kappa", covariates)
+        return LineLaws(
+            number("loc") - slopes @ centre,
+            slopes,
+            np.sqrt(number("rate") / number("shape")),
+            self.response_index(row_shape[0]),
+            Doubt(2 * number("shape"), 1 / number("kappa"), of_slopes, centre),
+        )
 
     def conditional_mean(self, params: Params, x: Rows) -> Float[Array, "rows slots"]:
         """Each slot's mean of the response, at the covariates of each row."""

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -23,6 +23,7 @@ class Table:
         flat: the data were one column, with no second axis.
         index: the row labels of a pandas object.
         categories: for each column, the levels that its type declares, or `None`.
+        origin: the user's data themselves, with all of their columns.
     """
 
     cells: tuple[np.ndarray, ...]
@@ -31,6 +32,7 @@ class Table:
     flat: bool
     index: Any
     categories: tuple[tuple | None, ...]
+    origin: Any = field(repr=False)
 
     @property
     def width(self) -> int:
@@ -144,7 +146,7 @@ def as_table(data: Any) -> Table:
     """A list, an array, a dict of columns, or any library's Series or DataFrame, as a `Table`."""
     if isinstance(data, Table):
         return data
-    data, flat, names = as_plain(data), False, None
+    origin, data, flat, names = data, as_plain(data), False, None
     if isinstance(data, Mapping) or hasattr(data, "columns"):
         pairs = list(data.items())
         sources = [as_plain(column) for _, column in pairs]
@@ -172,7 +174,7 @@ def as_table(data: Any) -> Table:
     index = data.index if hasattr(data, "iloc") else None
     categories = tuple(_declared_levels(source) for source in sources)
     places = (None,) if flat else tuple(range(len(cells)))
-    return Table(tuple(cells), names, places, flat, index, categories)
+    return Table(tuple(cells), names, places, flat, index, categories, origin)
 
 
 def read_for_defaults(data: Any, options: dict[str, Any]) -> Table:

@@ -134,4 +134,4 @@ def _share(whole: Posterior, problem: Problem, chains: slice) -> Posterior:
     index, *stored = whole._draws
     traces, (labels, *rest) = jax.tree.map(lambda a: a[chains].copy(), (whole._traces, stored))
     draws = Draws(index, labels[..., : len(problem.x)], *rest)
-    return Posterior(problem.model, problem.encoded, problem.units, traces, draws, whole.run)
+    return problem.posterior(traces, draws, whole.run)

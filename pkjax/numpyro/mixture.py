@@ -157,7 +157,8 @@ class MixtureKernel(MCMCKernel):
     def _setting(self, data: Any) -> _Setting:
         x: Any
         if not _is_traced(data):
-            _, _, units, model, x = as_problem(self.mixture, data)
+            problem = as_problem(self.mixture, data)
+            units, model, x = problem.units, problem.working, problem.data
         elif self._needs_host or not isinstance(data, jax.Array):
             reason = self._needs_host or "are not one array"
             raise ValueError(

@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from pkjax._checks import as_probability
 from pkjax.posterior.advice import Advice
+from pkjax.posterior.atoms import Sampled
 from pkjax.posterior.columns import Column, renamed
 from pkjax.posterior.marks import marks, marks_within, parting_power, ranked
+from pkjax.posterior.parameters import parameters
 from pkjax.posterior.text import align, count, one_line, plain, wrap
 
 if TYPE_CHECKING:
@@ -68,6 +71,7 @@ class Clustering:
     num_draws: int
     stored_draws: int
     _columns: list[Column]
+    _sampled: Sampled
     _unmerged: Callable[[], "Clustering"] | None = None
 
     @property
@@ -103,6 +107,34 @@ class Clustering:
         import pandas as pd
 
         return pd.DataFrame(self._fields(names)).rename_axis("cluster")
+
+    def parameters(
+        self,
+        prob: float = 0.9,
+        *,
+        names: Sequence[str] | None = None,
+        max_draws: int | None = None,
+    ) -> "pd.DataFrame":
+        """Each cluster's weight and parameters, with intervals, in the units of the data.
+
+        A cluster that is made of several components has the mean, spread and correlations of
+        their mixture. An amount, a count or a rating has the `mean` and `sd` of its cells.
+
+        Args:
+            prob: the posterior probability of each central interval.
+            names: replaces the names of the data's columns.
+            max_draws: how many stored draws to use. By default it is up to 4,000.
+
+        Returns:
+            A DataFrame with a row for each `cluster`, `parameter` and `column`, which is empty for
+            a parameter of no one column. It has the posterior `mean`, and the interval's `low`
+            and `high`.
+
+        Raises:
+            ValueError: if `prob` is not between 0 and 1, or `names` does not suit the columns.
+        """
+        titles = [column.name for column in renamed(self._columns, names)]
+        return parameters(self._sampled, self.labels, titles, as_probability(prob), max_draws)
 
     def to_dict(self, names: Sequence[str] | None = None) -> dict[str, Any]:
         """All but the rows' labels and certainties, as strict JSON data.

@@ -5,8 +5,9 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
+from pkjax.posterior.atoms import Sampled
 from pkjax.posterior.clustering import Clustering, CredibleBall
-from pkjax.posterior.columns import Column
+from pkjax.posterior.columns import columns_of
 from pkjax.posterior.contingency import (
     LOSSES,
     Ensemble,
@@ -21,7 +22,7 @@ from pkjax.posterior.search import search, search_at_size
 
 def best_clustering(
     draws: Draws,
-    columns: list[Column],
+    sampled: Sampled,
     loss: str,
     prob: float,
     max_draws: int | None,
@@ -47,7 +48,8 @@ def best_clustering(
         ball=_ball(ensemble, distances, prob),
         num_draws=len(draws.spread(max_draws)[0]),
         stored_draws=draws.surplus.size,
-        _columns=columns,
+        _columns=columns_of(sampled.component, sampled.data),
+        _sampled=sampled,
     )
 
 

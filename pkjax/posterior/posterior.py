@@ -1,27 +1,32 @@
 """The result of a run, and every question that it answers."""
 
 import math
-import numbers
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from pkjax._checks import as_probability
 from pkjax.components.base import Component
 from pkjax.components.data import values_of
 from pkjax.components.regression import LinearRegression
 from pkjax.components.units import Units
 from pkjax.model import Mixture
 from pkjax.posterior import merging
+from pkjax.posterior.atoms import Sampled
 from pkjax.posterior.clustering import Clustering
-from pkjax.posterior.columns import columns_of
+from pkjax.posterior.columns import Column, columns_of
+from pkjax.posterior.distribution import Marginal
 from pkjax.posterior.draws import Draws, RunInfo, Traces
+from pkjax.posterior.imputation import imputed
+from pkjax.posterior.new_rows import new_rows
 from pkjax.posterior.predictive import Predictive, Values
 from pkjax.posterior.similarity import similarity
+from pkjax.posterior.source import Source
 from pkjax.posterior.summary import Summary, summarise, summarise_fit
 
 if TYPE_CHECKING:
@@ -76,6 +81,7 @@ class Posterior:
     _traces: Traces
     _draws: Draws
     run: RunInfo
+    _source: Source | None = None
 
     @property
     def num_clusters(self) -> Int[np.ndarray, "chain draw"]:
@@ -229,6 +235,91 @@ class Posterior:
         x, shape = self._covariates(covariates)
         return _band(self._predictive(max_draws).means(x), prob, shape)
 
+    def cdf(
+        self,
+        points: Any,
+        column: str | int | None = None,
+        *,
+        covariates: Any = None,
+        max_draws: int | None = None,
+    ) -> Any:
+        """The posterior predictive probability that a new cell is no higher than each point.
+
+        Args:
+            points: a number or an array of numbers. For a regression they may be whole rows.
+            column: its name, or its position among the fitted columns, if there are several.
+            covariates: for a regression, one row of covariates, or one for each point.
+            max_draws: how many stored draws to use. By default it is up to 16,384.
+
+        Returns:
+            Probabilities, in the shape of `points`.
+
+        Raises:
+            ValueError: for a column of categories, a covariate, or a family with no cdf.
+        """
+        return Marginal(self._sampled, column, max_draws).cdf(points, covariates)
+
+    def quantile(
+        self,
+        q: Any,
+        column: str | int | None = None,
+        *,
+        covariates: Any = None,
+        max_draws: int | None = None,
+    ) -> Any:
+        """The least value at which `cdf` reaches `q`: two of them bound a new cell.
+
+        Args:
+            q: a number between 0 and 1, or an array of them.
+            column: as for `cdf`.
+            covariates: for a regression, rows of covariates, against which `q` is broadcast.
+            max_draws: as for `cdf`.
+
+        Returns:
+            Values in the column's units, in the shape of `q`. Counts and ratings are whole.
+
+        Raises:
+            ValueError: as `cdf` does, or if `q` is not between 0 and 1.
+        """
+        return Marginal(self._sampled, column, max_draws).quantile(q, covariates)
+
+    def draw(self, n: int, *, seed: Any = 0, covariates: Any = None) -> Any:
+        """New rows from the posterior predictive, each independent of the others.
+
+        Args:
+            n: how many rows.
+            seed: an integer, a JAX key or a NumPy generator.
+            covariates: for a regression, one row of covariates or `n`. By default they are
+                picked at random from the data's.
+
+        Returns:
+            A table of the type that was fitted, with the columns that were fitted. Its cells are
+            rounded as the model takes the data's to be, and none is missing.
+
+        Raises:
+            ValueError: for a bad `n` or seed, or covariates that do not suit the model.
+        """
+        source, columns = self._source_and_columns()
+        return source.like(columns, new_rows(self._sampled, n, seed, covariates))
+
+    def impute(self, *, max_draws: int | None = None) -> Any:
+        """The table that was fitted, with each missing cell's posterior mean in its place.
+
+        A missing category gets its likeliest level. Every other cell is as it was, and so is any
+        column that was left out of the fit.
+
+        Args:
+            max_draws: how many stored draws to use. By default it falls as the gaps grow many.
+
+        Returns:
+            A new table of the same type, with the same rows, columns and index.
+
+        Raises:
+            ValueError: if a family of your own has missing cells, and no `cluster_laws`.
+        """
+        source, columns = self._source_and_columns()
+        return source.filled(columns, imputed(self._sampled, max_draws))
+
     def similarity(
         self, rows: Any = None, *, max_draws: int | None = None, merge: bool | None = None
     ) -> Float[np.ndarray, "rows rows"]:
@@ -288,8 +379,7 @@ class Posterior:
 
         if max_draws is None and self.run.fit:  # whose wait should be for the chains
             max_draws = int(np.clip(2**20 // len(self.data), 100, 1000))
-        columns = columns_of(self.model.component, self.data)
-        best = partial(best_clustering, columns=columns, loss=loss, prob=_as_probability(prob))
+        best = partial(best_clustering, sampled=self._sampled, loss=loss, prob=as_probability(prob))
         asked = self.run.fit and self.model.prior.most_clusters
         of_components = partial(best, self._draws, max_draws=max_draws, size=asked)
         if not self._merges(merge):
@@ -430,8 +520,18 @@ class Posterior:
         write(Parts(*self._fields), path)
 
     @property
-    def _fields(self) -> tuple[Mixture, np.ndarray, Units, Traces, Draws, RunInfo]:
-        return self.model, self.data, self._units, self._traces, self._draws, self.run
+    def _fields(self) -> tuple:
+        return tuple(getattr(self, field.name) for field in fields(self))
+
+    @property
+    def _sampled(self) -> Sampled:
+        return Sampled(
+            self.model.component, self.data, self._units, self._draws, self.hyperparameters
+        )
+
+    def _source_and_columns(self) -> tuple[Source, list[Column]]:
+        columns = columns_of(self.model.component, self.data)
+        return self._source or Source.standing_in(self.model.component, self.data, columns), columns
 
     def _points(self, points: Any) -> tuple[np.ndarray, tuple[int, ...]]:
         x = self.model.component.encode_like(points, self.data)
@@ -526,14 +626,8 @@ def _answer_shape(given: Any, points: int, width: int) -> tuple[int, ...]:
     return () if lone else (points,)
 
 
-def _as_probability(prob: Any) -> float:
-    if not isinstance(prob, numbers.Real) or not 0 < float(prob) < 1:
-        raise ValueError(f"prob must lie between 0 and 1, as 0.95 does, but is {prob!r}.")
-    return float(prob)
-
-
 def _band(values: Values, prob: float, shape: tuple[int, ...]) -> Band:
-    tail = (1 - _as_probability(prob)) / 2
+    tail = (1 - as_probability(prob)) / 2
     ends = np.hstack([np.quantile(strip, [tail, 1 - tail], axis=0) for strip in values])
     return Band(*ends.reshape(2, *shape))
 

@@ -16,11 +16,13 @@ from pkjax.components.units import Units
 from pkjax.model import Mixture
 from pkjax.posterior.describe import Foreign, agree, describe, rebuild
 from pkjax.posterior.draws import Draws, Fitted, RunInfo, Traces
+from pkjax.posterior.source import Source
 
 FORMAT_VERSION = 2
 
 _ENGINE: Final = "h5netcdf"
 _COMPRESSED = {"zlib": True, "complevel": 1}
+_SHRINKING = ("labels", "packed")
 _DRAW = ("chain", "draw")
 _SLOT = (*_DRAW, "slot")
 
@@ -34,6 +36,7 @@ class Parts(NamedTuple):
     traces: Traces
     draws: Draws
     run: RunInfo
+    source: Source | None
 
 
 def to_tree(parts: Parts, log_likelihood: np.ndarray | None) -> xr.DataTree:
@@ -56,7 +59,7 @@ def _tree(
     parts: Parts, more: dict[str, xr.Dataset], traced: np.ndarray | slice = np.s_[:]
 ) -> xr.DataTree:
     """The groups that the tree and the file share, with the traces of the draws `traced`."""
-    model, data, _, traces, draws, run = parts
+    model, data, _, traces, draws, run, _ = parts
     every = dict(zip(_DRAW, map(np.arange, traces.num_clusters.shape), strict=True))
     clusters = {
         "labels": ((*_DRAW, "row"), draws.labels),
@@ -85,11 +88,12 @@ def write(parts: Parts, path: str | os.PathLike[str]) -> None:
     """Save with a checksum on every array, replacing any file at `path` only once it is whole."""
     # The sampler's own parameters are smaller than the user's, and lose no digit far from zero.
     working = _dataset(parts.draws.params, _SLOT, _stored(parts.draws))
-    tree = _tree(parts, {"working_params": working, "units": _dataset(parts.units._asdict(), ())})
+    more = {"working_params": working, "units": _dataset(parts.units._asdict(), ())}
+    tree = _tree(parts, more | {"source": _source_group(parts.source)})
     for group in tree.children.values():
         for name, array in group.data_vars.items():
             if array.ndim:
-                array.encoding = {"fletcher32": True} | (_COMPRESSED if name == "labels" else {})
+                array.encoding = {"fletcher32": True} | (_COMPRESSED if name in _SHRINKING else {})
     with atomic_write(path) as draft:
         # Through memory, since HDF5 can crash the process when a disk fills under it.
         draft.write_bytes(tree.to_netcdf(engine=_ENGINE))
@@ -155,7 +159,22 @@ def _from_tree(tree: xr.DataTree, model: Mixture) -> Parts:
         Traces(*sizes, scalars, _arrays(tree, "sample_stats")),
         Draws(index=np.asarray(tree["clusters"]["draw"]), params=params, **clusters),
         RunInfo(**run | {"fit": run.get("fit") and Fitted(**run["fit"])}),
+        _source_from(tree),
     )
+
+
+def _source_group(source: Source | None) -> xr.Dataset:
+    if source is None:
+        return xr.Dataset()
+    arrays = {"packed": np.frombuffer(source.packed(), np.uint8), "places": np.array(source.places)}
+    return _dataset(arrays, ()).assign_attrs(form=source.form)
+
+
+def _source_from(tree: xr.DataTree) -> Source | None:
+    if not (arrays := _arrays(tree, "source")):
+        return None
+    places, form = tuple(arrays["places"].tolist()), tree["source"].attrs["form"]
+    return Source(arrays["packed"].tobytes(), places, form)
 
 
 def _dataset(arrays: dict[str, Any], lead: tuple[str, ...], coords: Any = None) -> xr.Dataset:

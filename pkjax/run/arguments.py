@@ -17,6 +17,9 @@ from pkjax.components.units import Units
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.samplers import SAMPLERS
 from pkjax.model import Mixture
+from pkjax.posterior.draws import Draws, RunInfo, Traces
+from pkjax.posterior.posterior import Posterior
+from pkjax.posterior.source import Source
 
 Factory = Callable[[Mixture, int], Kernel]
 
@@ -29,11 +32,15 @@ class Problem(NamedTuple):
     units: Units
     working: Mixture
     data: np.ndarray | Data
+    source: Source | None = None
 
     @property
     def x(self) -> np.ndarray:
         """The working rows, with first values for any latent cells."""
         return values_of(self.data)
+
+    def posterior(self, traces: Traces, draws: Draws, run: RunInfo) -> Posterior:
+        return Posterior(self.model, self.encoded, self.units, traces, draws, run, self.source)
 
     def precision(self) -> Any:
         """The context to trace in. With x64 on, NumPyro would put float64 in a float32 run."""
@@ -65,7 +72,8 @@ def as_problem(model: Mixture, data: Any) -> Problem:
         )
     working = Mixture(model.prior, model.component.in_units(units))
     _check_unknowns(working, dtype)
-    return Problem(model, encoded, units, cast(working, dtype), rows)
+    source = Source.of(data, model.component, encoded)
+    return Problem(model, encoded, units, cast(working, dtype), rows, source)
 
 
 def _check_unknowns(working: Mixture, dtype: np.dtype) -> None:

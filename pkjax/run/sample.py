@@ -132,7 +132,7 @@ def posterior_of(run: Run, sampler: Any, began: float, skip: int = 0) -> Posteri
     skip -= skip % run.store.stride
     info = _describe(run, sampler_name(sampler), time.perf_counter() - began, skip)
     problem = run.chains.plan.problem
-    return Posterior(problem.model, problem.encoded, problem.units, *run.store.finish(skip), info)
+    return problem.posterior(*run.store.finish(skip), info)
 
 
 def _check_length(plan: Plan, schedule: Schedule) -> None:

@@ -1,0 +1,110 @@
+"""The table that was fitted, so that answers come back in its form."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from pkjax.components.base import Component
+from pkjax.components.table import as_table
+from pkjax.posterior import native, packing
+from pkjax.posterior.columns import Column
+
+_FROM_A_DICT = {"records": native.as_records, "structured": native.as_structured}
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A copy of the user's table, with any columns that were left out.
+
+    Attributes:
+        held: the table, or from a file its packed bytes, which only an answer unpacks.
+        places: where each fitted column stands in it.
+        form: "records" or "structured", if it came as one of those and is held as a dict.
+    """
+
+    held: Any
+    places: tuple[int, ...]
+    form: str = "table"
+
+    @classmethod
+    def of(cls, data: Any, component: Component, encoded: np.ndarray) -> Self | None:
+        """It is `None` if the encoded data are all there is to know, or have other columns."""
+        try:
+            table = as_table(data).select(component.columns)
+        except ValueError:  # a family of the user's own may encode anything
+            return None
+        if len(table.cells[0]) * table.width != encoded.size:
+            return None
+        origin, form = table.origin, "table"
+        held = native.snapshot(origin)
+        is_array = isinstance(held, np.ndarray) and held.dtype == float
+        if is_array and not component.columns and np.array_equal(held, encoded, equal_nan=True):
+            return None
+        if isinstance(held, dict) and isinstance(origin, list | np.ndarray):
+            form = "records" if isinstance(origin, list) else "structured"
+        return cls(held, tuple(place or 0 for place in table.places), form)
+
+    @classmethod
+    def standing_in(cls, component: Component, x: np.ndarray, columns: list[Column]) -> Self:
+        """For encoded data alone: an array, or a DataFrame if its columns have names."""
+        cells = [_decoded(own.values, own.levels) if own.levels else own.values for own in columns]
+        places = tuple(range(len(columns)))
+        if component.columns:
+            import pandas as pd
+
+            frame = pd.DataFrame(dict(enumerate(cells))).set_axis(component.columns, axis=1)
+            return cls((frame if x.ndim > 1 else frame.iloc[:, 0]).infer_objects(), places)
+        return cls(native.snapshot(np.stack(cells, 1).reshape(x.shape).tolist()), places)
+
+    @cached_property
+    def _table(self) -> Any:
+        return packing.unpack(self.held) if isinstance(self.held, bytes) else self.held
+
+    def packed(self) -> bytes:
+        return self.held if isinstance(self.held, bytes) else packing.pack(self.held)
+
+    def filled(self, columns: list[Column], rows: Float[np.ndarray, "rows d"]) -> Any:
+        """The whole table, with each of the fitted `columns` that has gaps taken from `rows`."""
+        own = dict(enumerate(native.columns_in(native.snapshot(self._table))))
+        for place, column, values in zip(self.places, columns, rows.T, strict=True):
+            if np.isnan(column.values).any():
+                own[place] = _as_written(own[place], column, values, same_rows=True)
+        return self._joined(own)
+
+    def like(self, columns: list[Column], rows: Float[np.ndarray, "rows d"]) -> Any:
+        """New encoded `rows` as a table of the fitted `columns`."""
+        own = native.columns_in(self._table)
+        made = {
+            place: _as_written(own[place], column, values, same_rows=False)
+            for place, column, values in zip(self.places, columns, rows.T, strict=True)
+        }
+        return self._joined(dict(sorted(made.items())))
+
+    def _joined(self, columns: dict[int, Any]) -> Any:
+        table = native.table_like(self._table, columns)
+        return _FROM_A_DICT[self.form](table) if self.form in _FROM_A_DICT else table
+
+
+def _as_written(given: Any, column: Column, values: np.ndarray, same_rows: bool) -> Any:
+    if column.levels:
+        values = _decoded(values, _users_levels(given, column))
+    return native.column_like(given, values, same_rows)
+
+
+def _users_levels(given: Any, column: Column) -> list[Any]:
+    """The levels as the user's cells have them. A family holds a date or an interval as text."""
+    table = as_table(given)
+    declared = {str(level): level for level in table.categories[0] or ()}
+    levels = [declared.get(str(level), level) for level in column.levels]
+    for code, row in zip(*np.unique(column.values, return_index=True), strict=True):
+        if not np.isnan(code):
+            levels[int(code)] = table.cells[0][row]
+    return levels
+
+
+def _decoded(codes: np.ndarray, levels: Any) -> np.ndarray:
+    cells = np.fromiter([*levels, None], object)
+    return cells[np.nan_to_num(codes, nan=-1).astype(int)]
