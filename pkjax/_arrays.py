@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Shaped
 
 from pkjax._forks import refuse_if_forked
+from pkjax._platforms import by_platform
 
 Tree = TypeVar("Tree")
 
@@ -96,7 +97,7 @@ def sum_over_rows(
     """
     if len(jax.tree.leaves(rows)[0]) <= block:
         return _sum_blocks(term, block, rows)
-    return lax.platform_dependent(
+    return by_platform(
         rows,
         cpu=partial(_sum_blocks, term, block),
         default=partial(_sum_blocks, term, block * ACCELERATOR_STRETCH),

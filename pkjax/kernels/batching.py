@@ -6,8 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
+
+from pkjax._platforms import by_platform
 
 # `lift(f, shared, *own)` calls a function of one chain, `f(shared, *own)`, for every chain.
 Lift = Callable[..., Any]
@@ -55,7 +56,7 @@ def chain_by_chain(compute: Callable[[], Any]) -> Any:
     Each chain's work then stays in the cache, and no chain waits for another's `while_loop`.
     """
     call, closed = open_closure(compute)
-    return lax.platform_dependent(closed, cpu=sequential_vmap(call), default=call)
+    return by_platform(closed, cpu=sequential_vmap(call), default=call)
 
 
 def open_closure(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list]:

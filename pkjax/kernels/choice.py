@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Shaped
 
+from pkjax._platforms import by_platform
 from pkjax.kernels.state import State
 
 # Up to here the sums over slots are written out, which fuses them into one vectorised loop.
@@ -63,10 +64,14 @@ def choose(
     circle, and the row goes half a turn from a uniform point of its own arc. It then
     stays put as seldom as any exact move allows (Suwa, arXiv:2208.03935), and mixes faster.
     """
+    usual = partial(_choose, log_p, old, u, n, len(log_p) <= _UNROLLED_SLOTS)
+    return by_platform(cpu=usual, default=usual, kernel=partial(_choose, log_p, old, u, n, False))
+
+
+def _choose(log_p: Array, old: Array, u: Array, n: int, unrolled: bool) -> Int[Array, "*rows"]:
     # Odds against the row's own slot cannot all underflow, and spare a pass for the maximum.
     own = jnp.maximum(entry(log_p, old), jnp.finfo(log_p.dtype).min)
     odds = jnp.exp(jnp.minimum(log_p - own, _LARGEST_LOG_ODDS))
-    unrolled = len(odds) <= _UNROLLED_SLOTS
     ends = list(accumulate(odds)) if unrolled else jnp.cumsum(odds, 0)
     total = ends[-1]
     if n <= _HALF_TURN_ROWS:

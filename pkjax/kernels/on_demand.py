@@ -10,6 +10,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
 from pkjax._arrays import Tree
+from pkjax._platforms import by_platform
 from pkjax.kernels.batching import open_closure
 
 Flag = Bool[Array, ""]
@@ -31,7 +32,7 @@ def on_demand(needed: Flag, compute: Callable[[Flag | bool], Tree], otherwise: T
         call, closed = open_closure(lambda: compute(True))
         return _visit_in_turn(call)(needed, closed, otherwise)
 
-    return lax.platform_dependent(cpu=one_by_one, default=all_at_once)
+    return by_platform(cpu=one_by_one, default=all_at_once)
 
 
 def _visit_in_turn(call: Callable[[list], Any]) -> Callable[[Flag, list, Any], Any]:

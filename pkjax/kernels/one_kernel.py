@@ -15,6 +15,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool
 
 from pkjax._arrays import LONG_REDUCTION, Tree, select
+from pkjax._platforms import by_platform
 from pkjax.kernels.batching import open_closure
 
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
@@ -48,7 +49,7 @@ def one_kernel(compute: Callable[[], Tree]) -> Tree:
         results = set_xla_metadata(reading_all(lax.optimization_barrier(closed)), **_MARK)
         return lax.optimization_barrier(results)[0]
 
-    return lax.platform_dependent(closed, cpu=sequential_vmap(marked), default=call)
+    return by_platform(closed, cpu=sequential_vmap(marked), default=call)
 
 
 def when(needed: Bool[Array, ""], change: Callable[[Tree], Tree], value: Tree) -> Tree:
@@ -59,8 +60,8 @@ def when(needed: Bool[Array, ""], change: Callable[[Tree], Tree], value: Tree) -
         once: Any = lambda carry: (False, change(carry[1]))  # noqa: E731
         return lax.while_loop(lambda carry: carry[0], once, (needed, value))[1]
 
-    return lax.platform_dependent(
-        cpu=if_needed, default=lambda: select(needed, change(value), value)
+    return by_platform(
+        cpu=if_needed, kernel=if_needed, default=lambda: select(needed, change(value), value)
     )
 
 
@@ -69,6 +70,8 @@ def _is_plain(program: Any) -> bool:
         name, sizes = equation.primitive.name, [v.aval.size for v in equation.invars]
         too_long = name.startswith(("reduce", "argm")) and sizes[0] >= LONG_REDUCTION
         inner = [p for p in jax.tree.leaves(list(equation.params.values())) if hasattr(p, "eqns")]
+        if platforms := equation.params.get("branches_platforms"):
+            inner = [next(p for p, on in zip(inner, platforms) if not on or "cpu" in on)]  # noqa: B905
         if name not in _PLAIN or too_long or 0 in sizes or not all(map(_is_plain, inner)):
             return False
     return True

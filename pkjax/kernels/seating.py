@@ -3,10 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from pkjax._arrays import ACCELERATOR_STRETCH
+from pkjax._platforms import by_platform
 from pkjax.components.base import Rows
 from pkjax.kernels.batching import chain_by_chain
 from pkjax.kernels.blocked import sweep_in_blocks
@@ -21,6 +21,7 @@ from pkjax.random.basic import uniform
 # A CPU scans short data with its vector units across the chains, and takes the rest in blocks.
 CPU_SCAN_CELLS = 512
 CPU_BLOCK = 976  # at 1024, all the slots of a row would compete for one set of the cache
+KERNEL_SCAN_ROWS = 2048  # a GPU scans so many inside one kernel, which no host need test
 ACCELERATOR_BLOCK = 1024 * ACCELERATOR_STRETCH
 
 
@@ -33,13 +34,18 @@ def seat(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[Stat
     def by_blocks(block: int) -> tuple[State, Bool[Array, ""]]:
         return sweep_in_blocks(rule, state, model.component, x, uniforms, block)[:2]
 
-    def on_cpu() -> tuple[State, Bool[Array, ""]]:
-        if x.size > CPU_SCAN_CELLS:
-            return chain_by_chain(lambda: by_blocks(CPU_BLOCK))
+    def by_rows() -> tuple[State, Bool[Array, ""]]:
         seated, _, full = scan_rows(rule, (), state, model.component, x, uniforms)
         return seated, full
 
-    seated, full = lax.platform_dependent(cpu=on_cpu, default=lambda: by_blocks(ACCELERATOR_BLOCK))
+    def by_cached_blocks() -> tuple[State, Bool[Array, ""]]:
+        return chain_by_chain(lambda: by_blocks(CPU_BLOCK))
+
+    seated, full = by_platform(
+        cpu=by_rows if x.size <= CPU_SCAN_CELLS else by_cached_blocks,
+        kernel=by_rows if len(x) <= KERNEL_SCAN_ROWS else None,
+        default=lambda: by_blocks(ACCELERATOR_BLOCK),
+    )
     return seated, _report(seated, full)
 
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import ACCELERATOR_STRETCH, in_blocks, select, unfused
 from pkjax._checks import as_count
+from pkjax._platforms import by_platform
 from pkjax.components.base import Component, Params, Rows, slots_first
 from pkjax.components.conjugate import Conjugate
 from pkjax.kernels.batching import chain_by_chain
@@ -237,7 +238,7 @@ def log_jump_ratio(
         gains, odds = lax.map(one_block, (in_blocks(x, size), in_blocks(members, size, "constant")))
         return gains.sum(), odds.reshape(-1)[: len(x)]
 
-    gain, log_odds = lax.platform_dependent(
+    gain, log_odds = by_platform(
         cpu=lambda: in_blocks_of(_BLOCK), default=lambda: in_blocks_of(_BLOCK * ACCELERATOR_STRETCH)
     )
     return gain + log_base_over_proposal(component, proposal, trio, x), log_odds
