@@ -1,21 +1,22 @@
 """The shapes of drawn clusters, in NumPy, for summaries that must compile nothing.
 
-A family gives one block for each set of columns that is independent of the rest.
+A family gives one block for each set of columns that is independent of the rest. A block may hold
+many draws of as many clusters, on axes before the slots'.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-Gram = Float[np.ndarray, "slots slots slots"]
+Gram = Float[np.ndarray, "*draws slots slots slots"]
 
 
 class Bells(NamedTuple):
     """Normal clusters. A whitener is a triangular matrix, or for independent columns a vector."""
 
-    loc: Float[np.ndarray, "slots d"]
-    whitener: Float[np.ndarray, "slots ..."]
+    loc: Float[np.ndarray, "*draws slots d"]
+    whitener: Float[np.ndarray, "..."]
     rows: Float[np.ndarray, "rows d"]
 
     @classmethod
@@ -23,23 +24,31 @@ class Bells(NamedTuple):
         whitener = np.broadcast_to(1 / np.asarray(scale), loc.shape).reshape(len(loc), -1)
         return cls(loc.reshape(len(loc), -1), whitener, rows.reshape(len(rows), -1))
 
-    def _whitened(self, points: np.ndarray) -> Float[np.ndarray, "slots points d"]:
-        gaps = np.nan_to_num(points - self.loc[:, None].astype(float))
-        return gaps @ self.whitener.mT if self.whitener.ndim == 3 else gaps * self.whitener[:, None]
+    def take(self, slots: Int[np.ndarray, "*draws slots"]) -> "Bells":
+        return Bells(self.loc[slots], self.whitener[slots], self.rows)
 
-    def log_heights(self) -> Float[np.ndarray, " slots"]:
+    @property
+    def _is_joint(self) -> bool:
+        return self.whitener.ndim > self.loc.ndim
+
+    def _whitened(self, points: np.ndarray) -> Float[np.ndarray, "*draws slots points d"]:
+        gaps = points[..., None, :, :] - self.loc[..., None, :].astype(float)
+        gaps[np.isnan(gaps)] = 0
+        return gaps @ self.whitener.mT if self._is_joint else gaps * self.whitener[..., None, :]
+
+    def log_heights(self) -> Float[np.ndarray, "*draws slots"]:
         """Each cluster's log density at its centre, up to a constant."""
-        roots = self.whitener.diagonal(0, 1, 2) if self.whitener.ndim == 3 else self.whitener
-        return np.log(roots).sum(1)
+        roots = self.whitener.diagonal(0, -2, -1) if self._is_joint else self.whitener
+        return np.log(roots).sum(-1)
 
     def gram(self) -> Gram:
         """At [m, k, l], the product of the offsets of centres k and l from m, in m's own widths."""
         offsets = self._whitened(self.loc)
         return offsets @ offsets.mT
 
-    def log_densities(self) -> Float[np.ndarray, "slots rows"]:
+    def log_densities(self) -> Float[np.ndarray, "*draws slots rows"]:
         """Up to a constant. A missing cell is put at the cluster's centre."""
-        return self.log_heights()[:, None] - (self._whitened(self.rows) ** 2).sum(2) / 2
+        return self.log_heights()[..., None] - (self._whitened(self.rows) ** 2).sum(-1) / 2
 
 
 class Shares(NamedTuple):
@@ -48,20 +57,23 @@ class Shares(NamedTuple):
     They stand as far apart as round normals that overlap as much, by Bhattacharyya's measure.
     """
 
-    log_probs: Float[np.ndarray, "slots columns levels"]
+    log_probs: Float[np.ndarray, "*draws slots columns levels"]
     rows: Float[np.ndarray, "rows columns"]
 
-    def log_heights(self) -> Float[np.ndarray, " slots"]:
-        return np.zeros(len(self.log_probs))
+    def take(self, slots: Int[np.ndarray, "*draws slots"]) -> "Shares":
+        return Shares(self.log_probs[slots], self.rows)
+
+    def log_heights(self) -> Float[np.ndarray, "*draws slots"]:
+        return np.zeros(self.log_probs.shape[:-2])
 
     def gram(self) -> Gram:
-        roots = np.exp(self.log_probs.astype(float) / 2).swapaxes(0, 1)
-        squares = -8 * np.log(np.clip(roots @ roots.mT, 1e-300, 1)).sum(0)
-        return (squares[:, :, None] + squares[:, None] - squares) / 2
+        roots = np.exp(self.log_probs.astype(float) / 2).swapaxes(-3, -2)
+        squares = -8 * np.log(np.clip(roots @ roots.mT, 1e-300, 1)).sum(-3)
+        return (squares[..., None] + squares[..., None, :] - squares[..., None, :, :]) / 2
 
-    def log_densities(self) -> Float[np.ndarray, "slots rows"]:
+    def log_densities(self) -> Float[np.ndarray, "*draws slots rows"]:
         columns, codes = np.arange(self.rows.shape[1]), np.nan_to_num(self.rows).astype(int)
-        return np.where(np.isnan(self.rows), 0, self.log_probs[:, columns, codes]).sum(2)
+        return np.where(np.isnan(self.rows), 0, self.log_probs[..., columns, codes]).sum(-1)
 
 
 Outline = list[Bells | Shares]

@@ -2,31 +2,36 @@
 
 A skewed or heavy-tailed group takes several normals. Two components are joined if no valley in
 the density parts them (Hennig 2010), and they overlap. Without the second test, a broad class
-would be joined to any tight one on whose shoulder it sits.
+would be joined to any tight one on whose shoulder it sits. The pieces of one group differ in width
+or in weight, so two that are alike in both must overlap further.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from pkjax.components.base import Component
-from pkjax.components.outline import Outline
-from pkjax.posterior.draws import Draws
+from pkjax.components.outline import Gram, Outline
+from pkjax.posterior.draws import Draws, blocks
 
 VALLEY = 0.75  # a dip to less than this share of the lower peak parts two groups
 REACH = 3.0  # centres further apart than this many of their mean SDs do not overlap
+REACH_OF_LIKES = 1.5  # the same, for components of one width and one weight
+_REACH_GAINS = (1.5, 0.5)  # for each unit in the log ratio of their widths, and of their weights
 
 _ALONG = np.linspace(0, 1, 17)[:, None, None]
+_NUMBERS_AT_ONCE = 2**19
 
 
 def merged(draws: Draws, component: Component, x: np.ndarray) -> Draws:
     """The draws with each row labelled by its cluster. Component and rows are in working units."""
-    labels = np.empty_like(draws.labels)
+    homes = np.zeros(draws.weights.shape, draws.labels.dtype)
     for at, slots, weights, outline in _outlines(draws, component, x[:1]):
-        homes = np.zeros(draws.weights.shape[-1], labels.dtype)
-        homes[slots] = slots[join(weights, outline)]
-        labels[at] = homes[draws.labels[at]]
+        homes[*at, slots] = np.take_along_axis(slots, join(weights, outline), 1)
+    labels = np.empty_like(draws.labels)
+    for at in np.ndindex(draws.surplus.shape):
+        labels[at] = homes[at][draws.labels[at]]
     return draws._replace(labels=labels)
 
 
@@ -36,22 +41,39 @@ def log_densities(
     """Each draw's log density at the rows `x`, near enough to compare the chains by."""
     found = np.empty((*draws.surplus.shape, len(x)))
     for at, _, weights, outline in _outlines(draws, component, x):
-        terms = np.log(weights)[:, None] + sum(block.log_densities() for block in outline)
-        found[at] = np.logaddexp.reduce(terms)
+        terms = np.log(weights)[..., None] + sum(block.log_densities() for block in outline)
+        found[at] = np.logaddexp.reduce(terms, 1, keepdims=True)
     return found
 
 
-def join(weights: Float[np.ndarray, " slots"], outline: Outline) -> Int[np.ndarray, " slots"]:
+def join(
+    weights: Float[np.ndarray, "*draws slots"], outline: Outline
+) -> Int[np.ndarray, "*draws slots"]:
     """For each component, one that stands for its cluster."""
-    group = np.arange(len(weights))
+    groups = np.broadcast_to(np.arange(weights.shape[-1]), weights.shape).copy()
     gram = np.sum([block.gram() for block in outline], 0)
-    squares = gram.diagonal(0, 1, 2)
-    with np.errstate(divide="ignore"):
-        nearness = 1 / np.sqrt(np.maximum(squares, 0))
-    first, second = np.nonzero(np.triu(nearness + nearness.T > 2 / REACH, 1))
-    if not len(first):
-        return group
-    heights = (np.log(weights) + sum(block.log_heights() for block in outline))[:, None]
+    heights = np.log(weights) + sum(block.log_heights() for block in outline)
+    pairs = np.triu(_overlap(weights, gram.diagonal(0, -2, -1)), 1)
+    for at in map(tuple, np.argwhere(pairs.any((-2, -1)))):
+        groups[at] = _join_unparted(heights[at][:, None], gram[at], *np.nonzero(pairs[at]))
+    return groups
+
+
+def _overlap(
+    weights: Float[np.ndarray, "*draws slots"], squares: Float[np.ndarray, "*draws slots slots"]
+) -> Bool[np.ndarray, "*draws slots slots"]:
+    """At [m, k], `squares` has the squared distance of centre k from m, in m's own widths."""
+    nearness = np.maximum(squares, 1e-30) ** -0.5
+    ratios = (nearness / nearness.mT, weights[..., None] / weights[..., None, :])
+    gains = (gain * abs(np.log(ratio)) for gain, ratio in zip(_REACH_GAINS, ratios, strict=True))
+    return 2 / (nearness + nearness.mT) < np.minimum(REACH_OF_LIKES + sum(gains), REACH)
+
+
+def _join_unparted(
+    heights: Float[np.ndarray, "slots 1"], gram: Gram, first: np.ndarray, second: np.ndarray
+) -> Int[np.ndarray, " slots"]:
+    """Join those of one draw's pairs that no valley parts, the highest valleys first."""
+    group, squares = np.arange(len(heights)), gram.diagonal(0, 1, 2)
     peaks = np.logaddexp.reduce(heights - squares / 2)
     on_path = (1 - _ALONG) ** 2 * squares[:, first] + _ALONG**2 * squares[:, second]
     on_path += 2 * _ALONG * (1 - _ALONG) * gram[:, first, second]
@@ -64,8 +86,18 @@ def join(weights: Float[np.ndarray, " slots"], outline: Outline) -> Int[np.ndarr
 
 
 def _outlines(draws: Draws, component: Component, x: np.ndarray) -> Iterator[tuple]:
+    """Batches of draws with equally many components: where they are, their slots, and the rest."""
+    occupied = np.zeros(draws.weights.shape, bool)
     for at in np.ndindex(draws.surplus.shape):
-        slots = np.flatnonzero(np.bincount(draws.labels[at]))
-        params = {name: a[at][slots] for name, a in draws.params.items()}
-        weights = np.maximum(draws.weights[at][slots].astype(float), 1e-300)
-        yield at, slots, weights, component.outline(params, x)
+        occupied[at][draws.labels[at]] = True
+    sizes = occupied.sum(-1)
+    for size in np.unique(sizes):
+        alike = np.argwhere(sizes == size)
+        each = size * (size * size + (size + len(x) + x[0].size) * x[0].size)
+        for some in blocks(len(alike), each, _NUMBERS_AT_ONCE):
+            at = tuple(alike[some].T[..., None])
+            slots = np.nonzero(occupied[at][:, 0])[1].reshape(-1, size)
+            params = {name: np.concatenate(a[*at, slots]) for name, a in draws.params.items()}
+            places = np.arange(slots.size).reshape(slots.shape)
+            outline = [block.take(places) for block in component.outline(params, x)]
+            yield at, slots, np.maximum(draws.weights[*at, slots].astype(float), 1e-300), outline

@@ -18,6 +18,7 @@ from pkjax.posterior.contingency import (
 )
 from pkjax.posterior.draws import Draws, blocks
 from pkjax.posterior.search import search, search_at_size
+from pkjax.posterior.strays import without_strays
 
 
 def best_clustering(
@@ -27,10 +28,11 @@ def best_clustering(
     prob: float,
     max_draws: int | None,
     size: int | None = None,
+    strays: bool = True,
 ) -> Clustering:
     """The clustering of least expected `loss`, with a credible ball that holds `prob`.
 
-    With a `size`, it has that many clusters.
+    With a `size`, it has that many clusters. Without `strays`, doubtful rows are not set apart.
     """
     if not isinstance(loss, str) or loss not in LOSSES:
         raise ValueError(f"loss must be {' or '.join(map(repr, LOSSES))}, but is {loss!r}.")
@@ -39,6 +41,8 @@ def best_clustering(
     ensemble = Ensemble.of(draws, max_draws)
     find = search if size is None else partial(search_at_size, size=size)
     labels, table, _ = find(ensemble, LOSSES[loss])
+    if size is None and not strays:
+        labels, table = without_strays(ensemble, labels, table)
     distances = ensemble.distances(labels, table, LOSSES[loss])
     return Clustering(
         labels=_largest_first(labels),

@@ -11,7 +11,7 @@ import pkjax as pk
 from pkjax.components.outline import Bells, Shares
 from pkjax.posterior.agreement import adjusted_rand
 from pkjax.posterior.draws import Fitted
-from pkjax.posterior.merging import REACH, VALLEY, join
+from pkjax.posterior.merging import VALLEY, join
 from pkjax.posterior.misfit import find_misfits
 from pkjax.posterior.verdict import Verdict
 from tests.posterior.made import from_labels
@@ -32,7 +32,8 @@ def bells(means, sds):
 def test_two_normals_are_joined_if_they_overlap_and_no_valley_parts_them(gap, sd, share):
     points = np.linspace(0, gap, 17)
     density = share * stats.norm.pdf(points) + (1 - share) * stats.norm.pdf(points, gap, sd)
-    wanted = density.min() > VALLEY * density[[0, -1]].min() and 2 * gap / (1 + sd) < REACH
+    reach = min(3, 1.5 + 1.5 * abs(np.log(sd)) + 0.5 * abs(np.log(share / (1 - share))))
+    wanted = density.min() > VALLEY * density[[0, -1]].min() and 2 * gap / (1 + sd) < reach
     assert (groups([share, 1 - share], bells([0, gap], [1, sd])) == [0, 0]) == wanted
 
 
@@ -42,9 +43,15 @@ def test_a_tail_joins_its_core_and_a_class_on_a_shoulder_does_not():
     assert groups([5, 1], bells([0, 14], [1, 7])) == [0, 1]
 
 
+def test_two_classes_of_one_width_and_weight_stay_apart_without_a_valley():
+    assert groups([1, 1], bells([0, 2], [1, 1])) == [0, 1]
+    assert groups([1, 1], bells([0, 2], [0.7, 1.3])) == [0, 0]
+    assert groups([5, 1], bells([0, 2], [1, 1])) == [0, 0]
+
+
 def test_the_gap_counts_in_the_clusters_own_correlated_widths():
     whitener = np.linalg.inv(np.linalg.cholesky([[1, 0.98], [0.98, 1]]))
-    for offset, wanted in (([1.5, 1.5], [0, 0]), ([0.6, -0.6], [0, 1])):
+    for offset, wanted in (([1.2, 1.2], [0, 0]), ([0.6, -0.6], [0, 1])):
         pair = Bells(np.array([[0, 0], offset]), np.stack([whitener] * 2), NO_ROWS)
         assert groups([1, 1], pair) == wanted
 
@@ -56,8 +63,8 @@ def test_categories_part_components_that_their_numbers_would_join():
     assert groups([1, 1], bells([0, 1], [1, 1]), shares(0.4, 0.6)) == [0, 0]
     assert groups([1, 1], bells([0, 1], [1, 1]), shares(0.01, 0.99)) == [0, 1]
     # Two slight differences add up, as two columns of numbers would.
-    assert groups([1, 1], bells([0, 2.3], [1, 1])) == groups([1, 1], shares(0.1, 0.9)) == [0, 0]
-    assert groups([1, 1], bells([0, 2.3], [1, 1]), shares(0.1, 0.9)) == [0, 1]
+    assert groups([1, 1], bells([0, 1.2], [1, 1])) == groups([1, 1], shares(0.25, 0.75)) == [0, 0]
+    assert groups([1, 1], bells([0, 1.2], [1, 1]), shares(0.25, 0.75)) == [0, 1]
 
 
 def test_merging_is_a_summary_that_shows_the_parts():

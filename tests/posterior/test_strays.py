@@ -1,0 +1,33 @@
+"""Doubtful rows are not shown as a cluster after `pk.fit`."""
+
+import numpy as np
+
+from pkjax.posterior.draws import Fitted
+from tests.posterior.made import from_labels
+
+
+def drawn_with_last(homes):
+    labels = np.tile(np.arange(94) // 30, (1, len(homes), 1))
+    labels[0, :, 90:] = np.array(homes).reshape(len(homes), -1)
+    return labels
+
+
+def after_fit(labels):
+    return from_labels(labels, fit=Fitted({}, merge=False, budget=5)).partition()
+
+
+def test_rows_that_could_be_in_any_cluster_go_to_their_likeliest():
+    homes = np.array([0] * 8 + [1] * 6 + [2] * 6)
+    random = np.random.default_rng(0)
+    labels = drawn_with_last(np.stack([random.permutation((homes + i) % 3) for i in range(4)], 1))
+    assert from_labels(labels).partition().num_clusters > 3  # the least loss, as `pk.sample` gives
+    found = after_fit(labels)
+    assert found.num_clusters == 3
+    assert found.labels[90:].tolist() == found.labels[[0, 30, 60, 0]].tolist()
+    np.testing.assert_allclose(found.certainty[90:], 0.4, atol=0.03)
+
+
+def test_a_small_cluster_that_most_draws_have_stays():
+    assert after_fit(drawn_with_last([3] * 6 + [0] * 4)).sizes.tolist() == [30, 30, 30, 4]
+    lone = drawn_with_last([[0, 0, 0, 3]] * 6 + [[0, 0, 0, 1]] * 4)
+    assert after_fit(lone).sizes.tolist() == [33, 30, 30, 1]
