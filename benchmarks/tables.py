@@ -88,7 +88,7 @@ def compare(tables: dict[str, Callable], peers: list[Callable], seeds: int) -> I
         try:
             x, classes = load()
         except (OSError, subprocess.CalledProcessError):
-            yield f"| {name} | skipped: it needs R with mclust and mlbench |"
+            yield f"| {name} | skipped: it needs R with {', '.join(known_classes.R_PACKAGES)} |"
             continue
         jax.clear_caches()
         began = time.perf_counter()

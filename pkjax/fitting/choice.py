@@ -124,10 +124,7 @@ def _doubts(x: np.ndarray, numeric: int) -> list[str]:
     n, width = x.shape
     notes, gaps = [], np.isnan(x)
     if gaps.any():
-        notes.append(
-            f"{count(int(gaps.sum()), 'cell')} in {count(int(gaps.any(1).sum()), 'row')} had no "
-            "value. Those rows are clustered by their other cells."
-        )
+        notes.append(_note_on_gaps(gaps))
     if width > n:
         notes.append(f"With {width} columns for {n} rows, the clusters rest much on the prior.")
     if numeric and not is_joint(n, numeric):
@@ -143,6 +140,16 @@ def _doubts(x: np.ndarray, numeric: int) -> list[str]:
             "new evidence. If they are copies, drop them."
         )
     return notes
+
+
+def _note_on_gaps(gaps: np.ndarray) -> str:
+    rows, empty = int(gaps.any(1).sum()), int(gaps.all(1).sum())
+    note = f"{count(int(gaps.sum()), 'cell')} in {count(rows, 'row')} had no value."
+    if rows > empty:
+        note += " Such a row is clustered by its other cells."
+    if empty:
+        note += f" For {count(empty, 'row')} with no value at all, the label is only a guess."
+    return note
 
 
 def _repeats_by_chance(rows: np.ndarray) -> int:
