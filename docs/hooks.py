@@ -3,7 +3,9 @@
 import json
 import posixpath
 import re
+import textwrap
 from pathlib import Path
+from typing import Any
 
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.exceptions import PluginError
@@ -11,7 +13,7 @@ from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 from pygments.formatters import HtmlFormatter
 
-from docs.surface import members, public_objects
+from docs.surface import members, public_objects, signature
 
 ROOT = Path(__file__).parents[1]
 # Files that live outside docs/, with the page that each becomes.
@@ -22,7 +24,8 @@ SECTION = re.compile(r"<!-- reference: (.*) -->")
 STYLE = """
 .wy-nav-content { max-width: 60em; }
 .rst-content table.docutils td, .rst-content table.docutils th { white-space: normal; }
-.doc-signature code { white-space: pre-wrap; }
+.rst-content .highlight pre { padding: 0; }
+.rst-content .highlight pre code { border: 0; }
 """
 
 
@@ -52,20 +55,23 @@ def _in_site(folder: str, target: str) -> str:
 
 def _with_reference(markdown: str) -> str:
     """Put each public name in the section that lists the subpackage where it is defined."""
-    entries: dict[str, list[str]] = {}
-    for name, value in public_objects():
-        entries.setdefault(value.__module__.split(".")[1], []).append(_entry(name, value))
-    if homeless := entries.keys() - " ".join(SECTION.findall(markdown)).split():
+    # The names that the page's own text mentions are the main ones, and come first.
+    objects = sorted(public_objects(), key=lambda item: f"`{item[0]}`" not in markdown)
+    entries = [(value.__module__.split(".")[1], _entry(name, value)) for name, value in objects]
+    if homeless := dict(entries).keys() - " ".join(SECTION.findall(markdown)).split():
         raise PluginError(f"docs/api.md has no section for {sorted(homeless)}")
     return SECTION.sub(
-        lambda section: "\n\n".join(
-            entry for home in section[1].split() for entry in entries.get(home, [])
-        ),
+        lambda section: "\n\n".join(text for home, text in entries if home in section[1].split()),
         markdown,
     )
 
 
-def _entry(name: str, value: type) -> str:
-    shown = [title.rpartition(".")[2] for title, _ in members(name, value)]
-    options = {"heading": name, "toc_label": name, "members": shown}
-    return f"::: {value.__module__}.{value.__name__}\n    options: {json.dumps(options)}"
+def _entry(name: str, value: Any) -> str:
+    options: dict[str, Any] = {"heading": name, "toc_label": name}
+    opening = ""
+    if isinstance(value, type):  # mkdocstrings reads the source, and sees no Equinox constructor
+        call = textwrap.fill(value.__name__ + signature(value), 90, subsequent_indent="    ")
+        opening = f"### {name}\n\n" + f"```python\n{call}\n```\n\n" * bool(signature(value))
+        shown = [title.rpartition(".")[2] for title, _ in members(name, value)]
+        options = {"members": shown, "heading_level": 4, "show_root_heading": False}
+    return f"{opening}::: {value.__module__}.{value.__name__}\n    options: {json.dumps(options)}"
