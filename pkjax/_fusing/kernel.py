@@ -23,6 +23,7 @@ from pkjax._fusing.tiles import (
     as_tile,
     axes_of,
     choose,
+    fenced,
     in_memory,
     is_real,
     padded,
@@ -40,16 +41,12 @@ _ENTRIES_A_THREAD = 8
 
 def fits(equation: Any) -> bool:
     """Whether a kernel can do this. An operand too large for a tile is read from memory."""
-    name, atoms = equation.primitive.name, [*equation.invars, *equation.outvars]
-    if any(str(getattr(a.aval, "dtype", None)) not in _TYPES or not a.aval.size for a in atoms):
-        return False
-    if any(_tile_size(result) > LARGEST_TILE for result in equation.outvars):
-        return False
-    if name in jaxprs.CONTROL:
-        return all(fits(inner) for body in jaxprs.bodies(equation) for inner in body.eqns)
-    if name in ENTRYWISE or name in _UNCHANGED:
-        return True
-    return (name in MOVEMENTS or name in COMBINING) and _passes_trial(_ByForm(equation))
+    return largest_tile([equation]) <= LARGEST_TILE
+
+
+def largest_tile(equations: Sequence) -> float:
+    """Of all that a kernel would hold for these equations. It is infinite if none can do them."""
+    return max(map(_largest_tile, equations), default=1)
 
 
 def launch(equations: Sequence, inputs: dict, wanted: Sequence, interpret: bool) -> list:
@@ -65,7 +62,7 @@ def launch(equations: Sequence, inputs: dict, wanted: Sequence, interpret: bool)
             triton.store(ref, spread(as_tile(known[name]), padded(shape)), mask=real)
 
     shapes = [name.aval.shape or (1,) for name in wanted]
-    warps = largest_tile(equations) // (_WARP * _ENTRIES_A_THREAD)
+    warps = int(largest_tile(equations)) // (_WARP * _ENTRIES_A_THREAD)
     results = pallas.pallas_call(
         sweep,
         [jax.ShapeDtypeStruct(s, name.aval.dtype) for s, name in zip(shapes, wanted, strict=True)],
@@ -80,11 +77,16 @@ def _tile_size(atom: Any) -> int:
     return math.prod(padded(atom.aval.shape))
 
 
-def largest_tile(equations: Sequence) -> int:
-    sizes = [_tile_size(result) for equation in equations for result in equation.outvars]
-    loops = (equation for equation in equations if equation.primitive.name in jaxprs.CONTROL)
-    sizes += [largest_tile(body.eqns) for own in loops for body in jaxprs.bodies(own)]
-    return max(sizes, default=1)
+def _largest_tile(equation: Any) -> float:
+    name, atoms = equation.primitive.name, [*equation.invars, *equation.outvars]
+    if any(str(getattr(a.aval, "dtype", None)) not in _TYPES or not a.aval.size for a in atoms):
+        return math.inf
+    own = max(map(_tile_size, equation.outvars), default=math.inf)
+    if name in jaxprs.CONTROL:
+        return max(own, *(largest_tile(body.eqns) for body in jaxprs.bodies(equation)))
+    if name in ENTRYWISE or name in _UNCHANGED or own > LARGEST_TILE:
+        return own
+    return _in_a_trial(_ByForm(equation)) if name in MOVEMENTS or name in COMBINING else math.inf
 
 
 class _ByForm:
@@ -103,18 +105,20 @@ class _ByForm:
 
 
 @lru_cache(4096)
-def _passes_trial(form: _ByForm) -> bool:
+def _in_a_trial(form: _ByForm) -> float:
     def stand_in(atom: Any) -> Value:
         if _tile_size(atom) > LARGEST_TILE:
             return View(lambda _: jnp.zeros((), atom.aval.dtype), atom.aval.shape)
         return jnp.zeros(padded(atom.aval.shape), atom.aval.dtype)
 
-    equation = form.equation
+    def trial() -> list:
+        return [*map(as_tile, _apply(form.equation, [*map(stand_in, form.equation.invars)]))]
+
     try:
-        jax.eval_shape(lambda: [*map(as_tile, _apply(equation, [*map(stand_in, equation.invars)]))])
+        steps = jax.make_jaxpr(trial)().eqns
     except Unfit:
-        return False
-    return True
+        return math.inf
+    return max((result.aval.size for step in steps for result in step.outvars), default=1)
 
 
 def _apply(equation: Any, operands: list) -> Sequence[Value]:
@@ -132,7 +136,7 @@ def _apply(equation: Any, operands: list) -> Sequence[Value]:
     if all(isinstance(operand, View) for operand in operands):
         return [moved]
     if name == "reshape" and is_reshaped_in_place(shape_of(equation), shape):
-        return [lax.reshape(operands[0], padded(shape))]
+        return [lax.reshape(fenced(operands[0]), padded(shape))]
     return [as_tile(moved)]
 
 

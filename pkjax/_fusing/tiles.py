@@ -140,10 +140,20 @@ def read(value: Value, at: Sequence[Index]) -> Array:
         picks.append(positions(index))
     order = np.argsort(places).tolist()
     sides = [tile.shape[places.index(p)] if p in places else 1 for p in range(rank + len(picks))]
-    tile = lax.broadcast_in_dim(lax.transpose(tile, order), sides, sorted(places))
+    tile = tile if order == sorted(order) else lax.transpose(fenced(tile), order)
+    tile = lax.broadcast_in_dim(tile, sides, sorted(places))
     for pick in reversed(picks):
         tile = _pick(tile, {tile.ndim - 1: lax.expand_dims(pick, range(rank, tile.ndim))})
     return tile
+
+
+def fenced(tile: Array) -> Array:
+    """The same tile, as a sum of one term.
+
+    XLA would move a transposition up through whatever made the tile, along every path. The rounds
+    of a hash have millions of paths.
+    """
+    return _pick(lax.expand_dims(tile, [0]), {0: 0})
 
 
 def _is_scalar(index: Index) -> bool:
