@@ -1,6 +1,7 @@
 """Small array tools that every layer shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -35,6 +36,13 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
         return value.astype(dtype) if value.dtype.kind == "f" else value
 
     return jax.tree.map(leaf, tree)
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Matrix products that name no precision, as in a user's density, get the `EXACT` one."""
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 def narrowest_int(most: int) -> np.dtype:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import select, sum_over_rows
+from pkjax._arrays import full_precision, select, sum_over_rows
 from pkjax._unknowns import bounds
 from pkjax.components.base import Column, Component, Params, Rows
 from pkjax.components.custom_checks import check_base_suits_rows, check_rows_resolved
@@ -173,6 +173,7 @@ class Custom(Component):
             )
         return law
 
+    @full_precision()
     def _log_density(self, params: Params, row: Array) -> Float[Array, ""]:
         law, value = self._law(params, row), self._response(row)
         if _is_discrete(law):  # some index by the value, and none has weight between integers
@@ -190,6 +191,7 @@ class Custom(Component):
 
     # On the device.
 
+    @full_precision()
     def draw_base(self, key: PRNGKeyArray, num_slots: int, x: Rows) -> Params:
         return {
             name: own.law.sample(fold_in(key, j), (num_slots,)).astype(x.dtype)
@@ -199,6 +201,7 @@ class Custom(Component):
     def log_likelihood(self, params: Params, x: Rows) -> Float[Array, "rows slots"]:
         return jax.vmap(jax.vmap(self._log_density, (0, None)), (None, 0))(params, x)
 
+    @full_precision()
     def draw_rows(
         self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
     ) -> Rows:
@@ -217,6 +220,7 @@ class Custom(Component):
 
         return jax.vmap(jax.vmap(below, (0, None)), (None, 0))(params, x)
 
+    @full_precision()
     def update_params(
         self, key: PRNGKeyArray, params: Params, groups: Groups
     ) -> tuple[Params, Bool[Array, ""]]:

@@ -1,14 +1,14 @@
 """Rows grouped by slot, and sums over each group."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from pkjax._arrays import EXACT, sum_over_rows
+from pkjax._platforms import by_platform
 
 _BLOCK = 2048
 
@@ -66,9 +66,29 @@ def slot_sums(
 
     if num_slots == 1:  # several times faster on a CPU than a scatter or a plain sum
         return jnp.tensordot(jnp.ones((1, len(values)), values.dtype), values, 1, precision=EXACT)
-    return lax.platform_dependent(values, labels, cpu=by_scatter, default=by_product)
+    return by_platform(values, labels, cpu=by_scatter, default=by_product)
 
 
 def count_labels(labels: Int[Array, " rows"], num_slots: int) -> Int[Array, " slots"]:
     """The number of rows in each slot."""
-    return jnp.zeros(num_slots, jnp.int32).at[labels].add(1)
+    return by_label("sum", jnp.ones(len(labels), jnp.int32), labels, num_slots, 0)
+
+
+def by_label(
+    how: Literal["sum", "min", "max"],
+    values: Int[Array, " rows"],
+    labels: Int[Array, " rows"],
+    num_slots: int,
+    start: int,
+) -> Int[Array, " slots"]:
+    """Each slot's whole numbers, reduced from `start`. A TPU would scatter them one at a time."""
+
+    def by_scatter() -> Array:
+        slots = jnp.full(num_slots, start, values.dtype).at[labels]
+        return getattr(slots, "add" if how == "sum" else how)(values)
+
+    def by_comparison() -> Array:
+        members = labels == jnp.arange(num_slots, dtype=jnp.int32)[:, None]
+        return getattr(jnp, how)(jnp.where(members, values, start), 1).astype(values.dtype)
+
+    return by_platform(cpu=by_scatter, default=by_comparison)

@@ -21,6 +21,12 @@ EXHAUSTED = (
     "Centre and scale the data, or turn on float64 with numpyro.enable_x64()."
 )
 
+_MUTED = (
+    "JAX has no CPU back end here, so pkjax cannot warn from inside NumPyro's loop if a chain "
+    "fills its slots or meets another fault. Add cpu to JAX_PLATFORMS, as in "
+    "JAX_PLATFORMS=cuda,cpu, or check the extra fields overflow and exhausted yourself."
+)
+
 
 def overflow_message(capacity: int, owner: str) -> str:
     return (
@@ -54,10 +60,20 @@ def warn_if(flag: Flag, message: str, already_told: dict | None = None) -> None:
         warnings.warn_explicit, message, RuntimeWarning, "pkjax.numpyro", 0, registry=already_told
     )
     flag = _in_any_chain(flag)
-    if isinstance(flag, jax.core.Tracer):
+    if not isinstance(flag, jax.core.Tracer):
+        if flag:
+            warn()
+    elif _can_call_back():
         lax.cond(flag, lambda: jax.debug.callback(warn), lambda: None)
-    elif flag:
-        warn()
+    else:
+        warnings.warn(_MUTED, RuntimeWarning, stacklevel=1)
+
+
+def _can_call_back() -> bool:
+    try:
+        return bool(jax.local_devices(backend="cpu"))
+    except RuntimeError:
+        return False
 
 
 @custom_vmap

@@ -5,6 +5,7 @@ the file that holds the chains and counts those files. Whatever moment a crash p
 describes a whole checkpoint.
 """
 
+import errno
 import os
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -107,13 +108,17 @@ class Checkpoint:
             )
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
-            # The system frees this lock when its process dies, however it dies.
+            # The system frees this lock when its process dies, however it dies. Where the file
+            # system has no locks, filelock leaves a marker, which only its own host can tell stale.
             return filelock.FileLock(self._folder / "lock").acquire(blocking=False)
         except filelock.Timeout:
             raise RuntimeError(
                 f"The checkpoint {self._folder} is in use by another run. "
-                "Wait for that one to end, or give this one another path."
+                "Wait for that one to end, or give this one another path. If that run was killed "
+                f"on another host and the file system has no locks, delete {self._folder / 'lock'}."
             ) from None
+        except NotImplementedError as error:  # from a filelock too old to leave a marker
+            raise self._cannot_write(OSError(errno.ENOSYS, str(error))) from error
         except OSError as error:
             raise self._cannot_write(error) from error
 

@@ -1,9 +1,7 @@
 """What a run needs of memory, what the machine has, and the refusal of what cannot fit."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
 import jax
@@ -12,10 +10,10 @@ import psutil
 from pkjax._arrays import narrowest_int
 from pkjax.kernels.state import State
 from pkjax.posterior.advice import Advice
+from pkjax.run.cgroups import room_in_cgroups
 from pkjax.run.placement import Placement
 
 DEFAULT_BUDGET = 2**30
-CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class DoesNotFitError(MemoryError, ValueError):
@@ -56,9 +54,7 @@ def free_on_host() -> int:
     process = psutil.Process()
     used = process.memory_info()
     limits = [psutil.virtual_memory().available]
-    for path in CGROUP_LIMITS:
-        with suppress(OSError, ValueError):  # no such file, or "max"
-            limits.append(int(Path(path).read_text()) - used.rss)
+    limits += room_in_cgroups(used.rss)
     if hasattr(psutil, "RLIMIT_AS"):
         limit = process.rlimit(psutil.RLIMIT_AS)[0]
         limits += [] if limit == psutil.RLIM_INFINITY else [limit - used.vms]

@@ -1,0 +1,86 @@
+"""What runs meet on clusters and accelerators."""
+
+import errno
+import fcntl
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import pkjax as pk
+from pkjax.components import Groups
+from pkjax.numpyro.alarms import warn_if
+from pkjax.run import cgroups, memory, options
+from pkjax.run.checkpoint import Checkpoint
+from pkjax.run.plan import make_plan
+from tests.run.test_lowering import faults
+from tests.run.toy import X, toy_model, walker
+
+pytestmark = pytest.mark.unoptimised
+
+
+@pytest.mark.parametrize(
+    ("membership", "top", "limit", "statistics"),
+    [
+        ("0::/slurm/job/step/task", "", "memory.max", "file 7000\nanon {}"),
+        ("4:cpu,memory:/slurm/job/step/task", "memory", "memory.limit_in_bytes", "total_rss {}"),
+    ],
+)
+def test_a_limit_on_an_outer_cgroup_is_kept_to(
+    tmp_path, monkeypatch, membership, top, limit, statistics
+):
+    task = tmp_path / top / "slurm/job/step/task"
+    task.mkdir(parents=True)
+    (task / limit).write_text("max\n")
+    (task.parents[1] / limit).write_text(f"{2**40 + 1234}\n")
+    (task.parents[1] / "memory.stat").write_text(statistics.format(2**40))  # by other tasks too
+    (tmp_path / "own").write_text(f"9:pids:/elsewhere\n{membership}\n")
+    monkeypatch.setattr(cgroups, "ROOT", tmp_path)
+    monkeypatch.setattr(cgroups, "MEMBERSHIPS", tmp_path / "own")
+    assert memory.free_on_host() == 1234
+
+
+@pytest.mark.filterwarnings("ignore:flock not supported")
+def test_a_marker_left_by_another_host_is_named_with_its_cure(tmp_path, monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+
+    monkeypatch.setattr(fcntl, "flock", no_locks)
+    plan = make_plan(toy_model(ceiling=10), X, sampler=walker)
+    (tmp_path / "lock").write_text("12345\nanother-host\n")
+    with pytest.raises(RuntimeError, match=f"delete {tmp_path}/lock"):
+        Checkpoint(tmp_path, plan, {}).__enter__()
+    (tmp_path / "lock").unlink()
+    with Checkpoint(tmp_path, plan, {}):
+        assert (tmp_path / "lock").exists()
+
+
+def test_an_option_that_the_compiler_has_dropped_is_left_out():
+    kept = {"xla_gpu_autotune_level": 0}
+    assert options.known(kept | {"xla_gpu_no_such_option": True}) == kept
+
+
+def test_alarms_without_a_cpu_back_end_say_so_and_do_not_call_back(monkeypatch):
+    def no_cpu(backend=None):
+        raise RuntimeError("Unknown backend cpu")
+
+    assert "callback" in str(jax.make_jaxpr(lambda flag: warn_if(flag, "fault"))(True))
+    monkeypatch.setattr(jax, "local_devices", no_cpu)
+    with pytest.warns(RuntimeWarning, match="JAX_PLATFORMS=cuda,cpu"):
+        assert "callback" not in str(jax.make_jaxpr(lambda flag: warn_if(flag, "fault"))(True))
+
+
+def test_a_users_matrix_products_are_at_full_precision():
+    mixing = np.float32([[1, 0.5], [0, 2]])
+    base = {"loc": dist.MultivariateNormal(np.zeros(2, np.float32), scale_tril=mixing.T)}
+    family = pk.Custom(base, lambda loc: dist.Normal(mixing @ loc, 1.0))
+
+    def everything(key, x):
+        params, labels = family.draw_base(key, 3, x), jnp.zeros(len(x), jnp.int32)
+        moved = family.update_params(key, params, Groups(x, labels, 3))
+        return moved, family.log_likelihood(params, x), family.draw_rows(key, params, labels, x)
+
+    assert faults(everything, jax.random.key(0), np.ones((5, 2), np.float32)) == []
