@@ -28,6 +28,7 @@ from pkjax.posterior import Posterior as Posterior
 from pkjax.posterior import load as load
 from pkjax.priors import DirichletProcess as DirichletProcess
 from pkjax.priors import FiniteMixture as FiniteMixture
+from pkjax.priors import Hierarchical as Hierarchical
 from pkjax.priors import LogBeta as LogBeta
 from pkjax.priors import NormalizedGeneralizedGamma as NormalizedGeneralizedGamma
 from pkjax.priors import NormalizedStable as NormalizedStable

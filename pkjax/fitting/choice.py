@@ -10,10 +10,18 @@ from pkjax._checks import as_count
 from pkjax.components import Categorical, Component, MultivariateNormal, Normal, Product
 from pkjax.components.screening import screen
 from pkjax.components.table import Table, as_table
+from pkjax.fitting.annotated import (
+    INDEPENDENT,
+    count_copies,
+    for_groups,
+    from_copies,
+    must_be_independent,
+)
 from pkjax.kinds.numbers import Kind, Numbers, guess_numbers, is_joint
 from pkjax.kinds.redundancy import redundant
 from pkjax.model import Mixture
 from pkjax.posterior.advice import Advice
+from pkjax.posterior.annotation import Annotation
 from pkjax.posterior.text import count, listed
 from pkjax.priors import FiniteMixture
 
@@ -27,33 +35,52 @@ class Choice(NamedTuple):
     table: Table
     columns: dict[str, str]
     notes: list[str]
+    annotation: Annotation | None = None
 
 
-def choose(data: Any, families: Mapping[str | int, str] | None, clusters: int | None) -> Choice:
+def choose(
+    data: Any,
+    families: Mapping[str | int, str] | None,
+    clusters: int | None,
+    annotation: Annotation | None = None,
+) -> Choice:
     """The default model for a table. `families` and `clusters` are those of `pk.fit`."""
     table = as_table(data)
-    _check_rows(table, clusters)
-    guesses, notes = _sort_columns(table, _as_kinds(table, families))
+    _check_rows(table, clusters, annotation)
+    kinds = _as_kinds(table, families)
+    guesses, notes = from_copies(lambda copies: _sort_columns(copies, kinds), table, annotation)
     if table.names is None and len(guesses) < table.width:  # so that they can be picked again
         table = replace(table, names=tuple(f"x{j}" for j in range(table.width)))
-    choice = model_for(table.take(list(guesses), table.flat), list(guesses.values()), clusters)
+    choice = model_for(
+        table.take(list(guesses), table.flat), list(guesses.values()), clusters, annotation
+    )
     return choice._replace(notes=notes + choice.notes)
 
 
-def model_for(table: Table, guesses: list[Numbers], clusters: int | None) -> Choice:
+def model_for(
+    table: Table, guesses: list[Numbers], clusters: int | None, annotation: Annotation | None = None
+) -> Choice:
     """The same, once each column's kind is settled."""
-    _check_rows(table, clusters)
-    component = _component(table, guesses)
-    encoded = component.encode(table).reshape(-1, table.width)
+    _check_rows(table, clusters, annotation)
+    numeric = sum(guess.kind != Kind.CATEGORY for guess in guesses)
+    is_apart = must_be_independent(annotation, numeric)
+
+    def encoded_by(copies: Table) -> tuple[Component, np.ndarray]:
+        component = _component(copies, guesses, is_apart)
+        encoded = component.encode(table)
+        component.units(encoded)  # which refuses a cell that its kind rules out
+        return component, encoded.reshape(-1, table.width)
+
+    component, encoded = from_copies(encoded_by, table, annotation)
     names = [column.name for column in component.describe_columns(encoded)]
-    notes = _doubts(encoded, sum(guess.kind != Kind.CATEGORY for guess in guesses))
-    prior = FiniteMixture(components=clusters)  # type: ignore[call-arg]
+    notes = _doubts(encoded, numeric, annotation) + [INDEPENDENT] * (is_apart and numeric > 1)
+    prior = for_groups(FiniteMixture(components=clusters), annotation)  # type: ignore[call-arg]
     columns = dict(zip(names, map(str, guesses), strict=True))
-    return Choice(Mixture(prior, component), table, columns, notes)
+    return Choice(Mixture(prior, component), table, columns, notes, annotation)
 
 
-def _check_rows(table: Table, clusters: int | None) -> None:
-    if (n := len(table.cells[0])) < 2:
+def _check_rows(table: Table, clusters: int | None, annotation: Annotation | None) -> None:
+    if (n := count_copies(len(table.cells[0]), annotation)) < 2:
         raise ValueError("There is only one row, and clustering needs at least two. Add rows.")
     if clusters is not None and as_count("clusters", clusters) > n:
         message = f"There are only {n} rows, too few for `clusters={clusters}`. Ask for fewer."
@@ -101,7 +128,7 @@ def _codes(table: Table, column: int) -> np.ndarray:
     return Categorical.from_data(own, missing="integrate").encode(own)
 
 
-def _component(table: Table, guesses: list[Numbers]) -> Component:
+def _component(table: Table, guesses: list[Numbers], is_apart: bool) -> Component:
     """One normal family for all the numbers, and one categorical for the rest."""
     places: dict[bool, list[int]] = {}
     for j, guess in enumerate(guesses):
@@ -113,15 +140,19 @@ def _component(table: Table, guesses: list[Numbers]) -> Component:
         options: dict[str, Any] = {"learn": True, "missing": "integrate" if gaps else "refuse"}
         family: Any = Categorical
         if not is_category:
-            family = MultivariateNormal if is_joint(len(own.cells[0]), own.width) else Normal
+            family = (
+                Normal
+                if is_apart or not is_joint(len(own.cells[0]), own.width)
+                else MultivariateNormal
+            )
             kinds, steps = zip(*(guesses[j] for j in place), strict=True)
             options |= {"kinds": kinds, "resolution": steps if any(steps) else None}
         parts.append(family.from_data(own, **options))
     return parts[0] if len(parts) == 1 else Product(parts, [*places.values()], columns=table.names)
 
 
-def _doubts(x: np.ndarray, numeric: int) -> list[str]:
-    n, width = x.shape
+def _doubts(x: np.ndarray, numeric: int, annotation: Annotation | None) -> list[str]:
+    n, width = count_copies(len(x), annotation), x.shape[1]
     notes, gaps = [], np.isnan(x)
     if gaps.any():
         notes.append(_note_on_gaps(gaps))
@@ -132,6 +163,8 @@ def _doubts(x: np.ndarray, numeric: int) -> list[str]:
             f"The {numeric} columns of numbers are too many to learn their correlations, so they "
             "are taken as independent within a cluster. Principal components may serve better."
         )
+    if annotation is not None and annotation.weights is not None:
+        return notes
     rows = np.nan_to_num(x[:50_000], nan=np.inf)
     repeats = len(rows) - len(np.unique(rows, axis=0))
     if repeats > _OFTEN_REPEATED * len(rows) and repeats > 4 * _repeats_by_chance(rows):

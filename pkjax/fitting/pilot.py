@@ -5,7 +5,9 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from pkjax.components.data import Designed, parts_of
 from pkjax.kernels.samplers import collapsed
+from pkjax.posterior.classes import first_rows
 from pkjax.posterior.draws import blocks
 from pkjax.run.plan import Plan
 from pkjax.run.sample import execute
@@ -17,11 +19,12 @@ def after_pilot(plan: Plan, rows: int, sweeps: int, progress: bool) -> Plan:
     """The plan, with each chain starting where a chain of its own on `rows` of the rows ended."""
     problem = plan.problem
     is_bounded = problem.model.prior.most_clusters is not None
-    some = np.sort(np.random.default_rng(plan.seed).choice(len(problem.x), rows, replace=False))
-    data = jax.tree.map(lambda a: a[some], problem.data)
+    (data, design), some = parts_of(problem.data), _some_rows(plan, rows)
+    data = Designed(data, replace(design, weights=None, copies=None))
+    data = jax.tree.map(lambda a: a[some], data if data.design.given else data.rows)
     pilot = replace(
         plan,
-        problem=problem._replace(encoded=problem.encoded[some], data=data),
+        problem=problem._replace(data=data, layout=None),
         factory=collapsed,
         footprint=replace(plan.footprint, rows=rows),
         # A second compilation would cost more than spare slots do.
@@ -37,7 +40,23 @@ def after_pilot(plan: Plan, rows: int, sweeps: int, progress: bool) -> Plan:
             outline = problem.working.component.outline(params, problem.x[block])
             terms = np.log(counts[counts > 0, None]) + sum(part.log_densities() for part in outline)
             labels[chain, block] = terms.argmax(0)
+        if (known := design.known) is not None:
+            homes, held = np.zeros(known.max() + 1, np.int32), known[some] >= 0
+            homes[known[some][held]] = (np.cumsum(counts > 0) - 1)[state.labels[chain, held]]
+            labels[chain] = np.where(known < 0, labels[chain], homes[known])
     # All the rows may bear out more components than some of them did.
     room = 0 if is_bounded else capacity_with_room(2 * int(labels.max()))
     capacity = max(plan.capacity, room)
     return replace(plan, init=labels, capacity=capacity, unknowns=state.hyperparameters)
+
+
+def _some_rows(plan: Plan, rows: int) -> np.ndarray:
+    """Random rows, or copies of tallied ones, with every known class among them."""
+    random, design = np.random.default_rng(plan.seed), plan.problem.design
+    some = random.choice(design.copies or len(plan.problem.x), rows, replace=False)
+    if design.weights is not None:
+        some = np.searchsorted(np.cumsum(design.weights), some, "right")
+    if design.known is not None:
+        firsts = first_rows(design.known)
+        some[: len(firsts)] = firsts
+    return np.sort(some)

@@ -8,11 +8,13 @@ from typing import Any
 
 from pkjax._checks import as_count
 from pkjax.fitting import effort
+from pkjax.fitting.annotated import ROWS_FOR_A_TALLY, count_copies, is_tallied
 from pkjax.fitting.choice import Choice, choose
 from pkjax.fitting.pilot import after_pilot
-from pkjax.kernels.samplers import collapsed, hybrid, hybrid_allocating
+from pkjax.kernels.samplers import collapsed, hybrid, hybrid_allocating, tallied
 from pkjax.posterior.draws import Fitted
 from pkjax.posterior.posterior import Posterior
+from pkjax.run.annotating import annotate
 from pkjax.run.checkpoint import holds_a_run
 from pkjax.run.placement import as_devices
 from pkjax.run.plan import Plan, make_plan
@@ -30,6 +32,9 @@ def fit(
     seed: Any = 0,
     families: Mapping[str | int, str] | None = None,
     clusters: int | None = None,
+    groups: Any = None,
+    known: Any = None,
+    weights: Any = None,
     max_sweeps: int | None = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
@@ -51,6 +56,11 @@ def fit(
         families: the kind of some columns, by name or position, in place of the guess:
             "measurement", "amount", "count", "rating" or "category". These are never left out.
         clusters: the number of components, if it is known. They are then not merged.
+        groups: each row's group. The groups share the clusters, each with weights of its own. This
+            and the next two are arrays with an entry for each row, or names of columns.
+        known: each row's class, and `None` or NaN where it is unknown. Each class is a cluster of
+            that name, and the other rows may join one or open new ones.
+        weights: whole numbers. The table is fitted as its rows repeated so often.
         max_sweeps: the budget of each chain. By default it suits the table's size.
         num_chains: by default 8, or 4 for a long table.
         num_warmup: sweeps to discard. This, or either of the next two, fixes the run's length.
@@ -72,7 +82,8 @@ def fit(
         >>> post.partition().labels.shape
         (82,)
     """
-    choice, lengths = choose(table, families, clusters), (num_warmup, num_samples, thin)
+    table, annotation = annotate(table, groups, known, weights)
+    choice, lengths = choose(table, families, clusters, annotation), (num_warmup, num_samples, thin)
     return fit_choice(choice, seed, max_sweeps, num_chains, lengths, progress, devices, checkpoint)
 
 
@@ -88,12 +99,16 @@ def fit_choice(
 ) -> Posterior:
     """`fit`, once the model is chosen. The `lengths` are its warm-up, draws and thinning."""
     began, devices = time.perf_counter(), as_devices(devices)
-    is_long = len(choice.table.cells[0]) > effort.LONGEST_SHORT_TABLE
+    is_long = (
+        count_copies(len(choice.table.cells[0]), choice.annotation) > effort.LONGEST_SHORT_TABLE
+    )
     chains = _CHAINS[is_long] if num_chains is None else as_count("num_chains", num_chains)
     slots = first_slots(choice.model.prior.most_clusters)
     # Allocation takes one step a row, which only a CPU takes quickly.
     for_long = hybrid_allocating if devices[0].platform == "cpu" else hybrid
     sampler: Any = for_long if is_long else collapsed
+    if is_tallied(choice.model, choice.annotation):
+        sampler = tallied
     plan = make_plan(
         choice.model,
         choice.table,
@@ -103,9 +118,12 @@ def fit_choice(
         capacity=slots,
         devices=devices,
         every_core=True,
+        annotation=choice.annotation,
     )
     if max_sweeps is None:
-        seconds = effort.LONG_SECONDS if is_long else effort.SHORT_SECONDS
+        seconds = (
+            effort.LONG_SECONDS if is_long and sampler is not tallied else effort.SHORT_SECONDS
+        )
         max_sweeps = _size(plan).sweeps_in(seconds, _CHAINS[is_long])
     stages = effort.stages(max_sweeps, is_long, *lengths)
     identity = identity_of(plan, stages[-1]) | {"fit": [stage.num_samples for stage in stages[:-1]]}
@@ -133,7 +151,8 @@ def fit_choice(
 
 def _size(plan: Plan) -> effort.Size:
     footprint, x = plan.footprint, plan.problem.x
-    return effort.Size(len(x), footprint.slot // footprint.real, plan.capacity)
+    rows = len(x) * (ROWS_FOR_A_TALLY if plan.problem.design.copies else 1)
+    return effort.Size(rows, footprint.slot // footprint.real, plan.capacity)
 
 
 def first_slots(clusters: int | None) -> int:

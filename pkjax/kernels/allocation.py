@@ -6,9 +6,10 @@ same pass finds how likely a split would have been to part them as they were.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ from pkjax.kernels.effects import BOTH, effects
 from pkjax.kernels.marginal import log_joins
 from pkjax.kernels.one_kernel import one_kernel, when
 from pkjax.kernels.split_merge_proposal import join, take, weighted_statistics
-from pkjax.kernels.state import Report, State, count_rows
+from pkjax.kernels.state import Report, State, count_rows, design_of
 from pkjax.model import Mixture
 from pkjax.random.basic import split, uniform
 
@@ -37,10 +38,10 @@ Whole = Int[Array, ""]
 
 _CANDIDATES = 16
 _ORDERS = 32
-_SIDES = 8  # two, and padding that fills a CPU's vector
+SIDES = 8  # two, and padding that fills a CPU's vector
 
 
-@effects(leaves_stale=BOTH, in_turn=True, pads=True)
+@effects(leaves_stale=BOTH, in_turn=True, pads=True, heeds=("known",))
 @dataclass(frozen=True)
 class Allocate:
     """A move that makes `attempts` tries to split or merge, for any prior and conjugate family."""
@@ -57,33 +58,81 @@ class Allocate:
         if not self.attempts or n < 2:
             return state, {}
         family = as_conjugate(model.component)
-        clusters = jnp.minimum(jnp.arange(capacity + 1, dtype=jnp.int32), n - 1)
-        setting = _Setting(
-            family,
-            family.roster(family.no_statistics(_SIDES, x)),
-            x,
-            log_joins(model.prior, state.latent, n),
-            model.prior.log_open(state.latent, clusters, n),
-        )
+        empty = family.roster(family.no_statistics(SIDES, x))
+        terms_for, held = self.prior_terms(key, state, model)
+        setting = _Setting(family, empty, x, design_of(state).known, terms_for)
         plan_key, row_key = split(key)
         plans = _plan(
             uniform(plan_key, (2 * _CANDIDATES + 7, self.attempts), x.dtype), x, count_rows(state)
         )
         logits = jax.scipy.special.logit(uniform(row_key, (self.attempts, n), x.dtype))
-        attempts = partial(lax.scan, partial(_attempt, setting), (state.labels, state.counts))
-        (labels, counts), (accepted, full) = chain_by_chain(partial(attempts, (plans, logits)))
-        return state._replace(labels=labels, counts=counts), {
+        start = Seating(state.labels, state.counts, held)
+        attempts = partial(lax.scan, partial(_attempt, setting), start)
+        (labels, counts, held), (accepted, full) = chain_by_chain(
+            partial(attempts, (plans, logits, np.arange(self.attempts, dtype=np.int32)))
+        )
+        return state._replace(labels=labels, counts=counts, **held), {
             "split_merge_rate": accepted.astype(x.dtype).mean(),
             "overflow": full.any() & (capacity < count_rows(state)),
         }
+
+    def prior_terms(
+        self, key: PRNGKeyArray, state: State, model: Mixture
+    ) -> tuple["TermsFor", dict[str, Any]]:
+        """How the prior weighs an attempt, and any further fields of the state that it changes."""
+        n, capacity = len(state.labels), len(state.counts)
+        log_join = log_joins(model.prior, state.latent, n)
+        clusters = jnp.minimum(jnp.arange(capacity + 1, dtype=jnp.int32), n - 1)
+        log_open = model.prior.log_open(state.latent, clusters, n)
+
+        def joins(sizes: Array, row: Whole, turn: Whole) -> tuple[Array, Scalar]:
+            of_whole = jnp.where(turn == 0, 0, entry(log_join, sizes[0] + sizes[1]))
+            return jnp.where(turn < 2, 0, entry(log_join, sizes)), of_whole
+
+        def terms_for(*_: Any, clusters: Whole) -> Terms:
+            sizes, log_ratio = jnp.zeros(SIDES, jnp.int32), entry(log_open, clusters)
+            return Terms(sizes, joins, lambda sizes, _, here: sizes + here, log_ratio, lambda _: {})
+
+        return terms_for, {}
+
+
+class Seating(NamedTuple):
+    """What the attempts change."""
+
+    labels: Int[Array, " rows"]
+    counts: Int[Array, " slots"]
+    held: dict[str, Any]
+
+
+class Terms(NamedTuple):
+    """The prior's part in one attempt.
+
+    Attributes:
+        no_sizes: its count of the rows dealt, before there are any.
+        joins: `(sizes, row, turn)` to the row's log weight on each side, and in the merged cluster.
+        add: `(sizes, row, on_side)` to the sizes with that row.
+        log_ratio: the rest of its log ratio of two clusters to one.
+        jumped: the slot to which the second side goes, to what the seating then holds.
+    """
+
+    no_sizes: Array
+    joins: Callable[..., tuple[Array, Scalar]]
+    add: Callable[..., Array]
+    log_ratio: Scalar
+    jumped: Callable[[Whole], dict[str, Any]]
+
+
+# From the seating, the attempt's number, the two rows' slots, and the number of `clusters` with
+# those two as one.
+TermsFor = Callable[..., Terms]
 
 
 class _Setting(NamedTuple):
     family: Conjugate
     empty: Roster
     x: Rows
-    log_join: Float[Array, " sizes"]
-    log_open: Float[Array, " clusters"]
+    known: Int[Array, " rows"] | None
+    terms_for: TermsFor
 
 
 class _Plan(NamedTuple):
@@ -121,11 +170,13 @@ def _strides(n: int) -> np.ndarray:
     return np.array(strides, np.int32)
 
 
-def _attempt(setting: _Setting, seating: tuple, draws: tuple[_Plan, Array]) -> tuple[tuple, tuple]:
-    (labels, counts), (plan, logits) = seating, draws
+def _attempt(setting: _Setting, seating: Seating, draws: tuple) -> tuple[Seating, tuple]:
+    (labels, counts, _), (plan, logits, turn) = seating, draws
     first, second = labels[plan.first], labels[plan.second]
     splitting, members = first == second, (labels == first) | (labels == second)
-    in_second, log_ratio = one_kernel(partial(_deal, setting, plan, labels, logits))
+    merged_clusters = (counts > 0).sum(dtype=jnp.int32) - ~splitting
+    terms = setting.terms_for(seating, turn, first, second, clusters=merged_clusters)
+    in_second, log_ratio = one_kernel(partial(_deal, setting, terms, plan, labels, logits))
 
     family, x = setting.family, setting.x
     sides = jnp.stack([members & ~in_second, in_second])
@@ -133,30 +184,36 @@ def _attempt(setting: _Setting, seating: tuple, draws: tuple[_Plan, Array]) -> t
     whole = pool(take(parts, slice(0, 1)), take(parts, slice(1, 2)))
     near = take(family.typical_params(whole), np.zeros(3, int))
     evidence = family.log_evidence(join(parts, whole), near)
-    merged_clusters = (counts > 0).sum(dtype=jnp.int32) - ~splitting
-    log_ratio += evidence[0] + evidence[1] - evidence[2] + entry(setting.log_open, merged_clusters)
+    log_ratio += evidence[0] + evidence[1] - evidence[2] + terms.log_ratio
 
     # A split's new slot is any empty one, which cancels the labelled slots' factor.
     empties = jnp.cumsum(counts == 0, dtype=x.dtype)
     spare = jnp.argmax((counts == 0) & (empties >= plan.slot_pick * empties[-1])).astype(jnp.int32)
     accepted = plan.log_test < jnp.where(splitting, log_ratio, -log_ratio)
     accepted &= jnp.isfinite(evidence).all() & ~(splitting & (empties[-1] == 0))
+    if setting.known is not None:
+        accepted &= setting.known[plan.second] < 0
     target, slots = jnp.where(splitting, spare, first), jnp.arange(len(counts), dtype=jnp.int32)
     change = (slots == target).astype(jnp.int32) - (slots == second)
     jumped = jnp.where(in_second, target, labels), counts + change * in_second.sum(dtype=jnp.int32)
-    labels, after = select(accepted, jumped, (labels, counts))
-    return (labels, after), (accepted, (counts > 0).all() | (after > 0).all())
+    after = select(accepted, Seating(*jumped, terms.jumped(target)), seating)
+    return after, (accepted, (counts > 0).all() | (after.counts > 0).all())
 
 
 def _deal(
-    setting: _Setting, plan: _Plan, labels: Int[Array, " rows"], logits: Float[Array, " rows"]
+    setting: _Setting,
+    terms: Terms,
+    plan: _Plan,
+    labels: Int[Array, " rows"],
+    logits: Float[Array, " rows"],
 ) -> tuple[Bool[Array, " rows"], Scalar]:
     """The rows on the second side, and the log of their sizes' prior ratio over their chance.
 
     Rounding in the roster only changes the proposal, and does so alike for a split and its merge.
+    A row of known class is never dealt to the second side, so no merge joins two classes.
     """
-    family, empty, x, log_join, _ = setting
-    n, sides = len(x), jnp.arange(_SIDES, dtype=jnp.int32)
+    family, empty, x, known, _ = setting
+    n, sides = len(x), jnp.arange(SIDES, dtype=jnp.int32)
     first, second = entry(labels, plan.first), entry(labels, plan.second)
 
     def step(carry: tuple, turn: Whole) -> tuple[tuple, None]:
@@ -167,25 +224,24 @@ def _deal(
         def deal(dealt: tuple) -> tuple:
             roster, sizes, in_second, total = dealt
             cells = lax.dynamic_index_in_dim(x, row, keepdims=False, allow_negative_indices=False)
-            joins = entry(log_join, sizes)
+            joins, of_whole = terms.joins(sizes, row, turn)
             weights = joins + family.log_predictive(roster, cells, sides < 0)
             odds = jnp.nan_to_num(weights[1] - weights[0])
+            if known is not None:
+                odds = jnp.where(entry(known, row) < 0, odds, -jnp.inf)
             side = jnp.where(first == second, entry(logits, row) < odds, label == second)
             side = jnp.where(is_anchor, turn == 1, side)
-            own = jnp.where(side, joins[1], joins[0]) + jax.nn.softplus(
-                jnp.where(side, -odds, odds)
-            )
+            surprise = jnp.where(is_anchor, 0, jax.nn.softplus(jnp.where(side, -odds, odds)))
             # Row by row, as these terms nearly cancel and their separate sums would be vast.
-            of_whole = jnp.where(turn == 0, 0, entry(log_join, sizes[0] + sizes[1]))
-            total += jnp.where(is_anchor, 0, own) - of_whole
+            total += jnp.where(side, joins[1], joins[0]) + surprise - of_whole
             here = sides == side
             roster = family.shift_row(roster, cells, here.astype(x.dtype))
             in_second = lax.dynamic_update_index_in_dim(in_second, side, row, 0)
-            return roster, sizes + here, in_second, total
+            return roster, terms.add(sizes, row, here), in_second, total
 
         is_other = (row != plan.first) & (row != plan.second)
         dealt = when(is_anchor | (is_other & ((label == first) | (label == second))), deal, dealt)
         return ((place + plan.stride) % n, dealt), None
 
-    nothing = (empty, 0 * sides, jnp.zeros(n, bool), jnp.zeros((), x.dtype))
+    nothing = (empty, terms.no_sizes, jnp.zeros(n, bool), jnp.zeros((), x.dtype))
     return lax.scan(step, (plan.start, nothing), jnp.arange(n + 2, dtype=jnp.int32))[0][1][2:]

@@ -15,6 +15,7 @@ from pkjax._arrays import in_blocks
 from pkjax.components.base import Component, Rows, slots_first
 from pkjax.components.groups import count_labels
 from pkjax.kernels.choice import choose, in_choosing_order
+from pkjax.kernels.known import is_pinned, pin_known
 from pkjax.kernels.scan import Rule
 from pkjax.kernels.state import State
 
@@ -31,6 +32,7 @@ def sweep_in_blocks(
     state, put_back = in_choosing_order(state, rule.log_empty((), state.num_clusters))
     labels, log_masses = state.labels, state.log_masses
     n, capacity = len(labels), len(log_masses)
+    uniforms, pins = pin_known(state, uniforms)
     blocks = [in_blocks(rows, block) for rows in (x, labels, uniforms)]
     num_blocks, block = blocks[0].shape[:2]
 
@@ -50,7 +52,7 @@ def sweep_in_blocks(
             others = capacity - empty.sum(0, dtype=jnp.int32)
             log_weights = jnp.where(empty, rule.log_empty((), others), log_masses[:, None])
             new = choose(log_weights + log_like, jnp.where(real, old, 0), u, n)
-            new = jnp.where(real, new, old)
+            new = jnp.where(real & ~is_pinned(u) if pins else real, new, old)
             first_join = jnp.full(capacity, n, jnp.int32).at[new].min(jnp.minimum(at, n))
             full = ((others == capacity) & real).any()
             return first_join, (gap_ends(first_join) != ends).any(), new, full, passes + 1

@@ -20,13 +20,13 @@ from pkjax.kernels.state import Report, State
 from pkjax.model import Mixture
 
 
-@effects(leaves_stale=BOTH, in_turn=True, pads=True)
+@effects(leaves_stale=BOTH, in_turn=True, pads=True, heeds=("known",))
 def seat_collapsed(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows
 ) -> tuple[State, Report]:
     """Seat each row by its density given each cluster's other rows."""
     state, rule = by_sizes(state, model.prior)
-    likelihood = partial(_predictive, as_conjugate(model.component), x)
+    likelihood = partial(predictive, as_conjugate(model.component), x)
     state, _, report = seat_rows(key, state, model, x, rule, likelihood=likelihood)
     return state, report
 
@@ -40,7 +40,7 @@ def as_conjugate(component: Component) -> Conjugate:
     return cast(Conjugate, component)
 
 
-def _predictive(family: Conjugate, x: Rows, state: State) -> tuple[Likelihood, Roster]:
+def predictive(family: Conjugate, x: Rows, state: State) -> tuple[Likelihood, Roster]:
     """A row that stays where it is costs no update. The roster is built afresh, as it drifts."""
     capacity = len(state.counts)
     slots = jnp.arange(capacity, dtype=jnp.int32)

@@ -1,6 +1,7 @@
 """What a move needs, and what it leaves stale, so that a sampler in the wrong order is refused."""
 
 from collections.abc import Callable, Iterable
+from itertools import product
 from typing import Any, Literal, NamedTuple, TypeVar
 
 Part = Literal["masses", "params"]
@@ -17,6 +18,7 @@ class Effects(NamedTuple):
         binds: the move gets the model with its unknowns unbound, and binds them itself.
         in_turn: on a CPU the chains take turns at the move, so a run need not vectorise them.
         pads: the move passes over rows whose label is `NO_SLOT`.
+        heeds: which of "groups", "known" and "weights" the rows may have, for it to stay exact.
     """
 
     needs: tuple[Part, ...] = ()
@@ -26,6 +28,7 @@ class Effects(NamedTuple):
     binds: bool = False
     in_turn: bool = False
     pads: bool = False
+    heeds: tuple[str, ...] = ()
 
 
 def effects(**declared: Any) -> Callable[[Marked], Marked]:
@@ -56,6 +59,17 @@ def check_order(moves: Iterable[Any]) -> None:
             )
         stale = {part: cause for part, cause in stale.items() if part not in own.renews}
         stale |= dict.fromkeys(own.leaves_stale, move)
+
+
+def check_heeded(moves: Iterable[Any], given: Iterable[str]) -> None:
+    """Refuse a sweep in which a move would pass over the rows' groups, known labels or weights."""
+    for name, move in product(given, moves):
+        if name not in effects_of(move).heeds:
+            raise ValueError(
+                f"This sampler cannot take {name}=, since its move {_name(move)} would ignore it. "
+                "Use sampler='hybrid', or if the move is yours and does respect it, mark it with "
+                f"@pkjax.kernels.effects.effects(heeds=[{name!r}])."
+            )
 
 
 def _name(move: Any) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from pkjax._arrays import in_blocks
 from pkjax._unknowns import Distribution, from_line, stride, to_line
-from pkjax.components.base import Component, Rows
+from pkjax.components.base import Component, Params, Rows
 from pkjax.components.conjugate import Conjugate
-from pkjax.components.groups import Groups
+from pkjax.components.data import ANY_DESIGN
 from pkjax.kernels.effects import effects
+from pkjax.kernels.moves import by_slot
 from pkjax.kernels.one_kernel import one_kernel
-from pkjax.kernels.state import Report, State, rows_for
+from pkjax.kernels.state import TALLIES, Report, State, rows_for
 from pkjax.model import Mixture
-from pkjax.priors.base import Exhausted, Scalar
+from pkjax.priors.base import Exhausted, Prior, Scalar
 from pkjax.random.basic import fold_in, split, uniform
 from pkjax.random.slice import slice_step
 from pkjax.random.walk import plan_steps, take_steps
@@ -34,7 +35,7 @@ _BASE_REACHES = (0.2, 4.0)  # the least and the most, for one cluster
 _BASE_STEPS = (6, 24)  # the least and the most in a sweep
 
 
-@effects(leaves_stale=("masses",), pads=True)
+@effects(leaves_stale=("masses",), pads=True, heeds=ANY_DESIGN)
 def update_hyperparameters(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows
 ) -> tuple[State, Report]:
@@ -42,18 +43,23 @@ def update_hyperparameters(
 
     With nothing unknown it adds nothing to the program.
     """
-    prior, counts = model.prior, state.counts
-    if not prior.hyperpriors:
+    if not model.prior.hyperpriors:
         return state, {}
-    n = rows_for(prior, state)
-    line = _Line(prior.hyperpriors, state.hyperparameters)
+    return move_unknowns(key, state, model.prior, rows_for(model.prior, state))
+
+
+def move_unknowns(key: PRNGKeyArray, state: State, prior: Prior, n: Any) -> tuple[State, Report]:
+    """The same, for a partition of `n` things into blocks of the sizes in `state.counts`."""
+    counts = state.counts
+    line = Line(prior.hyperpriors, state.hyperparameters)
     if not prior.latent_pins_hyperparameters:
         target = line.density(lambda v: prior.bind(v).log_relative_joint(state.latent, counts, n))
         points, exhausted = _slice_each(key, target, line.points)
         return line.settle(state, points), {"exhausted": exhausted}
     move_key, latent_key = split(key)
-    reaches = np.kron(np.eye(len(line.points)), np.c_[list(_REACHES)]).astype(x.dtype)
-    steps = plan_steps(move_key, reaches / jnp.sqrt(state.num_clusters.astype(x.dtype)))
+    dtype = state.log_masses.dtype
+    reaches = np.kron(np.eye(len(line.points)), np.c_[list(_REACHES)]).astype(dtype)
+    steps = plan_steps(move_key, reaches / jnp.sqrt(state.num_clusters.astype(dtype)))
     target = line.density(lambda values: prior.bind(values).log_relative_eppf(counts, n))
     points, lost = take_steps(target, line.points, steps)
     state = line.settle(state, points)
@@ -61,7 +67,7 @@ def update_hyperparameters(
     return state._replace(latent=latent), {"exhausted": lost | exhausted}
 
 
-@effects(leaves_stale=("params",), binds=True, pads=True)
+@effects(leaves_stale=("params",), binds=True, pads=True, heeds=ANY_DESIGN)
 def update_base(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the base's unknowns given the labels, with the parameters integrated out."""
     exhausted = jnp.array(False)
@@ -76,9 +82,18 @@ def _update_family(
     key: PRNGKeyArray, state: State, prefix: str, component: Component, x: Rows
 ) -> tuple[State, Exhausted]:
     family = cast(Conjugate, component)
-    statistics = family.statistics(Groups(x, state.labels, len(state.counts), counts=state.counts))
+    statistics = family.statistics(by_slot(state, x))
     now = {name: state.hyperparameters[prefix + name] for name in family.hyperpriors}
     near = family.bind(now).typical_params(statistics)
+    # The copies of a weighted row hold no latent cells, so there the parameters must stay.
+    given_params = TALLIES in state.extras and family.has_latent_cells
+    if given_params:
+        statistics, near = jax.tree.map(jnp.zeros_like, statistics), params_of(state.params, prefix)
+
+    def log_terms(bound: Conjugate, statistics: Any, near: Params) -> Float[Array, " slots"]:
+        if given_params:
+            return bound.log_posterior(near, statistics)
+        return bound.log_evidence(statistics, near)
 
     # Most slots are empty. So the occupied ones go first, in blocks as wide as a CPU's vector.
     order = jnp.argsort(~state.occupied, stable=True)
@@ -88,12 +103,12 @@ def _update_family(
     def log_evidence(values: Values) -> Scalar:
         def add(block: Array, total: Scalar) -> Scalar:
             at = partial(lax.dynamic_index_in_dim, index=block, keepdims=False)
-            terms = family.bind(values).log_evidence(*jax.tree.map(at, held))
+            terms = log_terms(family.bind(values), *jax.tree.map(at, held))
             return total + jnp.where(at(counted), terms, 0).sum()
 
         return lax.fori_loop(0, counted[:, 0].sum(), add, jnp.zeros((), x.dtype))
 
-    line = _Line(family.hyperpriors, now, prefix)
+    line = Line(family.hyperpriors, now, prefix)
     plan_key, step_key = split(key)
     reaches = _some_reaches(plan_key, line.strides()) / jnp.sqrt(state.num_clusters.astype(x.dtype))
     walk = partial(
@@ -103,7 +118,12 @@ def _update_family(
     return line.settle(state, points), lost
 
 
-class _Line:
+def params_of(params: Params, prefix: str) -> Params:
+    """The parameters of one of `each_part`'s families, under its own names."""
+    return {name.removeprefix(prefix): a for name, a in params.items() if name.startswith(prefix)}
+
+
+class Line:
     """Some unknowns, as one point of real space."""
 
     def __init__(self, laws: dict[str, Distribution], values: Values, prefix: str = "") -> None:

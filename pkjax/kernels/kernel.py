@@ -13,10 +13,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from pkjax._arrays import cast
 from pkjax._checks import as_count
 from pkjax.components.base import Rows
-from pkjax.components.data import Data, values_of, with_bounds
+from pkjax.components.data import Data, Design, Designed, parts_of, values_of, with_bounds
 from pkjax.components.groups import count_labels
-from pkjax.kernels.effects import check_order, effects_of
-from pkjax.kernels.state import CELLS, Info, Move, Report, State, rows_for
+from pkjax.kernels.effects import check_heeded, check_order, effects_of
+from pkjax.kernels.state import CELLS, DESIGN, Info, Move, Report, State, rows_for
 from pkjax.model import Mixture
 from pkjax.random.basic import split, uniform
 
@@ -63,6 +63,8 @@ class Kernel(eqx.Module):
         if labels is None:
             most = min(max(1, self.capacity // 2), model.prior.most_clusters or self.capacity)
             labels = _random_labels(label_key, len(x), most)
+            if data.design.known is not None:
+                labels = jnp.where(data.design.known < 0, labels, data.design.known)
         labels = _as_labels(labels, len(x), self.capacity)
         counts = count_labels(labels, self.capacity)
         hyperparameters = cast(model.prior.init_hyperparameters(hyper_key), x.dtype)
@@ -78,7 +80,9 @@ class Kernel(eqx.Module):
             hyperparameters=hyperparameters,
             extras={CELLS: x} if model.component.has_latent_cells else {},
         )
-        state = state._replace(latent=model.prior.init_latent(counts, rows_for(model.prior, state)))
+        check_heeded(self.moves, data.design.given)
+        n = data.design.copies or rows_for(model.prior, state)
+        state = state._replace(latent=model.prior.init_latent(counts, n))
         return self._apply(self.setup, setup_key, state, data)[0]
 
     def step(self, key: PRNGKeyArray, state: State, x: Any) -> tuple[State, Info]:
@@ -122,13 +126,14 @@ class Kernel(eqx.Module):
         log_total = jnp.logaddexp(log_occupied, log_surplus)
         return masses * jnp.exp(peak - log_total), jnp.exp(log_surplus - log_total), exhausted
 
-    def _as_data(self, x: Any) -> Rows | Data:
-        if isinstance(x, Data):
-            return Data(*map(_as_rows, x))
-        return self.model.component.as_data(_as_rows(x), jnp)
+    def _as_data(self, x: Any) -> Designed:
+        rows, design = parts_of(x)
+        if isinstance(rows, Data):
+            return Designed(Data(*map(_as_rows, rows)), design)
+        return Designed(self.model.component.as_data(_as_rows(rows), jnp), design)
 
     def _apply(
-        self, moves: tuple[Move, ...], key: PRNGKeyArray, state: State, data: Rows | Data
+        self, moves: tuple[Move, ...], key: PRNGKeyArray, state: State, data: Designed
     ) -> tuple[State, Report]:
         model = cast(self.model, values_of(data).dtype)
         found = {"overflow": [jnp.array(False)], "exhausted": [jnp.array(False)]}
@@ -136,12 +141,19 @@ class Kernel(eqx.Module):
             x = state.extras.get(CELLS, values_of(data))
             own = effects_of(move)
             if own.takes_data:
-                x = with_bounds(data)._replace(values=x)
+                x = with_bounds(data.rows)._replace(values=x)
             bound = model if own.binds else model.bind(state.hyperparameters)
-            state, report = move(move_key, state, bound, x)
+            state, report = move(move_key, _with_design(state, data.design), bound, x)
+            state = _with_design(state, Design())
             for name, value in report.items():
                 found.setdefault(name, []).append(value)
         return state, {name: _joined(values) for name, values in found.items()}
+
+
+def _with_design(state: State, design: Design) -> State:
+    """Moves find the design in the state. It is not carried, since all the chains share it."""
+    extras = {name: value for name, value in state.extras.items() if name != DESIGN}
+    return state._replace(extras=extras | {DESIGN: design} if design.given else extras)
 
 
 def _joined(values: list[Array]) -> Array:

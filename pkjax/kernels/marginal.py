@@ -15,7 +15,7 @@ from pkjax.model import Mixture
 from pkjax.priors.base import Latent, Prior, Scalar
 
 
-@effects(needs=("params",), leaves_stale=("masses",), pads=True)
+@effects(needs=("params",), leaves_stale=("masses",), pads=True, heeds=("known",))
 def seat_marginal(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Seat by each cluster's mean mass, given its size and the latent."""
     state, rule = by_sizes(state, model.prior)

@@ -5,14 +5,15 @@ from jaxtyping import PRNGKeyArray
 
 from pkjax._arrays import select
 from pkjax.components.base import Rows
+from pkjax.components.data import ANY_DESIGN
 from pkjax.components.groups import Groups
 from pkjax.kernels.effects import effects
-from pkjax.kernels.state import Report, State, rows_for
+from pkjax.kernels.state import NO_SLOT, TALLIES, Report, State, rows_for
 from pkjax.model import Mixture
 from pkjax.random.basic import split
 
 
-@effects(leaves_stale=("masses",), pads=True)
+@effects(leaves_stale=("masses",), pads=True, heeds=ANY_DESIGN)
 def update_latent(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the prior's latent with the masses integrated out, which leaves them stale."""
     n = rows_for(model.prior, state)
@@ -20,7 +21,7 @@ def update_latent(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> t
     return state._replace(latent=latent), {"exhausted": exhausted}
 
 
-@effects(renews=("masses",), pads=True)
+@effects(renews=("masses",), pads=True, heeds=ANY_DESIGN)
 def draw_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Draw every mass afresh. An empty slot gets the mass that its first row would find."""
     sizes = jnp.maximum(state.counts, 1)
@@ -28,7 +29,7 @@ def draw_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tup
     return state._replace(log_masses=log_masses), {"exhausted": exhausted}
 
 
-@effects(renews=("masses",), pads=True)
+@effects(renews=("masses",), pads=True, heeds=ANY_DESIGN)
 def move_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """`draw_masses`, or a move from the last masses where the prior has one that mixes faster."""
     if model.prior.hyperpriors:  # their move leaves any prior's masses stale
@@ -39,20 +40,21 @@ def move_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tup
     return state._replace(log_masses=log_masses), {"exhausted": exhausted}
 
 
-@effects(renews=("params",), pads=True)
+@effects(renews=("params",), pads=True, heeds=ANY_DESIGN)
 def update_params(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the clusters' parameters, and refill the empty slots from the base measure."""
-    params, exhausted = model.component.update_params(key, state.params, _groups(state, x))
+    params, exhausted = model.component.update_params(key, state.params, by_slot(state, x))
     return state._replace(params=params), {"exhausted": exhausted}
 
 
-@effects(needs=("params",), pads=True)
+@effects(needs=("params",), pads=True, heeds=ANY_DESIGN)
 def move_params(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """`update_params`, or a move from the last ones where the family has one that mixes faster."""
-    params, exhausted = model.component.move_params(key, state.params, _groups(state, x))
+    params, exhausted = model.component.move_params(key, state.params, by_slot(state, x))
     return state._replace(params=params), {"exhausted": exhausted}
 
 
+@effects(heeds=ANY_DESIGN)
 def refill_empty_slots(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows
 ) -> tuple[State, Report]:
@@ -66,5 +68,12 @@ def refill_empty_slots(
     return state._replace(log_masses=log_masses, params=params), report
 
 
-def _groups(state: State, x: Rows) -> Groups:
-    return Groups(x, state.labels, len(state.counts), counts=state.counts)
+def by_slot(state: State, x: Rows) -> Groups:
+    """The rows in their slots. A weighted row stands in every slot, as often as it has copies."""
+    capacity = len(state.counts)
+    if TALLIES not in state.extras:
+        return Groups(x, state.labels, capacity, counts=state.counts)
+    tallies = state.extras[TALLIES]
+    labels = jnp.where(tallies > 0, jnp.arange(capacity, dtype=jnp.int32)[:, None], NO_SLOT)
+    rows = jnp.broadcast_to(x, (capacity, *x.shape)).reshape(-1, *x.shape[1:])
+    return Groups(rows, labels.ravel(), capacity, tallies.ravel().astype(x.dtype), state.counts)

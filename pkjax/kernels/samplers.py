@@ -3,7 +3,11 @@
 from pkjax.kernels.allocation import Allocate
 from pkjax.kernels.cells import carry_rows, update_cells
 from pkjax.kernels.collapsed import as_conjugate, seat_collapsed
+from pkjax.kernels.grouped.allocation import AllocateInGroups
+from pkjax.kernels.grouped.seating import SeatGroups, seat_groups_collapsed
+from pkjax.kernels.grouped.shared import start_shared
 from pkjax.kernels.hyperparameters import update_base, update_hyperparameters
+from pkjax.kernels.jumps import SplitMergeByDesign
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.marginal import seat_marginal
 from pkjax.kernels.moves import draw_masses, move_masses, move_params, update_latent, update_params
@@ -20,7 +24,11 @@ from pkjax.kernels.surplus import (
     share_masses,
     tiltable_measure,
 )
+from pkjax.kernels.weighted.binned import update_binned
+from pkjax.kernels.weighted.exchange import exchange_copies
+from pkjax.kernels.weighted.tallies import pick_copies, start_tallies
 from pkjax.model import Mixture
+from pkjax.priors.hierarchical import Hierarchical
 
 DEFAULT_CAPACITY = 32
 
@@ -57,6 +65,8 @@ def hybrid(
         ((82,), False)
     """
     params = _renew_params(model, move_params)
+    if _is_grouped(model):
+        return _kernel(model, capacity, (*params, SeatGroups(), SplitMergeByDesign(split_merge)))
     moves: Moves = (*_UPDATE_PRIOR, move_masses, *params, SplitMerge(split_merge), seat)
     return _kernel(model, capacity, moves)
 
@@ -86,12 +96,18 @@ def collapsed(model: Mixture, capacity: int = DEFAULT_CAPACITY, *, split_merge: 
         ['kappa', 'rate']
     """
     as_conjugate(model.component)
+    if _is_grouped(model):
+        moves: Moves = (seat_groups_collapsed, AllocateInGroups(split_merge), *_renew_params(model))
+        return _kernel(model, capacity, moves)
     labels = (seat_collapsed, Allocate(split_merge))
     return _kernel(model, capacity, (*_UPDATE_PRIOR, *labels, *_renew_params(model), draw_masses))
 
 
 def hybrid_allocating(model: Mixture, capacity: int, *, split_merge: int = 4) -> Kernel:
     """The hybrid sampler's seating with the collapsed sampler's splits, for long tables."""
+    if _is_grouped(model):
+        moves: Moves = (SeatGroups(), AllocateInGroups(split_merge), *_renew_params(model))
+        return _kernel(model, capacity, moves, setup=(update_params,))
     renew = (*_renew_params(model), draw_masses)
     return _kernel(model, capacity, (*_UPDATE_PRIOR, Allocate(split_merge), *renew, seat))
 
@@ -145,6 +161,8 @@ def marginal(model: Mixture, capacity: int = DEFAULT_CAPACITY) -> Kernel:
     Raises:
         ValueError: for a bad capacity.
     """
+    if _is_grouped(model):
+        return _kernel(model, capacity, (*_renew_params(model), SeatGroups(in_blocks=False)))
     return _kernel(
         model, capacity, (*_UPDATE_PRIOR, *_renew_params(model), seat_marginal, draw_masses)
     )
@@ -170,10 +188,26 @@ def conditional(
     return _kernel(_with_measure(model), capacity, moves)
 
 
+def tallied(model: Mixture, capacity: int, *, split_merge: int = 2) -> Kernel:
+    """The hybrid sampler for weighted rows, which counts each row's copies in each slot."""
+    params = (update_base,) * bool(model.component.hyperpriors) + (update_binned,)
+    jump = SplitMergeByDesign(split_merge * model.component.is_conjugate)
+    if _is_grouped(model):
+        moves: Moves = (*params, exchange_copies, jump, pick_copies)
+    else:
+        moves = (*_UPDATE_PRIOR, draw_masses, *params, jump, exchange_copies, pick_copies)
+    setup = (start_tallies, *(start_shared,) * _is_grouped(model), update_params)
+    return Kernel(model, capacity, moves, setup)
+
+
 SAMPLERS = {
     sampler.__name__: sampler
     for sampler in (hybrid, hybrid_slice, hybrid_mh, marginal, conditional, collapsed)
 }
+
+
+def _is_grouped(model: Mixture) -> bool:
+    return isinstance(model.prior, Hierarchical)
 
 
 def _renew_params(model: Mixture, if_base_is_known: Move = update_params) -> tuple[Move, ...]:
@@ -186,7 +220,7 @@ def _kernel(
     """Latent cells move last, where all the rest of the state is current."""
     component = model.component
     cells = (update_cells,) * component.has_latent_cells + (carry_rows,) * component.imputes
-    return Kernel(model, capacity, (*moves, *cells), setup)
+    return Kernel(model, capacity, (*moves, *cells), (start_shared,) * _is_grouped(model) + setup)
 
 
 def _with_surplus(model: Mixture, capacity: int, *move_totals: Move) -> Kernel:

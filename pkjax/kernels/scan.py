@@ -13,6 +13,7 @@ from pkjax._arrays import narrowest_int
 from pkjax.components.base import Component, Params, Rows
 from pkjax.kernels.batching import Lift, chains_last, open_closure
 from pkjax.kernels.choice import choose, entry, in_choosing_order
+from pkjax.kernels.known import is_pinned, pin_known
 from pkjax.kernels.one_kernel import one_kernel
 from pkjax.kernels.state import State
 
@@ -31,11 +32,13 @@ class Rule(NamedTuple):
         on_leave: `(carry, count, log_mass)` to `(carry, log_mass)`, after a row left a slot
             with `count` rows.
         on_join: the same, after a row made it `count` rows.
+        pins: whether some rows are pinned to their slots.
     """
 
     log_empty: Callable[[Any, Whole], Scalar]
     on_leave: Hook | None = None
     on_join: Hook | None = None
+    pins: bool = False
 
 
 class Likelihood(NamedTuple):
@@ -45,10 +48,12 @@ class Likelihood(NamedTuple):
         weigh: `(memory, row, old, alone)` to `(memory, log_likelihoods)`. The row sat in the slot
             `old`, and by itself if `alone`.
         settle: `(memory, row, old, new, alone)` to the memory, once the row has chosen `new`.
+        reweigh: `(memory, row, log_weights)` to the slots' log weights for this row alone.
     """
 
     weigh: Callable[..., tuple[Any, Array]]
     settle: Callable[..., Any] = lambda memory, *_: memory
+    reweigh: Callable[..., Array] = lambda memory, row, log_weights: log_weights
 
 
 LikelihoodAt = Callable[[State], tuple[Likelihood, Any]]  # with its first memory
@@ -75,6 +80,8 @@ def scan_rows(
     """
     state, put_back = in_choosing_order(state, rule.log_empty(carry, state.num_clusters))
     room = _Room(state.counts, state.log_masses, carry)
+    uniforms, pins = pin_known(state, uniforms)
+    rule = rule._replace(pins=pins)
     if likelihood is None:
         labels, room, full = _across_chains(rule, room, state, component, x, uniforms)
     else:  # a memory that changes only now and then is best kept by one chain at a time
@@ -115,8 +122,8 @@ def _across_chains(
         def weigh(params: Params, row: Whole, *_: Array) -> tuple[Params, Array]:
             return params, jax.vmap(lambda one: lifted("likelihood")(one, row=(row,)))(params)
 
-        hooks = (lifted(name) if name in opened else None for name in ("leave", "join"))
-        return _sweep(Rule(lifted("empty"), *hooks), Likelihood(weigh), *own)
+        leave, join = (lifted(name) if name in opened else None for name in ("leave", "join"))
+        return _sweep(Rule(lifted("empty"), leave, join, rule.pins), Likelihood(weigh), *own)
 
     closed = {name: arrays for name, (_, arrays) in opened.items()}
     return chains_last(sweep, closed, (state.params, room, state.labels, uniforms))
@@ -163,8 +170,10 @@ def _sweep(
         log_empty = rule.log_empty(room.carry, others.astype(jnp.int32))
         alone = entry(room.counts, old) == 0
         memory, log_like = likelihood.weigh(memory, row, old, alone)
-        log_p = jnp.where(room.counts > 0, room.log_masses, log_empty) + log_like
+        log_weights = jnp.where(room.counts > 0, room.log_masses, log_empty)
+        log_p = likelihood.reweigh(memory, row, log_weights) + log_like
         new = choose(log_p, old.astype(jnp.int32), u, len(labels)).astype(narrow)
+        new = jnp.where(is_pinned(u), old, new) if rule.pins else new
         memory = likelihood.settle(memory, row, old, new, alone)
         earlier = lax.dynamic_update_index_in_dim(earlier, previous, row.astype(jnp.uint32), 0)
         return memory, room, new, jnp.maximum(most, others), earlier

@@ -25,7 +25,7 @@ KERNEL_SCAN_ROWS = 2048  # a GPU scans so many inside one kernel, which no host 
 ACCELERATOR_BLOCK = 1024 * ACCELERATOR_STRETCH
 
 
-@effects(needs=BOTH, pads=True)
+@effects(needs=BOTH, pads=True, heeds=("known",))
 def seat(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Seat by the clusters' masses. A freed mass stays in its slot, ready for the next birth."""
     rule = empty_rule(model.prior, state.latent, len(state.counts), len(x))

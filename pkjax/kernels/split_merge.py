@@ -7,12 +7,12 @@ and a split then draws all the labels at once from their conditional law.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from pkjax._arrays import ACCELERATOR_STRETCH, in_blocks, select, unfused
 from pkjax._checks import as_count
@@ -22,6 +22,7 @@ from pkjax.components.conjugate import Conjugate
 from pkjax.kernels.batching import chain_by_chain
 from pkjax.kernels.choice import random_row
 from pkjax.kernels.effects import BOTH, effects
+from pkjax.kernels.known import LogOdds, keep_together
 from pkjax.kernels.split_merge_proposal import (
     Proposal,
     Trio,
@@ -31,8 +32,9 @@ from pkjax.kernels.split_merge_proposal import (
     make_proposal,
     take,
 )
-from pkjax.kernels.state import Report, State, count_rows
+from pkjax.kernels.state import Report, State, count_rows, design_of, most_rows
 from pkjax.model import Mixture
+from pkjax.priors.weights import Jump
 from pkjax.random.basic import split, uniform
 
 Scalar = Float[Array, ""]
@@ -44,7 +46,21 @@ _BLIND = 0.2
 _BLOCK = 2048
 
 
-@effects(needs=BOTH, pads=True)
+class Pair(NamedTuple):
+    """What one attempt works on. In the split state, `row` sits in the `first` slot."""
+
+    merging: Bool[Array, ""]
+    row: Whole
+    first: Whole
+    second: Whole  # empty, unless merging
+    possible: Bool[Array, ""]
+    members: Shaped[Array, " rows"]  # a flag for each row, or the number of its copies
+    others: Bool[Array, " slots"]  # the clusters outside the pair
+    log_appeal: Float[Array, " slots"]  # each cluster's mass times its likelihood for the row
+    log_total: Scalar  # of the masses that the pair has now
+
+
+@effects(needs=BOTH, pads=True, heeds=("known",))
 @dataclass(frozen=True)
 class SplitMerge:
     """A move that tries to split or merge clusters, for any prior and any conjugate component.
@@ -69,7 +85,13 @@ class SplitMerge:
     def __call__(
         self, key: PRNGKeyArray, state: State, model: Mixture, x: Rows
     ) -> tuple[State, Report]:
-        attempts = default_attempts(model.component, x) if self.attempts is None else self.attempts
+        return self.jumps(key, state, model, model.component, x)
+
+    def jumps(
+        self, key: PRNGKeyArray, state: State, model: Mixture, component: Any, x: Rows
+    ) -> tuple[State, Report]:
+        """The move, with `component` in place of the model's own."""
+        attempts = default_attempts(component, x) if self.attempts is None else self.attempts
         if not attempts:
             return state, {}
         if not model.component.is_conjugate:
@@ -80,7 +102,7 @@ class SplitMerge:
 
         def attempt(state: State, randomness: tuple) -> tuple[State, tuple]:
             keys, uniforms = randomness
-            moved, accepted = _attempt(keys, uniforms, state, model, x)
+            moved, accepted = _attempt(self, keys, uniforms, state, model, component, x)
             return moved, (accepted, state.occupied.all() | moved.occupied.all())
 
         keys = split(key, 2 + 3 * attempts)
@@ -95,6 +117,51 @@ class SplitMerge:
             "exhausted": exhausted,
         }
 
+    # The steps that depend on how the state holds its rows and its masses. They share one key,
+    # so that nothing is spent on it here. One that draws must fold in a number of its own.
+
+    def pick(self, key: PRNGKeyArray, uniforms: Array, state: State) -> tuple[Whole, Whole]:
+        """A random row, and its slot."""
+        row = random_row(uniforms[0], uniforms[1], count_rows(state))
+        return row, state.labels[row]
+
+    def members(self, state: State, slot: Whole) -> Shaped[Array, " rows"]:
+        return state.labels == slot
+
+    def weigh(
+        self,
+        key: PRNGKeyArray,
+        state: State,
+        model: Mixture,
+        pair: Pair,
+        logit: Scalar,
+        odds: LogOdds,
+    ) -> tuple[Jump, LogOdds]:
+        """The masses at both ends with the prior's factor, and the rows' odds of the first side."""
+        n, log_total = most_rows(state), pair.log_total
+        log_parts = log_total + _log_shares(logit)
+        clusters = jnp.minimum(pair.others.sum(dtype=jnp.int32) + 1, n - 1)
+        first, second, whole = model.prior.log_first_mass(
+            state.latent, jnp.append(log_parts, log_total)
+        )
+        log_ratio = model.prior.log_open(state.latent, clusters, n) + first + second - whole
+        return Jump(log_total, log_parts, log_total, None, log_ratio), odds
+
+    def deal(
+        self, key: PRNGKeyArray, uniforms: Array, state: State, pair: Pair, odds: LogOdds
+    ) -> tuple[Bool[Array, ""], State]:
+        """Whether the pair's row went to the second side, and the rows as the jump leaves them."""
+        in_first = uniforms < jax.nn.sigmoid(odds)
+        swap = ~pair.merging & ~in_first[pair.row]
+        in_second = pair.members & (in_first == swap) & ~pair.merging
+        size, moved = pair.members.sum(dtype=jnp.int32), in_second.sum(dtype=jnp.int32)
+        labels = jnp.where(
+            in_second, pair.second, jnp.where(pair.members, pair.first, state.labels)
+        )
+        slots = jnp.stack([pair.first, pair.second])
+        counts = state.counts.at[slots].set(jnp.stack([size - moved, moved]))
+        return swap, state._replace(labels=labels, counts=counts)
+
 
 def default_attempts(component: Component, x: Rows) -> int:
     """None where single rows move clusters well enough; more as the seating grows costly."""
@@ -104,63 +171,62 @@ def default_attempts(component: Component, x: Rows) -> int:
     return 1 if rows < 5000 else 2 if columns == 1 else 4
 
 
-class _Pair(NamedTuple):
-    """What one attempt works on. In the split state, `row` sits in the `first` slot."""
-
-    merging: Bool[Array, ""]
-    row: Whole
-    first: Whole
-    second: Whole  # empty, unless merging
-    possible: Bool[Array, ""]
-    members: Bool[Array, " rows"]
-    others: Bool[Array, " slots"]  # the clusters outside the pair
-    log_appeal: Float[Array, " slots"]  # each cluster's mass times its likelihood for the row
-
-
 def _attempt(
-    keys: PRNGKeyArray, uniforms: Float[Array, " 9"], state: State, model: Mixture, x: Rows
+    move: SplitMerge,
+    keys: PRNGKeyArray,
+    uniforms: Float[Array, " 9"],
+    state: State,
+    model: Mixture,
+    component: Conjugate,
+    x: Rows,
 ) -> tuple[State, Bool[Array, ""]]:
-    component = cast(Conjugate, model.component)
     row_uniforms = uniform(keys[0], (len(x),), x.dtype)
-    pair = _choose_pair(uniforms[1:5], state, component, x)
+    pair = _choose_pair(move, keys[0], uniforms[1:5], state, component, x)
     proposal = make_proposal(component, x, pair.members, uniforms[5:7])
     drawn, spare = draw_trio(keys[1:], component, proposal, x, uniforms[7:])
-    trio, log_total = _both_ends(state, pair, drawn)
+    trio = _both_ends(state, pair, drawn)
 
     log_ratio, log_odds = log_jump_ratio(component, proposal, trio, x, pair.members)
-    in_first = row_uniforms < jax.nn.sigmoid(log_odds)
+    jump, log_odds = move.weigh(keys[0], state, model, pair, trio.logit, log_odds)
+    log_ratio += jump.log_ratio
+    if design_of(state).known is not None:
+        gain, log_odds = keep_together(state, pair.members, log_odds, row_uniforms)
+        log_ratio += gain
     # The side that got the pair's row is called the first.
-    swap = ~pair.merging & ~in_first[pair.row]
+    swap, dealt = move.deal(keys[0], row_uniforms, state, pair, log_odds)
     order = jnp.where(swap, jnp.array([1, 0]), jnp.array([0, 1]))
-    in_second = pair.members & (in_first == swap) & ~pair.merging
-    log_masses = (log_total + _log_shares(trio))[order]
-    log_ratio += _log_prior_ratio(model, state, pair, log_masses, log_total)
+    log_masses = jump.log_parts[order]
     log_like = _log_likelihood_of_row(component, trio.params, x, pair.row)
     log_ratio += _log_chance_of_partner(pair, log_masses[1] + log_like[order[1]])
 
-    size, moved = pair.members.sum(dtype=jnp.int32), in_second.sum(dtype=jnp.int32)
     accepted = jnp.log(uniforms[0]) < jnp.where(pair.merging, -log_ratio, log_ratio)
-    accepted &= pair.possible & (pair.merging | (moved > 0) & jnp.isfinite(log_ratio))
+    parted = (dealt.counts[pair.second] > 0) & jnp.isfinite(log_ratio)
+    accepted &= pair.possible & (pair.merging | parted)
 
     slots = jnp.stack([pair.first, pair.second])
     merged = join(take(trio.params, slice(2, 3)), spare)
     params = select(pair.merging, merged, take(trio.params, order))
-    jumped = state._replace(
-        labels=jnp.where(in_second, pair.second, jnp.where(pair.members, pair.first, state.labels)),
-        counts=state.counts.at[slots].set(jnp.stack([size - moved, moved])),
+    log_masses = jnp.where(pair.merging, jump.log_whole, log_masses)
+    jumped = dealt._replace(
         params=jax.tree.map(lambda old, new: old.at[slots].set(new), state.params, params),
-        log_masses=state.log_masses.at[slots].set(jnp.where(pair.merging, log_total, log_masses)),
+        log_masses=state.log_masses.at[slots].set(log_masses),
     )
+    if jump.surplus is not None:
+        jumped = jumped._replace(log_surplus=jump.surplus.log_weight, latent=jump.surplus.scale)
     return select(accepted, jumped, state), accepted
 
 
 def _choose_pair(
-    uniforms: Float[Array, " 4"], state: State, component: Component, x: Rows
-) -> _Pair:
+    move: SplitMerge,
+    key: PRNGKeyArray,
+    uniforms: Float[Array, " 4"],
+    state: State,
+    component: Component,
+    x: Rows,
+) -> Pair:
     """A split's new slot is any empty one, which cancels the labelled slots' factor."""
-    coin, point, coarse, fine = uniforms
-    row = random_row(coarse, fine, count_rows(state))
-    merging, first = coin < 0.5, state.labels[row]
+    merging, point = uniforms[0] < 0.5, uniforms[1]
+    row, first = move.pick(key, uniforms[2:], state)
     slots = jnp.arange(len(state.counts), dtype=jnp.int32)
     log_like = _log_likelihood_of_row(component, state.params, x, row)
     log_appeal, partners = state.log_masses + log_like, state.occupied & (slots != first)
@@ -169,9 +235,11 @@ def _choose_pair(
     )
     candidates = jnp.where(merging, partners, ~state.occupied)
     second = jnp.argmax(candidates & (cumulative >= point * cumulative[-1])).astype(jnp.int32)
-    members = (state.labels == first) | (state.labels == second)
-    others = partners & (slots != second)
-    return _Pair(merging, row, first, second, candidates[second], members, others, log_appeal)
+    members = move.members(state, first) + move.members(state, second)
+    others, possible = partners & (slots != second), candidates[second]
+    own, other = state.log_masses[first], state.log_masses[second]
+    log_total = jnp.where(merging, jnp.logaddexp(own, other), own)
+    return Pair(merging, row, first, second, possible, members, others, log_appeal, log_total)
 
 
 def _log_likelihood_of_row(
@@ -187,52 +255,41 @@ def _partner_chances(log_appeal: Array, partners: Array) -> Float[Array, " slots
     return jnp.where(partners, (1 - _BLIND) * informed + _BLIND * blind, 0)
 
 
-def _log_chance_of_partner(pair: _Pair, log_appeal: Scalar) -> Scalar:
+def _log_chance_of_partner(pair: Pair, log_appeal: Scalar) -> Scalar:
     """That a merge from the split state picks the second slot, which has the given appeal."""
     appeals = pair.log_appeal.at[pair.second].set(log_appeal)
     return jnp.log(_partner_chances(appeals, pair.others.at[pair.second].set(True))[pair.second])
 
 
-def _both_ends(state: State, pair: _Pair, drawn: Trio) -> tuple[Trio, Scalar]:
-    """The drawn trio with the chain's own end in its place, and the pair's total mass."""
+def _both_ends(state: State, pair: Pair, drawn: Trio) -> Trio:
+    """The drawn trio with the chain's own end in its place."""
     own = take(state.params, jnp.stack([pair.first, pair.second, pair.first]))
     params: Params = select(jnp.array([True, True, False]) == pair.merging, own, drawn.params)
-    first, second = state.log_masses[pair.first], state.log_masses[pair.second]
-    log_total = jnp.where(pair.merging, jnp.logaddexp(first, second), first)
-    return Trio(params, jnp.where(pair.merging, first - second, drawn.logit)), log_total
+    logit = state.log_masses[pair.first] - state.log_masses[pair.second]
+    return Trio(params, jnp.where(pair.merging, logit, drawn.logit))
 
 
-def _log_prior_ratio(
-    model: Mixture, state: State, pair: _Pair, log_masses: Float[Array, " 2"], log_total: Scalar
-) -> Scalar:
-    """The prior's factor for two masses against one, as a density in the share's logit."""
-    n = len(state.labels)
-    clusters = jnp.minimum(pair.others.sum(dtype=jnp.int32) + 1, n - 1)
-    first, second, whole = model.prior.log_first_mass(
-        state.latent, jnp.append(log_masses, log_total)
-    )
-    return model.prior.log_open(state.latent, clusters, n) + first + second - whole
-
-
-def _log_shares(trio: Trio) -> Float[Array, " 2"]:
-    return jax.nn.log_sigmoid(jnp.stack([trio.logit, -trio.logit]))
+def _log_shares(logit: Scalar) -> Float[Array, " 2"]:
+    return jax.nn.log_sigmoid(jnp.stack([logit, -logit]))
 
 
 def log_jump_ratio(
-    component: Conjugate, proposal: Proposal, trio: Trio, x: Rows, members: Bool[Array, " rows"]
+    component: Conjugate, proposal: Proposal, trio: Trio, x: Rows, members: Shaped[Array, " rows"]
 ) -> tuple[Scalar, Float[Array, " rows"]]:
     """The component's part of a split's log ratio, and each row's log odds of the first side.
 
     Each row gives its own small difference. Two sums of a million log likelihoods would not
     have a digit left to differ in.
     """
-    log_shares = _log_shares(trio)[:, None]
+    log_shares = _log_shares(trio.logit)[:, None]
 
     def one_block(block: tuple[Rows, Array]) -> tuple[Scalar, Array]:
         rows, inside = block
         log_like = slots_first(component, trio.params, rows)
         first, second = unfused(lambda: tuple(log_like[:2] - log_like[2] + log_shares))
-        return jnp.where(inside, jnp.logaddexp(first, second), 0).sum(), first - second
+        gains = jnp.where(inside, jnp.logaddexp(first, second), 0)
+        gains = gains if inside.dtype == bool else gains * inside.astype(gains.dtype)
+        return gains.sum(), first - second
 
     def in_blocks_of(size: int) -> tuple[Scalar, Array]:
         gains, odds = lax.map(one_block, (in_blocks(x, size), in_blocks(members, size, "constant")))

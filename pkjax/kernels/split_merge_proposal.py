@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from pkjax._arrays import select, unfused
 from pkjax.components.base import Params, Rows
@@ -55,12 +55,17 @@ class Proposal(NamedTuple):
 
 
 def make_proposal(
-    component: Conjugate, x: Rows, members: Bool[Array, " rows"], uniforms: Float[Array, " 2"]
+    component: Conjugate, x: Rows, members: Shaped[Array, " rows"], uniforms: Float[Array, " 2"]
 ) -> Proposal:
-    """A proposal for the rows in `members`, which must not know how they are divided now."""
+    """A proposal for the rows in `members`, which must not know how they are divided now.
+
+    `members` flags the rows, or counts their copies.
+    """
     seed, jitter = uniforms
-    some, ranks = _some_rows(x, members, seed)
-    fitted, sizes = _fit_two(component, some, ranks)
+    is_flag = members.dtype == bool
+    rows, ranks = _some_rows(len(x), members if is_flag else members > 0, seed)
+    some = x[rows]
+    fitted, sizes = _fit_two(component, some, ranks, None if is_flag else members[rows])
     if len(some) == len(x):
         whole = pool(take(fitted, slice(0, 1)), take(fitted, slice(1, 2)))
     else:
@@ -181,27 +186,26 @@ def _shuffled_ranks(members: Bool[Array, " n"], seed: Scalar) -> Float[Array, " 
 
 
 def _some_rows(
-    x: Rows, members: Bool[Array, " rows"], seed: Scalar
-) -> tuple[Float[Array, "some *event"], Float[Array, " some"]]:
-    """Few enough rows that fitting them costs about a pass over `x`, and their ranks.
+    n: int, members: Bool[Array, " rows"], seed: Scalar
+) -> tuple[Any, Float[Array, " some"]]:
+    """Few enough rows that fitting them costs about a pass over all `n`, and their ranks.
 
     The rows are dealt into short stacks, and each stack gives its one of highest rank.
     """
-    depth = max(min(len(x) // 256, 64), len(x) // 4096)
+    depth = max(min(n // 256, 64), n // 4096)
     if depth <= 1:
-        return x, _shuffled_ranks(members, seed)
-    count = -(-len(x) // depth)
+        return slice(None), _shuffled_ranks(members, seed)
+    count = -(-n // depth)
     # Code that is fused with padding is not vectorised.
-    padded = unfused(lambda: jnp.pad(members, (0, depth * count - len(x))))
+    padded = unfused(lambda: jnp.pad(members, (0, depth * count - n)))
     stacks = unfused(lambda: _shuffled_ranks(padded, seed)).reshape(depth, count)
     # Unlike an argmax, two maxima are vectorised.
     layers = jnp.where(stacks == stacks.max(0), np.arange(depth, dtype=np.int32)[:, None], 0).max(0)
-    rows = jnp.minimum(layers * count + jnp.arange(count), len(x) - 1)
-    return x[rows], stacks.max(0)
+    return jnp.minimum(layers * count + jnp.arange(count), n - 1), stacks.max(0)
 
 
 def _fit_two(
-    component: Conjugate, x: Rows, ranks: Float[Array, " rows"]
+    component: Conjugate, x: Rows, ranks: Float[Array, " rows"], copies: Array | None
 ) -> tuple[Statistics, Float[Array, " 2"]]:
     """The statistics and sizes of two sides, by EM from the rows of highest and lowest rank.
 
@@ -217,7 +221,8 @@ def _fit_two(
         log_like = component.log_likelihood(component.typical_params(statistics), x)
         odds = log_like[:, 0] - log_like[:, 1] + jnp.log((sizes[0] + 1) / (sizes[1] + 1))
         share = jax.nn.sigmoid(jnp.nan_to_num(odds))
-        return jnp.stack([share, 1 - share]), statistics, sizes
+        shares = jnp.stack([share, 1 - share])
+        return shares if copies is None else shares * copies.astype(x.dtype), statistics, sizes
 
     start = (jnp.arange(len(x)) == anchors[:, None]).astype(x.dtype)
     carry = (start, component.no_statistics(2, x), jnp.zeros(2, x.dtype))

@@ -7,11 +7,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax.components.base import Params
+from pkjax.components.data import Design
 from pkjax.model import Mixture
 from pkjax.priors.base import Latent, Prior, count_clusters
 
 NO_SLOT = 2**30  # the label of a row that only pads the data
 CELLS = "cells"  # among the extras: the rows, with the values that their latent cells have now
+DESIGN = "design"  # among the extras while a move runs, if the rows have one
+BY_SLOT = (
+    "slots/"  # begins the name of an extra that leads with the slots, and is zero in empty ones
+)
+TALLIES = f"{BY_SLOT}tallies"  # the copies of each weighted row in each slot
+SIZES = f"{BY_SLOT}sizes"  # the copies from each group in each slot, which a run records
 
 
 class State(NamedTuple):
@@ -49,6 +56,15 @@ class State(NamedTuple):
         return count_clusters(self.counts)
 
 
+def design_of(state: State) -> Design:
+    return state.extras.get(DESIGN, Design())
+
+
+def most_rows(state: State) -> int:
+    """The rows with any padding, or all their copies if they have weights."""
+    return design_of(state).copies or len(state.labels)
+
+
 def count_rows(state: State) -> Int[Array, ""]:
     """The real rows, which may be fewer than the labels."""
     return state.counts.sum(-1, dtype=jnp.int32)
@@ -58,7 +74,7 @@ def rows_for(prior: Prior, state: State) -> Any:
     """The same for a prior. One that cannot take a traced number is never given padded data."""
     if prior.takes_traced_rows:
         return count_rows(state).astype(state.log_masses.dtype)
-    return len(state.labels)
+    return most_rows(state)
 
 
 class Info(NamedTuple):

@@ -36,7 +36,7 @@ Whole = Int[Array, ""]
 _OCCUPIED, _TOTAL, _RATIO = range(3)
 
 
-@effects(needs=("masses",))
+@effects(needs=("masses",), heeds=("known",))
 def expose_surplus(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows
 ) -> tuple[State, Report]:
@@ -47,7 +47,7 @@ def expose_surplus(
     return state._replace(log_masses=log_masses, log_surplus=log_surplus), {"exhausted": exhausted}
 
 
-@effects(needs=("masses",))
+@effects(needs=("masses",), heeds=("known",))
 def hide_surplus(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Go back to the latent form, in which the hyperparameters can move."""
     latent, log_masses, exhausted = model.prior.from_raw(
@@ -57,7 +57,7 @@ def hide_surplus(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tu
     return state, {"exhausted": exhausted}
 
 
-@effects(needs=("masses",))
+@effects(needs=("masses",), heeds=("known",))
 def share_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the clusters' masses against each other."""
     log_masses, exhausted = model.prior.measure().update_masses(
@@ -66,7 +66,7 @@ def share_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tu
     return state._replace(log_masses=log_masses), {"exhausted": exhausted}
 
 
-@effects(needs=("masses",))
+@effects(needs=("masses",), heeds=("known",))
 @dataclass(frozen=True)
 class SliceTotals:
     """Slice the occupied mass, its shares held, and if `with_surplus` the surplus too.
@@ -110,7 +110,7 @@ class SliceTotals:
         return state, {"exhausted": exhausted | flags.any()}
 
 
-@effects(needs=("masses",))
+@effects(needs=("masses",), heeds=("known",))
 @dataclass(frozen=True)
 class SurplusMH:
     """Propose the surplus from the total mass's law, tilted by `tilt` or by one that suits S."""
@@ -160,7 +160,7 @@ class _Surplus(NamedTuple):
     exhausted: Bool[Array, ""]
 
 
-@effects(needs=BOTH)
+@effects(needs=BOTH, heeds=("known",))
 def seat_from_surplus(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows
 ) -> tuple[State, Report]:

@@ -10,10 +10,14 @@ from jaxtyping import Float, Int
 
 from pkjax._checks import as_probability
 from pkjax.posterior.advice import Advice
+from pkjax.posterior.annotation import Annotation
 from pkjax.posterior.atoms import Sampled
+from pkjax.posterior.classes import cluster_names
 from pkjax.posterior.columns import Column, renamed
+from pkjax.posterior.grouping import Grouping
 from pkjax.posterior.marks import marks, marks_within, parting_power, ranked
 from pkjax.posterior.parameters import parameters
+from pkjax.posterior.shares import Shares
 from pkjax.posterior.text import align, count, one_line, plain, wrap
 
 if TYPE_CHECKING:
@@ -73,11 +77,21 @@ class Clustering:
     _columns: list[Column]
     _sampled: Sampled
     _unmerged: Callable[[], "Clustering"] | None = None
+    _annotation: Annotation | None = None
+    _grouping: Grouping | None = None
+    # With weights, the rows whose copies the columns hold, and those whose copies the draws hold.
+    _column_rows: Int[np.ndarray, " shown"] | None = None
+    _sampled_rows: Int[np.ndarray, " copies"] | None = None
 
     @property
     def sizes(self) -> Int[np.ndarray, " clusters"]:
-        """The number of rows in each cluster."""
-        return np.bincount(self.labels)
+        """The number of rows in each cluster, each counted as often as its weight."""
+        return np.bincount(self.labels, self._weights).astype(int)
+
+    @property
+    def names(self) -> list[Any]:
+        """Each cluster's label in `known`, or `None` for a kind that no known row is of."""
+        return cluster_names(self._annotation or Annotation(), self.labels)
 
     @property
     def num_clusters(self) -> int:
@@ -134,7 +148,27 @@ class Clustering:
             ValueError: if `prob` is not between 0 and 1, or `names` does not suit the columns.
         """
         titles = [column.name for column in renamed(self._columns, names)]
-        return parameters(self._sampled, self.labels, titles, as_probability(prob), max_draws)
+        labels = _of(self.labels, self._sampled_rows)
+        return parameters(self._sampled, labels, titles, as_probability(prob), max_draws)
+
+    def shares(self, prob: float = 0.9) -> "pd.DataFrame":
+        """Each group's weight on each cluster, after a fit with `groups`.
+
+        A group's shares fall short of one by the chance that its next row opens a new cluster.
+
+        Args:
+            prob: the posterior probability of each central interval.
+
+        Returns:
+            A DataFrame with a row for each `group` and `cluster`. It has the posterior `mean`, and
+            the interval's `low` and `high`.
+
+        Raises:
+            ValueError: if the fit had no groups, or `prob` is not between 0 and 1.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self._shares(as_probability(prob)).records())
 
     def to_dict(self, names: Sequence[str] | None = None) -> dict[str, Any]:
         """All but the rows' labels and certainties, as strict JSON data.
@@ -150,7 +184,7 @@ class Clustering:
         """
         columns = renamed(self._columns, names)
         fields = {"cluster": range(self.num_clusters)} | self._fields(names)
-        fields |= {"marks": marks(columns, self.labels), "components": self._inside(columns)}
+        fields |= {"marks": marks(columns, self._shown), "components": self._inside(columns)}
         return plain(
             {
                 "num_clusters": self.num_clusters,
@@ -166,14 +200,15 @@ class Clustering:
                 },
                 "merged": self._unmerged is not None,
                 "parting_power": {
-                    column.name: parting_power(column, self.labels)
-                    for column in ranked(columns, self.labels)
+                    column.name: parting_power(column, self._shown)
+                    for column in ranked(columns, self._shown)
                 },
                 "clusters": [
                     dict(zip(fields, row, strict=True))
                     for row in zip(*fields.values(), strict=True)
                 ],
             }
+            | ({"groups": self._usual_shares.to_dict()} if self._grouping else {})
         )
 
     def __repr__(self) -> str:
@@ -204,7 +239,7 @@ class Clustering:
         rows, words = [["cluster", "rows", "share", "certainty"]], ["marked by"]
         each = zip(
             self._printed_rows()[1:],
-            marks(self._columns, self.labels),
+            marks(self._columns, self._shown),
             self._inside(self._columns),
             strict=False,
         )
@@ -229,6 +264,10 @@ class Clustering:
             lines.append(
                 ["A part is a component that no valley parts from the rest of its cluster."]
             )
+        if self._has_names and None in self.names:
+            lines.append(["A cluster marked (new) is of a kind that no known row is of."])
+        if self._grouping:
+            lines += [[""], self._usual_shares.lines(self._titles)]
         return [line for own in lines for line in own]
 
     def _inside(self, columns: list[Column]) -> list[list[dict[str, Any]]]:
@@ -238,37 +277,81 @@ class Clustering:
             return found
         for cluster, parts in enumerate(found):
             rows = np.flatnonzero(self.labels == cluster)
-            own = self.components.labels[rows]
-            sizes = np.bincount(own, minlength=self.components.num_clusters)
+            own, weights = self.components.labels[rows], _of(self._weights, rows)
+            sizes = np.bincount(own, weights, minlength=self.components.num_clusters)
             # A component belongs where most of it is, and a row or two make no part.
             kept = np.flatnonzero((2 * sizes > self.components.sizes) & (sizes > 2))
             if len(kept) > 1:
-                words = marks_within(columns, self.labels, rows, own)
+                shown = np.flatnonzero(self._shown == cluster)
+                own = _of(self.components.labels, self._column_rows)[shown]
+                words = dict(enumerate(marks_within(columns, self._shown, shown, own)))
                 order = kept[np.argsort(-sizes[kept], kind="stable")]
-                parts += [{"size": int(sizes[k]), "marks": words[k]} for k in order]
+                parts += [{"size": int(sizes[k]), "marks": words.get(k, [])} for k in order]
         return found
 
     def _printed_rows(self) -> list[list[str]]:
-        best = {id(column) for column in ranked(self._columns, self.labels)[:_PRINTED_COLUMNS]}
+        best = {id(column) for column in ranked(self._columns, self._shown)[:_PRINTED_COLUMNS]}
         columns = [column for column in self._columns if id(column) in best]
-        cells = [column.cells(self.labels, _PRINTED_CLUSTERS) for column in columns]
+        cells = [column.cells(self._shown, _PRINTED_CLUSTERS) for column in columns]
         rows = [["cluster", "size", "share", "certainty", *(one_line(c.name) for c in columns)]]
+        titles, total = self._titles, self.sizes.sum()
         for k, (size, certainty) in enumerate(
             zip(self.sizes[:_PRINTED_CLUSTERS], self._certainties, strict=False)
         ):
-            own = [f"{k}", f"{size:,}", f"{size / len(self.labels):.1%}", f"{certainty:.2f}"]
+            own = [titles[k], f"{size:,}", f"{size / total:.1%}", f"{certainty:.2f}"]
             rows.append([*own, *(column[k] for column in cells)])
         return rows
 
     @property
     def _certainties(self) -> Float[np.ndarray, " clusters"]:
-        return np.bincount(self.labels, self.certainty) / self.sizes
+        copies = 1 if self._weights is None else self._weights
+        return np.bincount(self.labels, self.certainty * copies) / self.sizes
+
+    @property
+    def _weights(self) -> Int[np.ndarray, " rows"] | None:
+        return self._annotation.weights if self._annotation else None
+
+    @property
+    def _shown(self) -> Int[np.ndarray, " shown"]:
+        """The labels that go with the columns' values."""
+        return _of(self.labels, self._column_rows)
+
+    @property
+    def _has_names(self) -> bool:
+        return bool(self._annotation and self._annotation.class_names)
+
+    @property
+    def _titles(self) -> list[str]:
+        """Each cluster's number, and its name if any have one."""
+        if not self._has_names:
+            return [str(k) for k in range(self.num_clusters)]
+        names = ["(new)" if name is None else one_line(str(name)) for name in self.names]
+        return [f"{k} {name}" for k, name in enumerate(names)]
+
+    def _shares(self, prob: float) -> Shares:
+        if self._grouping is None or self._annotation is None:
+            raise ValueError("Shares are those of groups, and this fit had no groups=.")
+        return self._grouping.shares(_of(self.labels, self._sampled_rows), prob)
+
+    @cached_property
+    def _usual_shares(self) -> Shares:
+        return self._shares(0.9)
 
     def _fields(self, names: Sequence[str] | None) -> dict[str, Any]:
         sizes = self.sizes
-        fields = {"size": sizes, "share": sizes / sizes.sum(), "certainty": self._certainties}
+        fields: dict[str, Any] = {
+            "size": sizes,
+            "share": sizes / sizes.sum(),
+            "certainty": self._certainties,
+        }
+        if self._has_names:
+            fields = {"name": self.names, **fields}
         for column in renamed(self._columns, names):
             fields |= {
-                f"{column.name} {what}": a for what, a in column.by_cluster(self.labels).items()
+                f"{column.name} {what}": a for what, a in column.by_cluster(self._shown).items()
             }
         return fields
+
+
+def _of(values: Any, rows: np.ndarray | None) -> Any:
+    return values if values is None or rows is None else values[rows]

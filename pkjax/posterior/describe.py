@@ -20,6 +20,7 @@ _CLASSES = (
     "Custom",
     "DirichletProcess",
     "FiniteMixture",
+    "Hierarchical",
     "LinearRegression",
     "LogBeta",
     "Mixture",

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from pkjax.components.base import Component
 from pkjax.components.outline import Gram, Outline
+from pkjax.posterior.classes import first_rows
 from pkjax.posterior.draws import Draws, blocks
 
 VALLEY = 0.75  # a dip to less than this share of the lower peak parts two groups
@@ -24,11 +25,19 @@ _ALONG = np.linspace(0, 1, 17)[:, None, None]
 _NUMBERS_AT_ONCE = 2**19
 
 
-def merged(draws: Draws, component: Component, x: np.ndarray) -> Draws:
-    """The draws with each row labelled by its cluster. Component and rows are in working units."""
+def merged(
+    draws: Draws, component: Component, x: np.ndarray, known: np.ndarray | None = None
+) -> Draws:
+    """The draws with each row labelled by its cluster. Component and rows are in working units.
+
+    No cluster holds two of the classes that are `known`.
+    """
+    named = np.zeros(draws.weights.shape, bool)
+    if known is not None:
+        np.put_along_axis(named, draws.labels[..., first_rows(known)], True, -1)
     homes = np.zeros(draws.weights.shape, draws.labels.dtype)
     for at, slots, weights, outline in _outlines(draws, component, x[:1]):
-        homes[*at, slots] = np.take_along_axis(slots, join(weights, outline), 1)
+        homes[*at, slots] = np.take_along_axis(slots, join(weights, outline, named[*at, slots]), 1)
     labels = np.empty_like(draws.labels)
     for at in np.ndindex(draws.surplus.shape):
         labels[at] = homes[at][draws.labels[at]]
@@ -47,15 +56,18 @@ def log_densities(
 
 
 def join(
-    weights: Float[np.ndarray, "*draws slots"], outline: Outline
+    weights: Float[np.ndarray, "*draws slots"], outline: Outline, named: np.ndarray | None = None
 ) -> Int[np.ndarray, "*draws slots"]:
-    """For each component, one that stands for its cluster."""
+    """For each component, one that stands for its cluster, which has at most one `named`."""
+    named = np.zeros(weights.shape, bool) if named is None else named
     groups = np.broadcast_to(np.arange(weights.shape[-1]), weights.shape).copy()
     gram = np.sum([block.gram() for block in outline], 0)
     heights = np.log(weights) + sum(block.log_heights() for block in outline)
     pairs = np.triu(_overlap(weights, gram.diagonal(0, -2, -1)), 1)
     for at in map(tuple, np.argwhere(pairs.any((-2, -1)))):
-        groups[at] = _join_unparted(heights[at][:, None], gram[at], *np.nonzero(pairs[at]))
+        groups[at] = _join_unparted(
+            heights[at][:, None], gram[at], named[at], *np.nonzero(pairs[at])
+        )
     return groups
 
 
@@ -70,7 +82,11 @@ def _overlap(
 
 
 def _join_unparted(
-    heights: Float[np.ndarray, "slots 1"], gram: Gram, first: np.ndarray, second: np.ndarray
+    heights: Float[np.ndarray, "slots 1"],
+    gram: Gram,
+    named: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
 ) -> Int[np.ndarray, " slots"]:
     """Join those of one draw's pairs that no valley parts, the highest valleys first."""
     group, squares = np.arange(len(heights)), gram.diagonal(0, 1, 2)
@@ -80,6 +96,8 @@ def _join_unparted(
     valleys = np.logaddexp.reduce(heights - on_path / 2, 1).min(0)
     for pair in np.argsort(-valleys, kind="stable"):
         one, other = group == group[first[pair]], group == group[second[pair]]
+        if named[one].any() and named[other].any():
+            continue
         if valleys[pair] > np.log(VALLEY) + min(peaks[one].max(), peaks[other].max()):
             group[other] = group[first[pair]]
     return group

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pkjax.posterior.atoms import Sampled
+from pkjax.posterior.classes import kept_apart
 from pkjax.posterior.clustering import Clustering, CredibleBall
 from pkjax.posterior.columns import columns_of
 from pkjax.posterior.contingency import (
@@ -29,10 +30,12 @@ def best_clustering(
     max_draws: int | None,
     size: int | None = None,
     strays: bool = True,
+    known: np.ndarray | None = None,
 ) -> Clustering:
     """The clustering of least expected `loss`, with a credible ball that holds `prob`.
 
     With a `size`, it has that many clusters. Without `strays`, doubtful rows are not set apart.
+    Each class of the `known` rows has a cluster of its own.
     """
     if not isinstance(loss, str) or loss not in LOSSES:
         raise ValueError(f"loss must be {' or '.join(map(repr, LOSSES))}, but is {loss!r}.")
@@ -41,8 +44,10 @@ def best_clustering(
     ensemble = Ensemble.of(draws, max_draws)
     find = search if size is None else partial(search_at_size, size=size)
     labels, table, _ = find(ensemble, LOSSES[loss])
+    if known is not None and (apart := kept_apart(ensemble, labels, known)).any():
+        labels, table = apart, ensemble.table(apart, apart.max() + 1)
     if size is None and not strays:
-        labels, table = without_strays(ensemble, labels, table)
+        labels, table = without_strays(ensemble, labels, table, known)
     distances = ensemble.distances(labels, table, LOSSES[loss])
     return Clustering(
         labels=_largest_first(labels),

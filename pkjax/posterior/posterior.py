@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -17,6 +17,7 @@ from pkjax.components.regression import LinearRegression
 from pkjax.components.units import Units
 from pkjax.model import Mixture
 from pkjax.posterior import merging
+from pkjax.posterior.annotation import Annotation
 from pkjax.posterior.atoms import Sampled
 from pkjax.posterior.clustering import Clustering
 from pkjax.posterior.columns import Column, columns_of
@@ -24,7 +25,7 @@ from pkjax.posterior.distribution import Marginal
 from pkjax.posterior.draws import Draws, RunInfo, Traces
 from pkjax.posterior.imputation import imputed
 from pkjax.posterior.new_rows import new_rows
-from pkjax.posterior.predictive import Predictive, Values
+from pkjax.posterior.predictive import Pointwise, Predictive, Values
 from pkjax.posterior.similarity import similarity
 from pkjax.posterior.source import Source
 from pkjax.posterior.summary import Summary, summarise, summarise_fit
@@ -82,6 +83,7 @@ class Posterior:
     _draws: Draws
     run: RunInfo
     _source: Source | None = None
+    _annotation: Annotation | None = None
 
     @property
     def num_clusters(self) -> Int[np.ndarray, "chain draw"]:
@@ -149,7 +151,9 @@ class Posterior:
     def __repr__(self) -> str:
         return repr(self.summary())
 
-    def density(self, points: Any, *, log: bool = False, max_draws: int | None = None) -> Any:
+    def density(
+        self, points: Any, *, log: bool = False, max_draws: int | None = None, group: Any = None
+    ) -> Any:
         """The posterior predictive density at one point or at many, the surplus's share included.
 
         For a discrete family it is a probability, and for a regression it is the density of
@@ -159,6 +163,8 @@ class Posterior:
             points: a number, a list of numbers, one row or a table, in the form of the data.
             log: whether to give the logarithm.
             max_draws: how many stored draws to use, spread evenly over the chains. By default all.
+            group: after a fit with `groups`, the group's name, or a list of one for each point. By
+                default a group not yet seen.
 
         Returns:
             A number for one point, or else an array with an entry for each.
@@ -175,12 +181,16 @@ class Posterior:
             True
         """
         x, shape = self._points(points)
-        values = self._predictive(max_draws).log_densities(x)
-        found = np.concatenate([_log_mean_exp(strip) for strip in values]).reshape(shape)
+
+        def answer(post: Posterior, x: np.ndarray) -> np.ndarray:
+            values = post._predictive(max_draws).log_densities(x)
+            return np.concatenate([_log_mean_exp(strip) for strip in values])
+
+        found = self._by_group(x, group, answer).reshape(shape)
         return found[()] if log else np.exp(found)
 
     def density_band(
-        self, points: Any, prob: float = 0.95, *, max_draws: int | None = None
+        self, points: Any, prob: float = 0.95, *, max_draws: int | None = None, group: Any = None
     ) -> Band:
         """The central interval that holds `prob` of the draws' densities, point by point.
 
@@ -188,6 +198,8 @@ class Posterior:
             points: a number, a list of numbers, one row or a table, in the form of the data.
             prob: the probability that the interval holds.
             max_draws: how many stored draws to use, spread evenly over the chains. By default all.
+            group: after a fit with `groups`, the group's name, or a list of one for each point. By
+                default a group not yet seen.
 
         Returns:
             The `lower` and `upper` ends, each with an entry for each point.
@@ -197,14 +209,22 @@ class Posterior:
                 is not in (0, 1).
         """
         x, shape = self._points(points)
-        return _band(map(np.exp, self._predictive(max_draws).log_densities(x)), prob, shape)
 
-    def conditional_mean(self, covariates: Any, *, max_draws: int | None = None) -> Any:
+        def answer(post: Posterior, x: np.ndarray) -> np.ndarray:
+            return _ends(map(np.exp, post._predictive(max_draws).log_densities(x)), prob)
+
+        return Band(*self._by_group(x, group, answer, drawn=True).T.reshape(2, *shape))
+
+    def conditional_mean(
+        self, covariates: Any, *, max_draws: int | None = None, group: Any = None
+    ) -> Any:
         """For a regression, the posterior mean of the response at the given covariates.
 
         Args:
             covariates: one row or a table of the covariates, without the response.
             max_draws: how many stored draws to use, spread evenly over the chains. By default all.
+            group: after a fit with `groups`, the group's name, or a list of one for each point. By
+                default a group not yet seen.
 
         Returns:
             A number for one point, or else an array with an entry for each.
@@ -213,11 +233,19 @@ class Posterior:
             ValueError: if the family is no `LinearRegression`, or the covariates do not fit it.
         """
         x, shape = self._covariates(covariates)
-        means = [strip.mean(0) for strip in self._predictive(max_draws).means(x)]
-        return np.concatenate(means).reshape(shape)[()]
+
+        def answer(post: Posterior, x: np.ndarray) -> np.ndarray:
+            return np.concatenate([strip.mean(0) for strip in post._predictive(max_draws).means(x)])
+
+        return self._by_group(x, group, answer).reshape(shape)[()]
 
     def conditional_mean_band(
-        self, covariates: Any, prob: float = 0.95, *, max_draws: int | None = None
+        self,
+        covariates: Any,
+        prob: float = 0.95,
+        *,
+        max_draws: int | None = None,
+        group: Any = None,
     ) -> Band:
         """The central interval that holds `prob` of the draws' mean responses, point by point.
 
@@ -225,6 +253,8 @@ class Posterior:
             covariates: one row or a table of the covariates, without the response.
             prob: the probability that the interval holds.
             max_draws: how many stored draws to use, spread evenly over the chains. By default all.
+            group: after a fit with `groups`, the group's name, or a list of one for each point. By
+                default a group not yet seen.
 
         Returns:
             The `lower` and `upper` ends, each with an entry for each point.
@@ -233,7 +263,11 @@ class Posterior:
             ValueError: as `conditional_mean` does, or if `prob` is not in (0, 1).
         """
         x, shape = self._covariates(covariates)
-        return _band(self._predictive(max_draws).means(x), prob, shape)
+
+        def answer(post: Posterior, x: np.ndarray) -> np.ndarray:
+            return _ends(post._predictive(max_draws).means(x), prob)
+
+        return Band(*self._by_group(x, group, answer, drawn=True).T.reshape(2, *shape))
 
     def cdf(
         self,
@@ -242,6 +276,7 @@ class Posterior:
         *,
         covariates: Any = None,
         max_draws: int | None = None,
+        group: Any = None,
     ) -> Any:
         """The posterior predictive probability that a new cell is no higher than each point.
 
@@ -250,6 +285,7 @@ class Posterior:
             column: its name, or its position among the fitted columns, if there are several.
             covariates: for a regression, one row of covariates, or one for each point.
             max_draws: how many stored draws to use. By default it is up to 16,384.
+            group: after a fit with `groups`, the group's name. By default a group not yet seen.
 
         Returns:
             Probabilities, in the shape of `points`.
@@ -257,7 +293,7 @@ class Posterior:
         Raises:
             ValueError: for a column of categories, a covariate, or a family with no cdf.
         """
-        return Marginal(self._sampled, column, max_draws).cdf(points, covariates)
+        return Marginal(self._in_group(group)._sampled, column, max_draws).cdf(points, covariates)
 
     def quantile(
         self,
@@ -266,6 +302,7 @@ class Posterior:
         *,
         covariates: Any = None,
         max_draws: int | None = None,
+        group: Any = None,
     ) -> Any:
         """The least value at which `cdf` reaches `q`: two of them bound a new cell.
 
@@ -274,6 +311,7 @@ class Posterior:
             column: as for `cdf`.
             covariates: for a regression, rows of covariates, against which `q` is broadcast.
             max_draws: as for `cdf`.
+            group: after a fit with `groups`, the group's name. By default a group not yet seen.
 
         Returns:
             Values in the column's units, in the shape of `q`. Counts and ratings are whole.
@@ -281,9 +319,9 @@ class Posterior:
         Raises:
             ValueError: as `cdf` does, or if `q` is not between 0 and 1.
         """
-        return Marginal(self._sampled, column, max_draws).quantile(q, covariates)
+        return Marginal(self._in_group(group)._sampled, column, max_draws).quantile(q, covariates)
 
-    def draw(self, n: int, *, seed: Any = 0, covariates: Any = None) -> Any:
+    def draw(self, n: int, *, seed: Any = 0, covariates: Any = None, group: Any = None) -> Any:
         """New rows from the posterior predictive, each independent of the others.
 
         Args:
@@ -291,6 +329,7 @@ class Posterior:
             seed: an integer, a JAX key or a NumPy generator.
             covariates: for a regression, one row of covariates or `n`. By default they are
                 picked at random from the data's.
+            group: after a fit with `groups`, the group's name. By default a group not yet seen.
 
         Returns:
             A table of the type that was fitted, with the columns that were fitted. Its cells are
@@ -300,7 +339,7 @@ class Posterior:
             ValueError: for a bad `n` or seed, or covariates that do not suit the model.
         """
         source, columns = self._source_and_columns()
-        return source.like(columns, new_rows(self._sampled, n, seed, covariates))
+        return source.like(columns, new_rows(self._in_group(group)._sampled, n, seed, covariates))
 
     def impute(self, *, max_draws: int | None = None) -> Any:
         """The table that was fitted, with each missing cell's posterior mean in its place.
@@ -375,12 +414,15 @@ class Posterior:
             >>> bool(labels[0] == labels[1]), bool(labels[0] == labels[-1])
             (True, False)
         """
+        return self._partition(loss, prob, max_draws, merge)
+
+    def _partition(self, loss: str, prob: float, max_draws: int | None, merge: Any) -> Clustering:
         from pkjax.posterior.partition import best_clustering
 
         if max_draws is None and self.run.fit:  # whose wait should be for the chains
             max_draws = int(np.clip(2**20 // len(self.data), 100, 1000))
         best = partial(best_clustering, sampled=self._sampled, loss=loss, prob=as_probability(prob))
-        best = partial(best, strays=not self.run.fit)
+        best = partial(best, strays=not self.run.fit, known=self._known)
         asked = self.run.fit and self.model.prior.most_clusters
         of_components = partial(best, self._draws, max_draws=max_draws, size=asked)
         if not self._merges(merge):
@@ -388,7 +430,12 @@ class Posterior:
         return replace(best(self._merged, max_draws=max_draws), _unmerged=of_components)
 
     def predict(
-        self, new: Any, clustering: Clustering | None = None, *, max_draws: int | None = None
+        self,
+        new: Any,
+        clustering: Clustering | None = None,
+        *,
+        max_draws: int | None = None,
+        group: Any = None,
     ) -> Float[np.ndarray, "*points clusters"]:
         """Each new point's probability of joining each cluster, and in the last column a new one.
 
@@ -398,6 +445,8 @@ class Posterior:
             new: one row or a table, in the form of the data.
             clustering: the clusters to choose among. By default those of `partition()`.
             max_draws: how many stored draws to use, spread evenly over the chains. By default all.
+            group: after a fit with `groups`, the group's name, or a list of one for each point. By
+                default a group not yet seen.
 
         Returns:
             A row for each point, which sums to one.
@@ -407,8 +456,8 @@ class Posterior:
                 `clustering` is of other rows.
         """
         x, shape = self._points(new)
-        labels = self._clustering(clustering).labels
-        return self._predictive(max_draws).memberships(x, labels).reshape(*shape, -1)
+        found = self._memberships(x, self._clustering(clustering), max_draws, group)
+        return found.reshape(*shape, -1)
 
     def log_likelihood(self) -> Float[np.ndarray, "chain stored"]:
         """The log density of the data under each stored draw, the labels summed out.
@@ -416,8 +465,8 @@ class Posterior:
         Returns:
             An array of shape (chain, stored draw).
         """
-        values = self._predictive(None).log_densities(self.data)
-        return sum((strip.sum(1) for strip in values), np.zeros(1)).reshape(self.surplus.shape)
+        totals = (self._total(strip, rows) for rows, strip in self._pointwise(None))
+        return sum(totals, np.zeros(1)).reshape(self.surplus.shape)
 
     def lpml(self, *, pointwise: bool = False, max_draws: int | None = None) -> Any:
         """The log pseudo-marginal likelihood, Σ log p(row | the other rows). Higher is better.
@@ -432,9 +481,10 @@ class Posterior:
         Returns:
             The sum, or with `pointwise` an array with an entry for each row.
         """
-        values = self._predictive(max_draws).log_densities(self.data, leave_out=True)
-        terms = np.concatenate([-_log_mean_exp(-strip) for strip in values])
-        return terms if pointwise else float(terms.sum())
+        terms = np.empty(len(self.data))
+        for rows, strip in self._pointwise(max_draws, leave_out=True):
+            terms[rows] = -_log_mean_exp(-strip)
+        return terms if pointwise else float(self._total(terms))
 
     def waic(self, *, pointwise: bool = False, max_draws: int | None = None) -> Any:
         """WAIC on the scale of `lpml`, where higher is better; times -2 it is a deviance.
@@ -449,9 +499,10 @@ class Posterior:
         Returns:
             The sum, or with `pointwise` an array with an entry for each row.
         """
-        values = self._predictive(max_draws).log_densities(self.data)
-        terms = np.concatenate([_log_mean_exp(strip) - strip.var(0) for strip in values])
-        return terms if pointwise else float(terms.sum())
+        terms = np.empty(len(self.data))
+        for rows, strip in self._pointwise(max_draws):
+            terms[rows] = _log_mean_exp(strip) - strip.var(0)
+        return terms if pointwise else float(self._total(terms))
 
     def plot(
         self,
@@ -480,7 +531,8 @@ class Posterior:
         """
         from pkjax.posterior.plots import plot
 
-        return plot(self, kind, ax, names, clustering, quantity)
+        shown, clustering = self._plotted(clustering)
+        return plot(shown, kind, ax, names, clustering, quantity)
 
     def to_datatree(self, *, log_likelihood: bool = False) -> "xr.DataTree":
         """The draws in ArviZ's layout.
@@ -498,13 +550,16 @@ class Posterior:
 
         table = None
         if log_likelihood:
-            if self.labels.size > _MOST_POINTWISE:
+            copies = self._copies
+            if (size := self.surplus.size * int(copies.sum())) > _MOST_POINTWISE:
                 raise ValueError(
-                    f"The pointwise log-likelihood would hold {self.labels.size:,} values, and the "
+                    f"The pointwise log-likelihood would hold {size:,} values, and the "
                     f"limit is {_MOST_POINTWISE:,}. Use lpml() or waic(), which never store it."
                 )
-            table = np.hstack(list(self._predictive(None).log_densities(self.data)))
-            table = table.reshape(self.labels.shape)
+            table = np.empty((self.surplus.size, len(self.data)))
+            for rows, strip in self._pointwise(None):
+                table[:, rows] = strip
+            table = np.repeat(table, copies, 1).reshape(*self.surplus.shape, -1)
         return to_tree(Parts(*self._fields), table)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -553,6 +608,53 @@ class Posterior:
             self.model.component, self._units, self._draws, max_draws, self.hyperparameters
         )
 
+    # These differ where the rows have groups, known classes or weights.
+
+    def _in_group(self, group: Any, drawn: bool = False) -> "Posterior":
+        """With one group's weights in place of the shared ones: their means, or `drawn` ones."""
+        if group is not None:
+            raise ValueError(f"This fit had no groups=, so it has no group {group!r:.60}.")
+        return self
+
+    def _by_group(
+        self, x: np.ndarray, group: Any, answer: Callable[..., np.ndarray], drawn: bool = False
+    ) -> np.ndarray:
+        """`answer(posterior, points)`, for points that share a group or have one each."""
+        return answer(self._in_group(group, drawn), x)
+
+    def _memberships(
+        self, x: np.ndarray, clustering: Clustering, max_draws: int | None, group: Any
+    ) -> Float[np.ndarray, "points clusters"]:
+        return self._in_group(group)._predictive(max_draws).memberships(x, clustering.labels)
+
+    def _pointwise(self, max_draws: int | None, leave_out: bool = False) -> Pointwise:
+        """Some of the data's rows after others, each with its log density in each draw."""
+        predictive = self._predictive(max_draws)
+        loners = predictive.loners() if leave_out else None
+        return predictive.of_rows(self.data, np.arange(len(self.data)), loners)
+
+    @property
+    def _unweighted(self) -> "Posterior":
+        """With a row for each copy of a weighted row, or for as many as describe them."""
+        return self
+
+    def _plotted(self, clustering: Clustering | None) -> tuple["Posterior", Clustering | None]:
+        return self, clustering
+
+    @property
+    def _known(self) -> np.ndarray | None:
+        return self._annotation.fitted_known if self._annotation else None
+
+    @property
+    def _copies(self) -> Int[np.ndarray, " rows"]:
+        weights = self._annotation.weights if self._annotation else None
+        return np.ones(len(self.data), int) if weights is None else weights
+
+    def _total(self, terms: np.ndarray, rows: Any = np.s_[:]) -> Any:
+        """The sum over the copies of `rows`, of which each has a term on the last axis."""
+        copies = self._copies[rows]
+        return (np.where(copies > 0, terms, 0) * copies).sum(-1)
+
     def _merges(self, merge: bool | None) -> bool:
         if not isinstance(merge, bool | np.bool_ | None):
             raise ValueError(f"merge must be True or False, but is {merge!r}.")
@@ -567,7 +669,7 @@ class Posterior:
 
     @cached_property
     def _merged(self) -> Draws:
-        return merging.merged(self._draws, *self._working(1))
+        return merging.merged(self._draws, *self._working(1), self._known)
 
     @cached_property
     def _verdict(self) -> "Verdict":
@@ -616,9 +718,11 @@ def load(path: str | os.PathLike[str], model: Mixture | None = None) -> Posterio
         ...     pk.load(f"{folder}/galaxy.nc").labels.shape
         (4, 200, 82)
     """
+    from pkjax.posterior.annotated import AnnotatedPosterior
     from pkjax.posterior.storage import read
 
-    return Posterior(*read(path, model))
+    parts = read(path, model)
+    return (AnnotatedPosterior if parts.annotation else Posterior)(*parts)
 
 
 def _answer_shape(given: Any, points: int, width: int) -> tuple[int, ...]:
@@ -627,10 +731,9 @@ def _answer_shape(given: Any, points: int, width: int) -> tuple[int, ...]:
     return () if lone else (points,)
 
 
-def _band(values: Values, prob: float, shape: tuple[int, ...]) -> Band:
+def _ends(values: Values, prob: float) -> Float[np.ndarray, "points 2"]:
     tail = (1 - as_probability(prob)) / 2
-    ends = np.hstack([np.quantile(strip, [tail, 1 - tail], axis=0) for strip in values])
-    return Band(*ends.reshape(2, *shape))
+    return np.hstack([np.quantile(strip, [tail, 1 - tail], axis=0) for strip in values]).T
 
 
 def _log_mean_exp(strip: Float[np.ndarray, "draws points"]) -> Float[np.ndarray, " points"]:

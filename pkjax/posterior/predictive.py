@@ -26,6 +26,7 @@ _STRIP = 2**23  # draws x points held on the host
 _MOST_POINTS = 4096
 
 Values = Iterator[Float[np.ndarray, "draws points"]]  # one strip of points after another
+Pointwise = Iterator[tuple[Int[np.ndarray, " points"], Float[np.ndarray, "draws points"]]]
 
 
 class Atoms(NamedTuple):
@@ -67,20 +68,39 @@ class Predictive:
         width = -(-int((~empty).sum(1).max()) // 4) * 4
         self._slots = np.argsort(empty, axis=1, kind="stable")[:, : max(width, 1)].astype(np.int32)
 
-    def log_densities(self, x: np.ndarray, leave_out: bool = False) -> Values:
-        """Each draw's log density at `x`, a strip of points at a time.
+    def log_densities(self, x: np.ndarray) -> Values:
+        """Each draw's log density at `x`, a strip of points at a time."""
+        return (strip for _, strip in self.of_rows(x, np.arange(len(x)), None))
 
-        With `leave_out`, `x` is the data, and an atom that holds a row alone goes back to the
+    def of_rows(self, x: np.ndarray, rows: np.ndarray, loners: np.ndarray | None) -> Pointwise:
+        """The same at some `rows` of `x`, each strip with its rows.
+
+        With `loners`, `x` is the data, and an atom that holds a row alone goes back to the
         surplus for that row: what is left is a draw of the state of the other rows.
         """
-        loners = self._loners() if leave_out else np.broadcast_to(np.int32(-1), self._slots.shape)
-        for some, rows, points in self._strips(x):
+        x, numbers = x[rows], rows.astype(np.int32)
+        if loners is None:
+            loners = np.broadcast_to(np.int32(-1), self._slots.shape)
+        else:
+            loners = np.take_along_axis(loners, self._slots, 1)
+        for some, padded, points in self._strips(x):
             fresh = self._fresh(points)
             tiles = [
-                self._run(_log_density, points, fresh(atoms), atoms, loners[draws], rows)
+                self._run(_log_density, points, fresh(atoms), atoms, loners[draws], numbers[padded])
                 for draws, atoms in self._tiles(points)
             ]
-            yield self._trim(tiles, x[some]) + self._component.log_jacobian(x[some], self._units)
+            jacobian = self._component.log_jacobian(x[some], self._units)
+            yield rows[some], self._trim(tiles, x[some]) + jacobian
+
+    def log_terms(
+        self, x: np.ndarray
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+        """Some points, some draws, their atoms' slots, and log weight times likelihood for all."""
+        for some, _, points in self._strips(x):
+            for draws, atoms in self._tiles(points):
+                draws = np.unique(draws)
+                terms = self._run(_jitted_log_terms, points, atoms)[: len(draws), : len(x[some])]
+                yield some, draws, self._slots[draws], terms
 
     def means(self, x: np.ndarray) -> Values:
         """Each draw's mean response at the covariates in `x`, for a regression."""
@@ -168,15 +188,20 @@ class Predictive:
         first = self._draws.weights.shape[-1] * np.arange(len(labels))[:, None]
         return labels + first, self._slots[draws] + first
 
-    def _loners(self) -> Int[np.ndarray, "draws atoms"]:
-        """The row that sits alone at each atom, or -1."""
-        loners, n = np.empty_like(self._slots), self._draws.labels.shape[-1]
-        for some in blocks(self.num_draws, n + self._draws.weights.shape[-1]):
-            of_rows, of_atoms = self._cells(some)
-            sizes = np.bincount(of_rows.ravel(), minlength=of_atoms.max() + 1)
-            member = np.empty(len(sizes), np.int32)
-            member[of_rows] = np.arange(n)
-            loners[some] = np.where(sizes[of_atoms] == 1, member[of_atoms], -1)
+    def loners(
+        self, sizes: Int[np.ndarray, "chain stored slots"] | None = None, rows: Any = np.s_[:]
+    ) -> Int[np.ndarray, "draws slots"]:
+        """The one of `rows` that sits alone in each slot, or -1. `sizes` counts weighted rows."""
+        n, slots = self._draws.labels.shape[-1], self._draws.weights.shape[-1]
+        loners = np.empty((self.num_draws, slots), np.int32)
+        for some in blocks(self.num_draws, n + slots):
+            cells, member = self._cells(some)[0][:, rows], np.full(loners[some].size, -1, np.int32)
+            member[cells] = np.arange(n)[rows]
+            if sizes is None:
+                held = np.bincount(cells.ravel(), minlength=len(member))
+            else:
+                held = sizes[self._chain[some], self._place[some]].ravel()
+            loners[some] = np.where(held == 1, member, -1).reshape(-1, slots)
         return loners
 
     def _shares(
@@ -208,6 +233,9 @@ def _log_terms(component: Component, x: Rows, atoms: Atoms) -> Float[Array, "dra
     log_likelihood = jax.vmap(lambda params: component.log_probability(params, x))(atoms.params)
     weights = atoms.weights[:, None]
     return jnp.where(weights > 0, jnp.log(weights) + log_likelihood, -jnp.inf)
+
+
+_jitted_log_terms = eqx.filter_jit(_log_terms)
 
 
 @eqx.filter_jit

@@ -14,6 +14,7 @@ from pkjax._files import atomic_write
 from pkjax.components.table import as_names, as_table
 from pkjax.components.units import Units
 from pkjax.model import Mixture
+from pkjax.posterior.annotation import Annotation
 from pkjax.posterior.describe import Foreign, agree, describe, rebuild
 from pkjax.posterior.draws import Draws, Fitted, RunInfo, Traces
 from pkjax.posterior.source import Source
@@ -22,7 +23,7 @@ FORMAT_VERSION = 2
 
 _ENGINE: Final = "h5netcdf"
 _COMPRESSED = {"zlib": True, "complevel": 1}
-_SHRINKING = ("labels", "packed")
+_SHRINKING = ("labels", "packed", "sizes")
 _DRAW = ("chain", "draw")
 _SLOT = (*_DRAW, "slot")
 
@@ -37,6 +38,7 @@ class Parts(NamedTuple):
     draws: Draws
     run: RunInfo
     source: Source | None
+    annotation: Annotation | None
 
 
 def to_tree(parts: Parts, log_likelihood: np.ndarray | None) -> xr.DataTree:
@@ -59,7 +61,7 @@ def _tree(
     parts: Parts, more: dict[str, xr.Dataset], traced: np.ndarray | slice = np.s_[:]
 ) -> xr.DataTree:
     """The groups that the tree and the file share, with the traces of the draws `traced`."""
-    model, data, _, traces, draws, run, _ = parts
+    model, data, _, traces, draws, run, _, annotation = parts
     every = dict(zip(_DRAW, map(np.arange, traces.num_clusters.shape), strict=True))
     clusters = {
         "labels": ((*_DRAW, "row"), draws.labels),
@@ -71,6 +73,7 @@ def _tree(
         "sample_stats": _dataset(traces.rates, _DRAW, every).isel(draw=traced),
         "observed_data": _dataset({"x": data}, ("row",)),
         "clusters": xr.Dataset(clusters, _stored(draws)),
+        "annotation": _annotation_group(annotation),
     } | more
     root = {
         "inference_library": "pkjax",
@@ -160,7 +163,22 @@ def _from_tree(tree: xr.DataTree, model: Mixture) -> Parts:
         Draws(index=np.asarray(tree["clusters"]["draw"]), params=params, **clusters),
         RunInfo(**run | {"fit": run.get("fit") and Fitted(**run["fit"])}),
         _source_from(tree),
+        _annotation_from(tree),
     )
+
+
+def _annotation_group(annotation: Annotation | None) -> xr.Dataset:
+    if annotation is None:
+        return xr.Dataset()
+    names = {"group_names": annotation.group_names, "class_names": annotation.class_names}
+    return _dataset(annotation.arrays, ()).assign_attrs(names=json.dumps(names))
+
+
+def _annotation_from(tree: xr.DataTree) -> Annotation | None:
+    if not (arrays := _arrays(tree, "annotation")):
+        return None
+    names = json.loads(tree["annotation"].attrs["names"])
+    return Annotation(**arrays, **{field: tuple(own) for field, own in names.items()})  # type: ignore[arg-type]
 
 
 def _source_group(source: Source | None) -> xr.Dataset:

@@ -9,8 +9,13 @@ import numpy as np
 from pkjax.posterior.contingency import Ensemble, Labels, Table
 
 
-def without_strays(ensemble: Ensemble, labels: Labels, table: Table) -> tuple[Labels, Table]:
-    """Dissolve each cluster whose rows are drawn with another's more than with each other."""
+def without_strays(
+    ensemble: Ensemble, labels: Labels, table: Table, known: np.ndarray | None = None
+) -> tuple[Labels, Table]:
+    """Dissolve each cluster whose rows are drawn with another's more than with each other.
+
+    One that holds a row of `known` class stays.
+    """
     companions = table.sum(0) - 1
     for_each = ensemble.cell_weight / np.maximum(companions, 1)
     while True:
@@ -20,6 +25,8 @@ def without_strays(ensemble: Ensemble, labels: Labels, table: Table) -> tuple[La
         alone = (sizes == 1) * (table @ (ensemble.cell_weight * (companions == 0)))
         together[np.diag_indices(len(sizes))] += alone - pull.sum(1)
         strays = np.flatnonzero(together.max(1) > together.diagonal())
+        if known is not None:
+            strays = np.setdiff1d(strays, labels[known >= 0])
         if not len(strays):
             return labels, table
         stray = strays[sizes[strays].argmin()]

@@ -41,9 +41,10 @@ class Summary:
         rates: the mean acceptance rates of the sampler's moves.
         warnings: what is wrong and what to change; empty for a healthy run.
         notes: facts about the run that are no cause for alarm.
-        clustering: after `pk.fit`, the clusters.
+        clustering: after `pk.fit`, or with groups or known labels, the clusters.
         columns: after `pk.fit`, what each column was taken for.
         disputed_rows: after `pk.fit`, the rows on whose clusters the chains disagree, worst first.
+        is_fit: whether `pk.fit` chose the model.
     """
 
     model: str
@@ -62,6 +63,7 @@ class Summary:
     clustering: Clustering | None = None
     columns: dict[str, str] = field(default_factory=dict)
     disputed_rows: list[int] = field(default_factory=list)
+    is_fit: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """The same as strict JSON data, in which an infinite R-hat is `None`.
@@ -92,12 +94,13 @@ class Summary:
         remarks += [f"Warning: {warning}" for warning in self.warnings]
         if not self.warnings:
             remarks.append("The diagnostics found nothing wrong.")
-        if self.clustering is not None:
+        if self.clustering is not None and self.is_fit:
             return self._as_fit(self.clustering, run, remarks[len(self.rates) :])
         sections = [
             [*wrap(textwrap.shorten(self.model, 5 * WIDTH, placeholder=" ...")), *wrap(run)],
             [f"Number of clusters: mean {mean:.2f}, most likely {self._mode}", *self._bars()],
             self._table(),
+            *([self.clustering._overview()] if self.clustering else []),
             [line for remark in remarks for line in wrap(remark)],
         ]
         return "\n\n".join("\n".join(lines) for lines in sections)
@@ -114,6 +117,8 @@ class Summary:
         )
         if k.low == k.high:
             model = model.replace(f"{k.low:.0f} to ", "")
+        if clustering._grouping:
+            model += " The groups share them, each with weights of its own."
         found = f"{count(clustering.num_clusters, 'cluster')} in {count(self.rows, 'row')}"
         sections = [
             [found],
@@ -199,7 +204,13 @@ def summarise_fit(
         ending = f"The run ended after {sweeps:,} sweeps, of a budget of {run.fit.budget:,}."
     summary.notes.append(ending)
     disputed = verdict.agreement.disputed.tolist()
-    return replace(summary, clustering=clustering, columns=run.fit.columns, disputed_rows=disputed)
+    return replace(
+        summary,
+        clustering=clustering,
+        columns=run.fit.columns,
+        disputed_rows=disputed,
+        is_fit=True,
+    )
 
 
 def _summary(

@@ -3,6 +3,7 @@
 from pkjax.priors.base import Prior, hyperparameter
 from pkjax.priors.finite_mixture import FiniteMixture
 from pkjax.priors.generalized_gamma import NormalizedGeneralizedGamma
+from pkjax.priors.hierarchical import Hierarchical
 from pkjax.priors.levy import LevyPrior
 from pkjax.priors.log_beta import LogBeta
 from pkjax.priors.measures import Measure, NewMass
@@ -12,6 +13,7 @@ from pkjax.priors.stable_pk import StablePK
 __all__ = [
     "DirichletProcess",
     "FiniteMixture",
+    "Hierarchical",
     "LevyPrior",
     "LogBeta",
     "Measure",

@@ -17,6 +17,7 @@ from pkjax._arrays import cast
 from pkjax._checks import Range
 from pkjax._module import Module
 from pkjax.priors.measures import Measure
+from pkjax.priors.weights import MeasureWeights, WeightLaw
 from pkjax.random.basic import fold_in
 from pkjax.random.numerics import log_rising
 
@@ -241,6 +242,10 @@ class Prior(Module):
     ) -> tuple[Scalar, Scalar] | None:
         """(σ, log c), if the other atoms are Poisson with intensity c s^(-1-σ) e^-s / Γ(1-σ)."""
         return None
+
+    def weight_law(self) -> WeightLaw:
+        """The law of the normalised weights, which `Hierarchical` needs. By default, from ρ."""
+        return MeasureWeights(self)
 
     # The capability of a measure: the paper's raw masses, from ρ with its total tilted by h.
 

@@ -22,6 +22,7 @@ from pkjax.priors.base import (
 from pkjax.priors.gibbs import GibbsPrior
 from pkjax.priors.quadrature import LogCurve, find_window
 from pkjax.priors.special import log_beta_function
+from pkjax.priors.weights import FiniteWeights, FixedWeights, WeightLaw
 from pkjax.random.basic import log_gamma, split, uniform
 from pkjax.random.numerics import log1mexp, log_rising
 from pkjax.random.walk import walk
@@ -135,13 +136,19 @@ class FiniteMixture(GibbsPrior):
         self, key: PRNGKeyArray, latent: Latent, log_occupied: Scalar, counts: Counts
     ) -> tuple[Scalar, Exhausted]:
         count_key, mass_key = split(key)
-        if self.components:
-            empty = (self.components - count_clusters(counts)).astype(self.dtype)
-        else:  # a sum of K + 1 geometric counts
-            waits = -jnp.log(uniform(count_key, (len(counts) + 1,), self.dtype))
-            runs = jnp.floor(waits / self._minus_log_ratio(latent))
-            empty = jnp.where(jnp.append(counts > 0, True), runs, 0).sum()
+        empty = self._draw_empty(count_key, latent, counts)
         return self._log_mass_of(mass_key, empty), jnp.array(False)
+
+    def _draw_empty(self, key: PRNGKeyArray, latent: Latent, counts: Counts) -> Scalar:
+        """The number of components with no rows. If M is unknown, a sum of K + 1 geometrics."""
+        if self.components:
+            return (self.components - count_clusters(counts)).astype(self.dtype)
+        waits = -jnp.log(uniform(key, (len(counts) + 1,), self.dtype))
+        runs = jnp.floor(waits / self._minus_log_ratio(latent))
+        return jnp.where(jnp.append(counts > 0, True), runs, 0).sum()
+
+    def weight_law(self) -> WeightLaw:
+        return FixedWeights(self) if self.components else FiniteWeights(self)
 
     def draw_logit_sticks(
         self, key: PRNGKeyArray, num: int

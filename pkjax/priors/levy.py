@@ -13,6 +13,7 @@ from pkjax.priors.base import Counts, Exhausted, Latent, Masses, Prior, Scalar, 
 from pkjax.priors.measures import Measure
 from pkjax.priors.quadrature import LogCurve, find_window
 from pkjax.priors.special import logit_sticks
+from pkjax.priors.weights import LevyWeights, WeightLaw
 from pkjax.random.basic import log_gamma, split, uniform
 from pkjax.random.walk import walk
 
@@ -174,15 +175,34 @@ class LevyPrior(Prior):
     def draw_logit_sticks(
         self, key: PRNGKeyArray, num: int
     ) -> tuple[Float[Array, " num"], Exhausted]:
+        log_masses, log_rest, exhausted = self.draw_atoms(key, num)
+        return logit_sticks(log_masses, log_rest), exhausted
+
+    def weight_law(self) -> WeightLaw:
+        return LevyWeights(self)
+
+    def draw_atoms(
+        self, key: PRNGKeyArray, num: int, after: Scalar | float = 0.0
+    ) -> tuple[Float[Array, " num"], Scalar, Exhausted]:
+        """The first raw masses in size-biased order, and the total of the rest.
+
+        Args:
+            key: a JAX random key.
+            num: how many masses.
+            after: the Laplace exponent at the u by which the measure is tilted.
+
+        Returns:
+            The log masses, the log total, and a flag that is true if a bounded loop gave up.
+        """
         # Give each atom an exponential clock whose rate is its mass. They ring in size-biased
         # order, at unit rate in the Laplace exponent, and those still silent at u are tilted by u.
         time_key, mass_key, rest_key = split(key, 3)
-        exponents = jnp.cumsum(-jnp.log(uniform(time_key, (num,), self.dtype)))
+        exponents = after + jnp.cumsum(-jnp.log(uniform(time_key, (num,), self.dtype)))
         log_u = jax.vmap(self._invert_exponent)(exponents)
         draw = partial(self.draw_tilted_masses, sizes=jnp.ones(1, self.dtype))
         log_masses, exhausted = jax.vmap(draw)(split(mass_key, num), log_u)
         log_rest, rest_exhausted = self.draw_tilted_total(rest_key, log_u[-1])
-        return logit_sticks(log_masses[:, 0], log_rest), exhausted.any() | rest_exhausted
+        return log_masses[:, 0], log_rest, exhausted.any() | rest_exhausted
 
     def _invert_exponent(self, exponent: Scalar) -> Scalar:
         def halve(_: int, search: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:

@@ -23,6 +23,7 @@ from pkjax.priors.base import (
 )
 from pkjax.priors.gibbs import GibbsPrior
 from pkjax.priors.special import log_beta_function, log_growth
+from pkjax.priors.weights import PitmanYorWeights, WeightLaw
 from pkjax.random.basic import log_gamma, split
 
 
@@ -77,6 +78,9 @@ class _TwoParameter(GibbsPrior):
         mean = self._open(count_clusters(counts))
         shape = mean / jnp.maximum(self.sigma, mean * jnp.finfo(self.dtype).eps ** 2)
         return jnp.asarray(self.sigma), jnp.log(mean / shape) + log_gamma(key, shape)
+
+    def weight_law(self) -> WeightLaw:
+        return PitmanYorWeights(self)
 
     def log_tilt(self, log_t: Float[Array, "*t"]) -> Float[Array, "*t"]:
         return -self.theta * log_t

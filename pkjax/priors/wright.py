@@ -12,6 +12,7 @@ is positive and falls fast, and two dozen nodes serve for every σ, n and t.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammaln
@@ -61,7 +62,8 @@ class TotalMass(NamedTuple):
         saddle, gap = self.shape + sigma * y, sigma * (y - k)
         near = gap > -n / 2
         log_ratio = jnp.where(near, jnp.log1p(jnp.where(near, gap, 0) / n), jnp.log(saddle / n))
-        stirling = math.lgamma(n) + n - n * math.log(n) - math.log(2 * math.pi) / 2
+        lgamma, log = (gammaln, jnp.log) if isinstance(n, jax.Array) else (math.lgamma, math.log)
+        stirling = lgamma(n) + n - n * log(n) - math.log(2 * math.pi) / 2
         gamma = k * log_y - y - gammaln(k)
         return gamma + (gap - n * log_ratio) + stirling + jnp.log(self._curvature(y)) / 2
 

@@ -10,16 +10,19 @@ import numpy as np
 from pkjax._arrays import cast
 from pkjax._checks import as_key
 from pkjax._unknowns import Rescaled
-from pkjax.components.data import Data, values_of
+from pkjax.components.data import Data, Design, Designed, parts_of, values_of
 from pkjax.components.frames import is_foreign
-from pkjax.components.table import as_table
+from pkjax.components.table import Table, as_table
 from pkjax.components.units import Units
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.samplers import SAMPLERS
 from pkjax.model import Mixture
+from pkjax.posterior.annotated import AnnotatedPosterior
+from pkjax.posterior.annotation import Annotation
 from pkjax.posterior.draws import Draws, RunInfo, Traces
 from pkjax.posterior.posterior import Posterior
 from pkjax.posterior.source import Source
+from pkjax.run.designs import Layout, as_given, check_prior, lay_out
 
 Factory = Callable[[Mixture, int], Kernel]
 
@@ -31,24 +34,41 @@ class Problem(NamedTuple):
     encoded: np.ndarray
     units: Units
     working: Mixture
-    data: np.ndarray | Data
+    data: np.ndarray | Data | Designed
     source: Source | None = None
+    layout: Layout | None = None
 
     @property
     def x(self) -> np.ndarray:
         """The working rows, with first values for any latent cells."""
         return values_of(self.data)
 
-    def posterior(self, traces: Traces, draws: Draws, run: RunInfo) -> Posterior:
-        return Posterior(self.model, self.encoded, self.units, traces, draws, run, self.source)
+    def posterior(
+        self, traces: Traces, draws: Draws, run: RunInfo, sizes: np.ndarray | None = None
+    ) -> Posterior:
+        """`sizes` are those that the chains of tallied rows record."""
+        fixed = self.model, self.encoded, self.units, traces
+        if self.layout is None:
+            return Posterior(*fixed, draws, run, self.source)
+        annotation, draws = as_given(self.layout, draws, sizes)
+        return AnnotatedPosterior(*fixed, draws, run, self.source, annotation).with_idle_rows()
+
+    @property
+    def design(self) -> Design:
+        return parts_of(self.data).design
 
     def precision(self) -> Any:
         """The context to trace in. With x64 on, NumPyro would put float64 in a float32 run."""
         return jax.enable_x64(self.x.dtype == np.float64)
 
 
-def as_problem(model: Mixture, data: Any) -> Problem:
-    """Check the data, and centre and scale them in float64 before they are rounded."""
+def as_problem(
+    model: Mixture, data: Any, annotation: Annotation | None = None, factory: Any = None
+) -> Problem:
+    """Check the data, and centre and scale them in float64 before they are rounded.
+
+    The `factory` of the kernels decides whether weighted rows are repeated.
+    """
     if not isinstance(model, Mixture):
         raise ValueError(
             "model must be a Mixture, as in Mixture(PitmanYor(0.3, 1.0), Normal.from_data(x)), "
@@ -56,24 +76,32 @@ def as_problem(model: Mixture, data: Any) -> Problem:
         )
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
         raise ValueError("A run cannot be traced. Under jit, vmap or grad, use pk.kernels.")
+    check_prior(model, annotation)
     model = Mixture(model.prior, model.component.name_columns(data))
     encoded = model.component.encode(data)
-    units = model.component.units(encoded)
+    units, layout, fitted = model.component.units(encoded), None, encoded
+    if annotation is not None:
+        layout = lay_out(annotation, model, encoded, factory)
+    if layout is not None and layout.annotation.weights is not None:
+        fitted = encoded[layout.rows]
+        units = model.component.units(fitted)
     dtype = working_dtype(data)
     with np.errstate(over="ignore"):
-        rows = jax.tree.map(
-            lambda a: units.apply(a).astype(dtype), model.component.as_data(encoded)
-        )
-    lost = np.isinf(values_of(rows)) & np.isfinite(encoded)
+        rows = jax.tree.map(lambda a: units.apply(a).astype(dtype), model.component.as_data(fitted))
+    lost = np.isinf(values_of(rows)) & np.isfinite(fitted)
     if lost.any():
+        row = np.argwhere(lost)[0, 0]
+        row = layout.rows[row] if layout else row
         raise ValueError(
-            f"Row {np.argwhere(lost)[0, 0]} lies too far from the others for {dtype}. Check it, "
-            "or pass float64 data after jax.config.update('jax_enable_x64', True)."
+            f"Row {row} lies too far from the others for {dtype}. "
+            "Check it, or pass float64 data after jax.config.update('jax_enable_x64', True)."
         )
     working = Mixture(model.prior, model.component.in_units(units))
     _check_unknowns(working, dtype)
     source = Source.of(data, model.component, encoded)
-    return Problem(model, encoded, units, cast(working, dtype), rows, source)
+    if layout is not None and layout.design.given:
+        rows = Designed(rows, layout.design)
+    return Problem(model, encoded, units, cast(working, dtype), rows, source, layout)
 
 
 def _check_unknowns(working: Mixture, dtype: np.dtype) -> None:
@@ -102,7 +130,7 @@ def working_dtype(data: Any) -> np.dtype:
 
 
 def _dtypes(data: Any) -> list[Any]:
-    if is_foreign(data):
+    if is_foreign(data) or isinstance(data, Table):
         return [cells.dtype for cells in as_table(data).cells]
     if hasattr(data, "columns"):
         return list(data.dtypes)

@@ -148,7 +148,9 @@ class Chains:
         plan, limit = self.plan, self._models[0].prior.most_clusters
         share = plan.num_chains // len(self._problems)
         starts = (
-            starting_labels(plan.init, problem.x, plan.seed, share, plan.capacity, limit)
+            starting_labels(
+                plan.init, problem.x, plan.seed, share, plan.capacity, limit, problem.design.known
+            )
             for problem in self._problems
         )
         labels = np.concatenate([pad_labels(own, self._rows) for own in starts])

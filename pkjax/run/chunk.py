@@ -18,7 +18,7 @@ from pkjax._arrays import narrowest_int, zeros_like
 from pkjax.components.base import Rows
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.moves import refill_empty_slots
-from pkjax.kernels.state import Info, State
+from pkjax.kernels.state import SIZES, Info, State
 from pkjax.posterior.draws import NUM_STARTS
 from pkjax.random.basic import fold_in, split
 
@@ -263,4 +263,6 @@ def _record(
         "surplus": surplus,
         **{f"params/{name}": value for name, value in state.params.items()},
     }
+    if SIZES in state.extras:
+        whole["sizes"] = state.extras[SIZES]
     return tally, Record(scalars, whole)

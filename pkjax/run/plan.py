@@ -12,13 +12,15 @@ import numpy as np
 
 from pkjax._checks import as_count
 from pkjax.kernels.samplers import DEFAULT_CAPACITY
+from pkjax.posterior.annotation import Annotation
 from pkjax.run.arguments import Factory, Problem, as_factory, as_problem, as_seed, build_kernel
 from pkjax.run.chunk import start_chain
+from pkjax.run.designs import COPIES_FOR_A_TALLY
 from pkjax.run.memory import DEFAULT_BUDGET, Footprint, check_sweeps_fit
 from pkjax.run.padding import can_be_padded, pad_rows, padded_length
 from pkjax.run.placement import Placement, as_devices
 from pkjax.run.slots import FEWEST_SLOTS, capacity_above, capacity_with_room
-from pkjax.run.starts import Init, as_init, most_clusters
+from pkjax.run.starts import Init, as_init, for_layout, most_clusters
 from pkjax.run.stopwatch import Stopwatch
 
 LONGEST_CHUNK = 256
@@ -84,16 +86,19 @@ def make_plan(
     devices: Any = None,
     memory_budget: float = DEFAULT_BUDGET,
     every_core: bool = False,
+    annotation: Annotation | None = None,
 ) -> Plan:
     """Check the arguments, which are those of `sample`, and fill in the defaults."""
     if isinstance(memory_budget, float) and np.isfinite(memory_budget):
         memory_budget = int(memory_budget)
     budget = as_count("memory_budget", memory_budget)
     factory, seed, devices = as_factory(sampler), as_seed(seed), as_devices(devices)
-    problem = as_problem(model, data)
-    init = as_init(init, len(problem.x), model.prior.most_clusters)
+    problem = as_problem(model, data, annotation, factory)
+    init = as_init(init, len(problem.encoded), model.prior.most_clusters)
+    if problem.layout is not None:
+        factory, init = problem.layout.factory, for_layout(init, problem.layout)
     num_chains = _chosen_chains(num_chains, init)
-    first, least = _first_and_least_capacity(capacity, init, len(problem.x))
+    first, least = _first_and_least_capacity(capacity, init, problem)
     compiling = Stopwatch()
     with compiling:
         # Any capacity gives the same footprint, and an absurd one could not even be traced.
@@ -103,7 +108,8 @@ def make_plan(
         shapes = state_shapes(padded if pads else problem, factory, min(first, 2**20))
         footprint = replace(Footprint.of(shapes), rows=len(problem.x))
     if num_chains is None:
-        num_chains = _default_chains(problem.x.size, devices[0].platform)
+        cells = problem.x.size * (COPIES_FOR_A_TALLY if problem.design.copies else 1)
+        num_chains = _default_chains(cells, devices[0].platform)
         while num_chains > 2 and num_chains * footprint.working(first) > budget // 4:
             num_chains //= 2
     placement = Placement(devices, num_chains, every_core)
@@ -129,12 +135,17 @@ def _chosen_chains(num_chains: int | None, init: Init) -> int | None:
     return len(init)
 
 
-def _first_and_least_capacity(capacity: int | None, init: Init, n: int) -> tuple[int, int]:
+def _first_and_least_capacity(
+    capacity: int | None, init: Init, problem: Problem
+) -> tuple[int, int]:
+    n, known = problem.design.copies or len(problem.x), problem.design.known
     if capacity is None:
         first, least = min(DEFAULT_CAPACITY, capacity_above(n)), FEWEST_SLOTS
     else:
         first = least = as_count("capacity", capacity)
     clusters = most_clusters(init)
+    if known is not None and not isinstance(init, np.ndarray):
+        clusters += int(known.max()) + 1
     return (first if clusters < first else capacity_with_room(clusters)), least
 
 

@@ -12,6 +12,7 @@ from pkjax.model import Mixture
 from pkjax.posterior.draws import RunInfo
 from pkjax.posterior.misfit import find_misfits, misfit_warning
 from pkjax.posterior.posterior import Posterior
+from pkjax.run.annotating import annotate
 from pkjax.run.arguments import Factory, sampler_name
 from pkjax.run.chains import Chains
 from pkjax.run.checkpoint import Checkpoint
@@ -28,6 +29,9 @@ def sample(
     data: Any,
     *,
     seed: Any = 0,
+    groups: Any = None,
+    known: Any = None,
+    weights: Any = None,
     num_chains: int | None = None,
     num_warmup: int = 500,
     num_samples: int = 500,
@@ -49,6 +53,11 @@ def sample(
         model: the mixture.
         data: an array, a list or a table, with one row for each observation.
         seed: an integer or a JAX key.
+        groups: each row's group, for a `Hierarchical` prior. This and the next two are arrays with
+            an entry for each row, or names of columns.
+        known: each row's class, and `None` or NaN where it is unknown. Rows of one class share a
+            component, and rows of different classes never do.
+        weights: whole numbers. The posterior is that of the rows repeated so often.
         num_chains: by default 128 for small data (512 on an accelerator), down to 4 for large.
         num_warmup: sweeps to discard.
         num_samples: draws to keep from each chain.
@@ -84,6 +93,8 @@ def sample(
     """
     began = time.perf_counter()
     schedule = Schedule.checked(num_warmup, num_samples, thin)
+    own = getattr(getattr(model, "component", None), "columns", None) or ()
+    data, annotation = annotate(data, groups, known, weights, own)
     plan = make_plan(
         model,
         data,
@@ -94,11 +105,13 @@ def sample(
         init=init,
         devices=devices,
         memory_budget=memory_budget,
+        annotation=annotation,
     )
     run = execute(plan, [schedule], identity_of(plan, schedule), checkpoint, progress)
     post = posterior_of(run, sampler, began)
     warn_of_faults(post.run, run.store.count)
-    misfits = find_misfits(post.model.component, post.data, post._draws)
+    seen = post._unweighted
+    misfits = find_misfits(post.model.component, seen.data, seen._draws)
     for how in misfits:
         warnings.warn(misfit_warning(how), stacklevel=2)
     return replace(post, run=replace(post.run, misfits=misfits))
@@ -132,7 +145,9 @@ def posterior_of(run: Run, sampler: Any, began: float, skip: int = 0) -> Posteri
     skip -= skip % run.store.stride
     info = _describe(run, sampler_name(sampler), time.perf_counter() - began, skip)
     problem = run.chains.plan.problem
-    return problem.posterior(*run.store.finish(skip), info)
+    return problem.posterior(
+        *run.store.finish(skip), info, run.store.since(skip).whole.get("sizes")
+    )
 
 
 def _check_length(plan: Plan, schedule: Schedule) -> None:
@@ -161,8 +176,10 @@ def _check_hosts_agree(plan: Plan, schedule: Schedule, *, saving: bool) -> None:
 
 def identity_of(plan: Plan, schedule: Schedule) -> dict[str, Any]:
     """All that the draws depend on."""
-    return {
-        "data": fingerprint(plan.problem.encoded),
+    layout = plan.problem.layout
+    said = {name: fingerprint(a) for name, a in layout.annotation.arrays.items()} if layout else {}
+    return said | {
+        "data": fingerprint((plan.problem.encoded, *said) if said else plan.problem.encoded),
         "model": fingerprint(plan.problem.model),
         "sampler": fingerprint(plan.factory),
         "seed": fingerprint(plan.seed),

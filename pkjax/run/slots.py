@@ -1,12 +1,13 @@
 """How many slots a run has, and how chains move into more or fewer of them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from pkjax.kernels.samplers import DEFAULT_CAPACITY
-from pkjax.kernels.state import State
+from pkjax.kernels.state import BY_SLOT, State
 
 FEWEST_SLOTS = 16
 
@@ -55,7 +56,12 @@ def resize(state: State, capacity: int) -> State:
         counts=pad_slots(state.counts, 1, capacity, repeat=False),
         log_masses=pad_slots(state.log_masses, 1, capacity, repeat=False),
         params=jax.tree.map(lambda a: pad_slots(a, 1, capacity, repeat=True), state.params),
+        extras=_by_slot(state, lambda a: pad_slots(a, 1, capacity, repeat=False)),
     )
+
+
+def _by_slot(state: State, change: Callable[[Any], Any]) -> dict[str, Any]:
+    return {name: change(a) if name.startswith(BY_SLOT) else a for name, a in state.extras.items()}
 
 
 def _shrink(state: State, capacity: int) -> State:
@@ -66,4 +72,5 @@ def _shrink(state: State, capacity: int) -> State:
         lambda a: a[chain, order[:, :capacity]], (state.counts, state.log_masses, state.params)
     )
     labels = new_slot[chain, state.labels]
+    state = state._replace(extras=_by_slot(state, lambda a: a[chain, order[:, :capacity]]))
     return state._replace(labels=labels, counts=counts, log_masses=log_masses, params=params)

@@ -8,6 +8,7 @@ from jaxtyping import Int
 
 from pkjax._checks import as_count
 from pkjax.posterior.draws import NUM_STARTS
+from pkjax.run.designs import Layout
 
 Labels = Int[np.ndarray, "chains rows"]
 Init = int | np.ndarray | None
@@ -52,6 +53,26 @@ def _as_init(init: Any, n: int) -> Init:
     return np.apply_along_axis(renumber, -1, labels)
 
 
+def for_layout(init: Init, layout: Layout) -> Init:
+    """`init` for the rows that chains work with. Labels must agree with the classes known."""
+    if not isinstance(init, np.ndarray):
+        return init
+    init, known = init[..., layout.rows], layout.design.known
+    for labels in np.atleast_2d(init) if known is not None else ():
+        rows = np.flatnonzero(known >= 0)
+        own, classes = labels[rows], known[rows]
+        first_alike = [np.unique(a, True, True)[1:] for a in (own, classes)]
+        (a, b) = (first[places] for first, places in first_alike)
+        if (a != b).any():
+            at = int((a != b).argmax())
+            pair = layout.rows[rows[[min(a[at], b[at]), at]]]
+            raise ValueError(
+                f"init and known disagree on whether rows {pair[0]} and {pair[1]} share a cluster. "
+                "Mend init, or leave it out."
+            )
+    return init
+
+
 def most_clusters(init: Init) -> int:
     """The clusters that the first capacity must exceed."""
     return int(init.max()) + 1 if isinstance(init, np.ndarray) else init or 1
@@ -64,6 +85,7 @@ def starting_labels(
     num_chains: int,
     capacity: int,
     limit: int | None = None,
+    known: np.ndarray | None = None,
 ) -> Labels:
     """Each chain's first labels. Chains share a few starts, as nested R-hat needs."""
     if isinstance(init, np.ndarray):
@@ -74,7 +96,28 @@ def starting_labels(
     else:
         dealt = np.arange(len(x), dtype=np.int32) % init
         starts = np.stack([generator.permutation(dealt) for _ in range(num_starts)])
+    if known is not None:
+        starts = _around_classes(starts, x, known, min(capacity - 1, limit or capacity))
     return starts[np.arange(num_chains) % NUM_STARTS]
+
+
+def _around_classes(starts: Labels, x: np.ndarray, known: np.ndarray, most: int) -> Labels:
+    """Each class in a slot of its own, with the rows nearest it.
+
+    A starting cluster with no known row stays apart, while there are no more than `most` in all.
+    """
+    z, count = _standardised(x), int(known.max()) + 1
+    nearest, best = np.zeros(len(x), np.int32), np.full(len(x), np.inf)
+    for code in range(count):
+        distances = ((z - z[known == code].mean(0)) ** 2).sum(1)
+        nearest[distances < best], best = code, np.minimum(best, distances)
+    nearest = np.where(known < 0, nearest, known)
+    for labels in starts:
+        apart = np.setdiff1d(labels, labels[known >= 0])[: max(most - count, 0)]
+        labels[:] = np.where(
+            np.isin(labels, apart), count + np.searchsorted(apart, labels), nearest
+        )
+    return starts
 
 
 def _far_apart(x: np.ndarray, generator: np.random.Generator, num_chains: int, most: int) -> Labels:

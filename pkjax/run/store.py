@@ -68,8 +68,8 @@ class Store:
         wanted = slice(at * step - _multiples(first, stride), None, step)
         for name, values in whole.items():
             values = values[:, wanted]
-            if name == "weights" or name.startswith("params/"):
-                values = pad_slots(values, 2, self.capacity, repeat=name != "weights")
+            if name in ("weights", "sizes") or name.startswith("params/"):
+                values = pad_slots(values, 2, self.capacity, repeat=name.startswith("params/"))
             if name not in self._arrays.whole:
                 shape = (len(values), _multiples(self._num_samples, self.stride), *values.shape[2:])
                 dtype = narrowest_int(self.capacity) if name == "labels" else values.dtype

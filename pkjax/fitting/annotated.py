@@ -1,0 +1,71 @@
+"""What `pk.fit` chooses otherwise for rows with groups or weights."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from pkjax.components.table import Table
+from pkjax.kernels.weighted.binned import can_be_tallied
+from pkjax.model import Mixture
+from pkjax.posterior.annotation import Annotation
+from pkjax.priors import Hierarchical, Prior
+from pkjax.run.designs import are_large
+
+Found = TypeVar("Found")
+
+ROWS_FOR_A_TALLY = 20  # in a collapsed sweep, that cost as much as one tallied row
+_SEEN_COPIES = 2**16  # from which a model is chosen
+_MOST_JOINT_COPIES = 200_000
+
+INDEPENDENT = (
+    f"With weights that sum to over {_MOST_JOINT_COPIES:,}, the columns of numbers are taken as "
+    "independent within a component, so a cluster in which they are correlated has several."
+)
+
+
+def count_copies(rows: int, annotation: Annotation | None) -> int:
+    weights = annotation.weights if annotation else None
+    return rows if weights is None else int(weights.sum())
+
+
+def for_groups(prior: Prior, annotation: Annotation | None) -> Prior:
+    """The groups may be anything from unrelated to all alike, so the data set the concentration."""
+    if annotation is None or annotation.groups is None:
+        return prior
+    from numpyro.distributions import LogNormal
+
+    return Hierarchical(prior, LogNormal(1.5, 2.0))  # type: ignore[call-arg]
+
+
+def must_be_independent(annotation: Annotation | None, numeric: int) -> bool:
+    """Whether to give up the correlations of `numeric` columns, so that the rows can be tallied."""
+    if annotation is None or not are_large(annotation.weights):
+        return False
+    return numeric == 1 or count_copies(0, annotation) > _MOST_JOINT_COPIES
+
+
+def is_tallied(model: Mixture, annotation: Annotation | None) -> bool:
+    if annotation is None or not are_large(annotation.weights):
+        return False
+    return can_be_tallied(model.component, model.component.row_template(1))
+
+
+def from_copies(
+    choose: Callable[[Table], Found], table: Table, annotation: Annotation | None
+) -> Found:
+    """What `choose` makes of the table with its rows repeated by their weights."""
+    if annotation is None or annotation.weights is None:
+        return choose(table)
+
+    def of(rows: np.ndarray) -> Found:
+        return choose(replace(table, cells=tuple(own[rows] for own in table.cells), index=None))
+
+    rows = annotation.stand_ins(max(_SEEN_COPIES, 2 * len(annotation.weights)), least=1)
+    try:
+        return of(rows)
+    except ValueError:
+        # A row of weight zero may have a gap or a level that no other has, and must be labelled.
+        # With every row once in its own place, an error also names the right one.
+        return of(np.append(np.arange(len(annotation.weights)), rows[1:][np.diff(rows) == 0]))

@@ -1,0 +1,1 @@
+"""The moves for rows in groups, under a `Hierarchical` prior."""

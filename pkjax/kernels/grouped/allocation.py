@@ -1,0 +1,69 @@
+"""Splits and merges by sequential allocation, for rows in groups."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jax.nn import log_sigmoid
+from jax.scipy.special import logit
+from jaxtyping import Array, PRNGKeyArray
+
+from pkjax.kernels.allocation import SIDES, Allocate, Seating, Terms, TermsFor
+from pkjax.kernels.choice import entry
+from pkjax.kernels.effects import effects
+from pkjax.kernels.grouped.shared import weight_law
+from pkjax.kernels.grouped.sizes import concentration_of, groups_of
+from pkjax.kernels.scan import Scalar, Whole
+from pkjax.kernels.state import State, design_of
+from pkjax.model import Mixture
+from pkjax.priors.weights import Surplus
+from pkjax.random.basic import fold_in, split, uniform
+
+
+@effects(needs=("masses",), leaves_stale=("params",), in_turn=True, heeds=("groups", "known"))
+@dataclass(frozen=True)
+class AllocateInGroups(Allocate):
+    """A split first cuts the cluster's shared weight at a uniform point, then deals the rows."""
+
+    def prior_terms(
+        self, key: PRNGKeyArray, state: State, model: Mixture
+    ) -> tuple[TermsFor, dict[str, Any]]:
+        groups, concentration = groups_of(state), concentration_of(model)
+        no_sizes = jnp.zeros((design_of(state).num_groups, SIDES), jnp.int32)
+
+        def of_group(sizes: Array, row: Whole) -> Array:
+            return lax.dynamic_index_in_dim(sizes, entry(groups, row).astype(jnp.uint32), 0, False)
+
+        def add(sizes: Array, row: Whole, here: Array) -> Array:
+            group = entry(groups, row).astype(jnp.uint32)
+            return lax.dynamic_update_index_in_dim(sizes, of_group(sizes, row) + here, group, 0)
+
+        def terms_for(
+            seating: Seating, turn: Whole, first: Whole, second: Whole, clusters: Whole
+        ) -> Terms:
+            log_masses, merging = seating.held["log_masses"], first != second
+            share_key, jump_key = split(fold_in(key, 2 + turn))
+            a, b = log_masses[first], log_masses[second]
+            share = jnp.where(merging, a - b, logit(uniform(share_key, (), a.dtype)))
+            log_total = jnp.where(merging, jnp.logaddexp(a, b), a)
+            surplus = Surplus(seating.held["log_surplus"], seating.held["latent"])
+            jump = weight_law(model).jump(jump_key, merging, clusters, log_total, share, surplus)
+            pulls = concentration * jnp.exp(jnp.pad(jump.log_parts, (0, SIDES - 2)))
+            pull = concentration * jnp.exp(jump.log_whole)
+
+            def joins(sizes: Array, row: Whole, _: Whole) -> tuple[Array, Scalar]:
+                own = of_group(sizes, row).astype(a.dtype)
+                return jnp.log(own + pulls), jnp.log(own[0] + own[1] + pull)
+
+            def jumped(target: Whole) -> dict[str, Any]:
+                values = jnp.where(merging, jump.log_whole, jump.log_parts)
+                after = log_masses.at[first].set(values[0]).at[target].set(values[1])
+                log_surplus, scale = jump.surplus
+                return {"log_masses": after, "log_surplus": log_surplus, "latent": scale}
+
+            log_ratio = jump.log_ratio - log_sigmoid(share) - log_sigmoid(-share)
+            return Terms(no_sizes, joins, add, log_ratio, jumped)
+
+        held = {name: getattr(state, name) for name in ("log_masses", "log_surplus", "latent")}
+        return terms_for, held

@@ -1,0 +1,118 @@
+"""The moves that reseat rows in groups. Each first draws the shared weights β afresh.
+
+With its group's weights integrated out, a row joins cluster k with weight n_jk + αβ_k, and opens a
+new one with α times the surplus.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from pkjax.components.base import Component, Rows
+from pkjax.kernels.batching import chain_by_chain
+from pkjax.kernels.choice import entry
+from pkjax.kernels.collapsed import as_conjugate, predictive
+from pkjax.kernels.effects import effects
+from pkjax.kernels.grouped.blocked import sweep_groups_in_blocks
+from pkjax.kernels.grouped.pool import pool_rule, settled
+from pkjax.kernels.grouped.shared import renew_shared
+from pkjax.kernels.grouped.sizes import concentration_of, group_sizes, groups_of
+from pkjax.kernels.scan import Likelihood, LikelihoodAt, Scalar, Whole, scan_rows
+from pkjax.kernels.seating import ACCELERATOR_BLOCK, CPU_BLOCK, CPU_SCAN_CELLS
+from pkjax.kernels.state import Report, State
+from pkjax.model import Mixture
+from pkjax.random.basic import split, uniform
+
+_HEEDS = ("groups", "known")
+
+
+@effects(needs=("params",), renews=("masses",), heeds=_HEEDS)
+@dataclass(frozen=True)
+class SeatGroups:
+    """Seat at the clusters' parameters: by default in blocks, but for short data on a CPU."""
+
+    in_blocks: bool | None = None
+
+    def __call__(
+        self, key: PRNGKeyArray, state: State, model: Mixture, x: Rows
+    ) -> tuple[State, Report]:
+        shared_key, pool_key, row_key, mass_key = split(key, 4)
+        state, model, weights = renew_shared(shared_key, state, model)
+        rule, pool = pool_rule(pool_key, weights)
+        uniforms = uniform(row_key, (len(x),), x.dtype)
+
+        def in_blocks(block: int) -> tuple:
+            return sweep_groups_in_blocks(mass_key, rule, pool, state, model, x, uniforms, block)
+
+        def in_turn() -> tuple:
+            likelihood = partial(_at_params, model.component, x)
+            grouped = partial(_in_groups, likelihood, concentration_of(model))
+            return scan_rows(rule, pool, state, model.component, x, uniforms, grouped)
+
+        def on_cpu() -> tuple:
+            if self.in_blocks or x.size > CPU_SCAN_CELLS:
+                return chain_by_chain(partial(in_blocks, CPU_BLOCK))
+            return in_turn()
+
+        if self.in_blocks is False:
+            seated, pool, full = in_turn()
+        else:
+            elsewhere = partial(in_blocks, ACCELERATOR_BLOCK)
+            seated, pool, full = lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+        return settled(seated, pool, weights, full)
+
+
+@effects(renews=("masses",), leaves_stale=("params",), in_turn=True, heeds=_HEEDS)
+def seat_groups_collapsed(
+    key: PRNGKeyArray, state: State, model: Mixture, x: Rows
+) -> tuple[State, Report]:
+    """Seat each row by its density given each cluster's other rows, from all the groups."""
+    shared_key, pool_key, row_key = split(key, 3)
+    state, model, weights = renew_shared(shared_key, state, model)
+    likelihood = partial(predictive, as_conjugate(model.component), x)
+    grouped = partial(_in_groups, likelihood, concentration_of(model))
+    uniforms = uniform(row_key, (len(x),), x.dtype)
+    rule, pool = pool_rule(pool_key, weights)
+    state, pool, full = scan_rows(rule, pool, state, model.component, x, uniforms, grouped)
+    return settled(state, pool, weights, full)
+
+
+def _at_params(component: Component, x: Rows, state: State) -> tuple[Likelihood, Any]:
+    table = component.log_likelihood(state.params, x)
+    return Likelihood(lambda memory, row, *_: (memory, _row_of(table, row))), ()
+
+
+def _in_groups(
+    inner_at: LikelihoodAt, concentration: Scalar, state: State
+) -> tuple[Likelihood, Any]:
+    """The same likelihood, with each row's weights raised by the rows of its own group."""
+    (inner, memory), groups = inner_at(state), groups_of(state)
+    slots = jnp.arange(len(state.counts), dtype=jnp.int32)
+
+    def shifted(sizes: Array, row: Whole, slot: Whole, change: int) -> Array:
+        group = entry(groups, row)
+        own = _row_of(sizes, group) + jnp.where(slots == slot, change, 0)
+        return lax.dynamic_update_index_in_dim(sizes, own, group.astype(jnp.uint32), 0)
+
+    def weigh(held: tuple, row: Whole, old: Whole, alone: Array) -> tuple:
+        memory, log_like = inner.weigh(held[0], row, old, alone)
+        return (memory, shifted(held[1], row, old, -1)), log_like
+
+    def settle(held: tuple, row: Whole, old: Whole, new: Whole, alone: Array) -> tuple:
+        return inner.settle(held[0], row, old, new, alone), shifted(held[1], row, new, 1)
+
+    def reweigh(held: tuple, row: Whole, log_weights: Array) -> Array:
+        own = _row_of(held[1], entry(groups, row)).astype(log_weights.dtype)
+        raised = jnp.log(own / concentration + jnp.exp(log_weights))
+        return jnp.where(own > 0, raised, log_weights)
+
+    return Likelihood(weigh, settle, reweigh), (memory, group_sizes(state).T)
+
+
+def _row_of(table: jax.Array, row: Whole) -> jax.Array:
+    return lax.dynamic_index_in_dim(table, row, keepdims=False, allow_negative_indices=False)

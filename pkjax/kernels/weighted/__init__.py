@@ -1,0 +1,1 @@
+"""The moves for rows with large weights, whose cost follows the distinct rows."""
