@@ -9,6 +9,7 @@ from pkjax import numpyro as numpyro
 from pkjax import posterior as posterior
 from pkjax import priors as priors
 from pkjax import random as random
+from pkjax import sklearn as sklearn
 from pkjax.components import Categorical as Categorical
 from pkjax.components import Custom as Custom
 from pkjax.components import LinearRegression as LinearRegression

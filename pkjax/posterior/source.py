@@ -83,6 +83,15 @@ class Source:
         }
         return self._joined(dict(sorted(made.items())))
 
+    def widened(self, table: Any) -> Any:
+        """What `like` gave, with each column that was left out back in its place, and missing."""
+        given = dict(zip(sorted(self.places), native.columns_in(table), strict=True))
+        gaps = np.full(len(given[self.places[0]]), np.nan)
+        own = enumerate(native.columns_in(self._table))
+        return self._joined(
+            {j: given[j] if j in given else native.column_like(a, gaps, False) for j, a in own}
+        )
+
     def _joined(self, columns: dict[int, Any]) -> Any:
         table = native.table_like(self._table, columns)
         return _FROM_A_DICT[self.form](table) if self.form in _FROM_A_DICT else table
