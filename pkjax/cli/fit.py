@@ -9,7 +9,7 @@ from pkjax.cli.flags import FIT_FLAGS, FLAGS, PRIOR_NUMBERS, PRIORS, READING_FLA
 from pkjax.cli.folder import claim_folder
 from pkjax.cli.guessed import guess_plan, names_kinds
 from pkjax.cli.plan import Plan, make_plan
-from pkjax.cli.table import ReadOptions, Table, parse_table, read_table
+from pkjax.cli.table import FileTable, ReadOptions, parse_table, read_table
 from pkjax.cli.table.cells import tidy
 from pkjax.cli.terminal import print_json, tell
 from pkjax.datasets import galaxy
@@ -79,7 +79,7 @@ def _answer(
         raise click.exceptions.Exit(130)
 
 
-def _galaxy(flags: dict[str, Any]) -> Table:
+def _galaxy(flags: dict[str, Any]) -> FileTable:
     if given := [flag for name, flag in READING_FLAGS.items() if flags[name]]:
         raise click.UsageError(f"{given[0]} needs a FILE to read, or - for standard input.")
     text = "\n".join(["velocity", *map(str, galaxy())])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pkjax.cli.plan import Family, Plan, Variable, choose_columns, rows_to_fit, variable_of
-from pkjax.cli.table import Column, Table
+from pkjax.cli.table import Column, FileTable
 from pkjax.cli.table.kinds import guess_role, holds_numbers
 from pkjax.cli.table.wording import quoted
 from pkjax.kinds import numbers
@@ -19,7 +19,9 @@ def names_kinds(families: Sequence[str]) -> bool:
     return all(Family.named(flag.rpartition("=")[2]) is None for flag in families)
 
 
-def guess_plan(table: Table, columns: Sequence[str], families: Sequence[str], missing: str) -> Plan:
+def guess_plan(
+    table: FileTable, columns: Sequence[str], families: Sequence[str], missing: str
+) -> Plan:
     """Settle all that the flags --columns, --family and --missing leave open."""
     chosen, given, left_out = choose_columns(table, columns, families, numbers.Kind.named)
     variables = {column.name: _variable(column, given[column.name]) for column in chosen}

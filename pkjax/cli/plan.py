@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pkjax.cli.table import Column, Kind, Table, kind_of
+from pkjax.cli.table import Column, FileTable, Kind, kind_of
 from pkjax.cli.table.cells import printable
 from pkjax.cli.table.kinds import MOST_CATEGORIES, holds_numbers
 from pkjax.cli.table.wording import listed, quoted
@@ -54,14 +54,16 @@ class Variable:
 
 @dataclass(frozen=True)
 class Plan:
-    table: Table
+    table: FileTable
     variables: list[Variable]
     left_out: dict[str, str]  # the reason, by the column's name
     incomplete: np.ndarray  # whether each row has a missing cell
     fitted: np.ndarray  # whether each row is fitted
 
 
-def make_plan(table: Table, columns: Sequence[str], families: Sequence[str], missing: str) -> Plan:
+def make_plan(
+    table: FileTable, columns: Sequence[str], families: Sequence[str], missing: str
+) -> Plan:
     """The plan when a flag names a model. Its families have fixed bases."""
     chosen, given, left_out = choose_columns(table, columns, families, Family.named)
     variables = [variable_of(column, given[column.name]) for column in chosen]
@@ -73,7 +75,7 @@ def make_plan(table: Table, columns: Sequence[str], families: Sequence[str], mis
 
 
 def choose_columns(
-    table: Table, columns: Sequence[str], families: Sequence[str], named: Callable[[str], Any]
+    table: FileTable, columns: Sequence[str], families: Sequence[str], named: Callable[[str], Any]
 ) -> tuple[list[Column], dict[str, Any], dict[str, str]]:
     """The columns to fit, what --family has `named` for each, and why the others are left out."""
     kinds = {column.name: kind_of(column) for column in table.columns}
@@ -86,7 +88,7 @@ def choose_columns(
     return chosen, given, {name: why for name, why in reasons.items() if name not in given}
 
 
-def find_column(table: Table, wanted: str) -> Column | None:
+def find_column(table: FileTable, wanted: str) -> Column | None:
     """A column by its name, whatever the case and spacing, or else by its position."""
     for key in (str.strip, lambda name: name.strip().casefold(), _letters):
         found = [column for column in table.columns if key(column.name) == key(wanted) != ""]
@@ -102,14 +104,14 @@ def _letters(name: str) -> str:
     return re.sub(r"[\s_.-]", "", printable(name).casefold())
 
 
-def _column(table: Table, wanted: str) -> Column:
+def _column(table: FileTable, wanted: str) -> Column:
     if column := find_column(table, wanted):
         return column
     names = listed([quoted(column.name) for column in table.columns], 30)
     raise ValueError(f"There is no column {quoted(wanted)}. The columns are {names}.")
 
 
-def _named_columns(table: Table, flags: Sequence[str]) -> list[Column]:
+def _named_columns(table: FileTable, flags: Sequence[str]) -> list[Column]:
     found: dict[str, Column] = {}
     for flag in flags:
         # A name may itself hold a comma.
@@ -122,7 +124,9 @@ def _split_names(flag: str) -> list[str]:
     return next(csv.reader([printable(flag).rstrip(",")], skipinitialspace=True)) or [flag]
 
 
-def _usable_columns(table: Table, kinds: dict[str, Kind], wanted: Collection[str]) -> list[Column]:
+def _usable_columns(
+    table: FileTable, kinds: dict[str, Kind], wanted: Collection[str]
+) -> list[Column]:
     usable = [c for c in table.columns if kinds[c.name] in _FAMILY_OF or c.name in wanted]
     if usable:
         return usable
@@ -135,7 +139,7 @@ def _usable_columns(table: Table, kinds: dict[str, Kind], wanted: Collection[str
 
 
 def _parse_families(
-    table: Table, flags: Sequence[str], named: Callable[[str], Any]
+    table: FileTable, flags: Sequence[str], named: Callable[[str], Any]
 ) -> tuple[Any, dict[str, Any]]:
     """The family for all columns of numbers, and those given as COLUMN=FAMILY."""
     general = None

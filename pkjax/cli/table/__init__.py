@@ -3,6 +3,6 @@
 from pkjax.cli.table.columns import Column
 from pkjax.cli.table.kinds import Kind, kind_of
 from pkjax.cli.table.options import ReadOptions
-from pkjax.cli.table.reading import Table, parse_table, read_table
+from pkjax.cli.table.reading import FileTable, parse_table, read_table
 
-__all__ = ["Column", "Kind", "ReadOptions", "Table", "kind_of", "parse_table", "read_table"]
+__all__ = ["Column", "Kind", "ReadOptions", "FileTable", "kind_of", "parse_table", "read_table"]

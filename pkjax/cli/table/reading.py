@@ -23,7 +23,7 @@ from pkjax.cli.table.workbook import WORKBOOKS, read_workbook
 
 
 @dataclass(frozen=True)
-class Table:
+class FileTable:
     source: str
     columns: list[Column]
     lines: np.ndarray  # each row's line in the file
@@ -31,7 +31,7 @@ class Table:
     notes: list[str]  # every guess made and every line passed over
 
 
-def read_table(file: str, options: ReadOptions) -> Table:
+def read_table(file: str, options: ReadOptions) -> FileTable:
     """Read a file, or standard input if `file` is '-'."""
     if file == "-":
         data, source = sys.stdin.buffer.read(LIMITS["bytes"] + 1), "standard input"
@@ -46,11 +46,11 @@ def read_table(file: str, options: ReadOptions) -> Table:
     return parse_table(data, source, options)
 
 
-def parse_table(data: bytes, source: str, options: ReadOptions) -> Table:
+def parse_table(data: bytes, source: str, options: ReadOptions) -> FileTable:
     notes: list[str] = []
     layout, delimiter = _layout(data, options, notes)
     columns = _columns(layout, delimiter, options, notes)
-    return Table(source, columns, layout.lines, delimiter, notes)
+    return FileTable(source, columns, layout.lines, delimiter, notes)
 
 
 def _layout(data: bytes, options: ReadOptions, notes: list[str]) -> tuple[Layout, str | None]:
