@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pkjax.cli.plan import Family, Plan, Variable, choose_columns, rows_to_fit, variable_of
-from pkjax.cli.table import Column, FileTable
+from pkjax.cli.table import FileColumn, FileTable
 from pkjax.cli.table.kinds import guess_role, holds_numbers
 from pkjax.cli.table.wording import quoted
 from pkjax.kinds import numbers
@@ -38,7 +38,7 @@ def guess_plan(
     return Plan(table, kept, left_out, incomplete, fitted)
 
 
-def _variable(column: Column, kind: numbers.Kind | None) -> Variable:
+def _variable(column: FileColumn, kind: numbers.Kind | None) -> Variable:
     if kind is None and (not holds_numbers(column) or guess_role(column).role == Role.CATEGORIES):
         variable = variable_of(column, None)
         guess = Numbers(numbers.Kind.CATEGORY)

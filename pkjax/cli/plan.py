@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pkjax.cli.table import Column, FileTable, Kind, kind_of
+from pkjax.cli.table import FileColumn, FileTable, Kind, kind_of
 from pkjax.cli.table.cells import printable
 from pkjax.cli.table.kinds import MOST_CATEGORIES, holds_numbers
 from pkjax.cli.table.wording import listed, quoted
@@ -45,7 +45,7 @@ _FAMILY_OF = {
 class Variable:
     """A column that is fitted."""
 
-    column: Column
+    column: FileColumn
     family: Family
     values: np.ndarray  # floats with NaN, or labels with None
     missing: np.ndarray
@@ -76,7 +76,7 @@ def make_plan(
 
 def choose_columns(
     table: FileTable, columns: Sequence[str], families: Sequence[str], named: Callable[[str], Any]
-) -> tuple[list[Column], dict[str, Any], dict[str, str]]:
+) -> tuple[list[FileColumn], dict[str, Any], dict[str, str]]:
     """The columns to fit, what --family has `named` for each, and why the others are left out."""
     kinds = {column.name: kind_of(column) for column in table.columns}
     general, particular = _parse_families(table, families, named)
@@ -88,7 +88,7 @@ def choose_columns(
     return chosen, given, {name: why for name, why in reasons.items() if name not in given}
 
 
-def find_column(table: FileTable, wanted: str) -> Column | None:
+def find_column(table: FileTable, wanted: str) -> FileColumn | None:
     """A column by its name, whatever the case and spacing, or else by its position."""
     for key in (str.strip, lambda name: name.strip().casefold(), _letters):
         found = [column for column in table.columns if key(column.name) == key(wanted) != ""]
@@ -104,15 +104,15 @@ def _letters(name: str) -> str:
     return re.sub(r"[\s_.-]", "", printable(name).casefold())
 
 
-def _column(table: FileTable, wanted: str) -> Column:
+def _column(table: FileTable, wanted: str) -> FileColumn:
     if column := find_column(table, wanted):
         return column
     names = listed([quoted(column.name) for column in table.columns], 30)
     raise ValueError(f"There is no column {quoted(wanted)}. The columns are {names}.")
 
 
-def _named_columns(table: FileTable, flags: Sequence[str]) -> list[Column]:
-    found: dict[str, Column] = {}
+def _named_columns(table: FileTable, flags: Sequence[str]) -> list[FileColumn]:
+    found: dict[str, FileColumn] = {}
     for flag in flags:
         # A name may itself hold a comma.
         names = [flag] if "," not in flag or find_column(table, flag) else _split_names(flag)
@@ -126,7 +126,7 @@ def _split_names(flag: str) -> list[str]:
 
 def _usable_columns(
     table: FileTable, kinds: dict[str, Kind], wanted: Collection[str]
-) -> list[Column]:
+) -> list[FileColumn]:
     usable = [c for c in table.columns if kinds[c.name] in _FAMILY_OF or c.name in wanted]
     if usable:
         return usable
@@ -158,7 +158,7 @@ def _parse_families(
     return general, particular
 
 
-def _default_family(column: Column, kind: Kind) -> Family:
+def _default_family(column: FileColumn, kind: Kind) -> Family:
     if kind in _FAMILY_OF:
         return _FAMILY_OF[kind]
     if holds_numbers(column):
@@ -173,7 +173,7 @@ def _default_family(column: Column, kind: Kind) -> Family:
     )
 
 
-def variable_of(column: Column, family: Family | None) -> Variable:
+def variable_of(column: FileColumn, family: Family | None) -> Variable:
     """The column's values under a family, or by default under the one with a fixed base."""
     family = family or _default_family(column, kind_of(column))
     if family == Family.CATEGORICAL:

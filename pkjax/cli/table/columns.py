@@ -15,7 +15,7 @@ _MOST_PREAMBLE = 10  # rows that may have passed for data above the true header
 
 
 @dataclass(frozen=True)
-class Column:
+class FileColumn:
     """One column. Its faults are raised only when its values are asked for."""
 
     name: str

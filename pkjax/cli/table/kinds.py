@@ -5,7 +5,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from pkjax.cli.table.columns import Column
+from pkjax.cli.table.columns import FileColumn
 from pkjax.cli.table.wording import quoted
 from pkjax.kinds import roles
 from pkjax.kinds.codes import describe_codes, missing_codes
@@ -28,7 +28,7 @@ class Kind(StrEnum):
     EMPTY = Role.EMPTY.value
 
 
-def kind_of(column: Column) -> Kind:
+def kind_of(column: FileColumn) -> Kind:
     role = guess_role(column).role
     if role != Role.NUMBERS:
         return Kind(role.value)
@@ -39,7 +39,7 @@ def kind_of(column: Column) -> Kind:
     return _kind_of_whole_numbers(words_of(column.name), values, levels)
 
 
-def guess_role(column: Column) -> Guess:
+def guess_role(column: FileColumn) -> Guess:
     numbers = column.numbers
     if not holds_numbers(column):
         return roles.role_of_words(
@@ -51,7 +51,7 @@ def guess_role(column: Column) -> Guess:
     return roles.role_of_numbers(column.heading, values, numbers.cells, bool(numbers.unit))
 
 
-def holds_numbers(column: Column) -> bool:
+def holds_numbers(column: FileColumn) -> bool:
     """Whether the cells that are no numbers are mistakes, and not categories such as '3+'."""
     numbers = column.numbers
     if column.is_nominal:
@@ -59,7 +59,7 @@ def holds_numbers(column: Column) -> bool:
     return roles.holds_numbers(numbers.readable.sum(), numbers.stray.sum(), numbers.cells)
 
 
-def doubts_about(column: Column, is_fitted: bool) -> list[str]:
+def doubts_about(column: FileColumn, is_fitted: bool) -> list[str]:
     """Notes on a guess about the column that may be wrong, each with the flag that changes it."""
     role, doubt = guess_role(column)
     name, notes = quoted(column.name), []
@@ -74,7 +74,7 @@ def doubts_about(column: Column, is_fitted: bool) -> list[str]:
     return notes
 
 
-def _finite(column: Column) -> np.ndarray:
+def _finite(column: FileColumn) -> np.ndarray:
     return column.rough_values[np.isfinite(column.rough_values)]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from pkjax.cli.table.archives import unpack
 from pkjax.cli.table.arff import is_arff, read_arff
 from pkjax.cli.table.cells import StoredNumber, printable, tidy
-from pkjax.cli.table.columns import Column, choose_decimal
+from pkjax.cli.table.columns import FileColumn, choose_decimal
 from pkjax.cli.table.decoding import decode
 from pkjax.cli.table.delimited import split_text
 from pkjax.cli.table.layout import Layout, find_layout
@@ -25,7 +25,7 @@ from pkjax.cli.table.workbook import WORKBOOKS, read_workbook
 @dataclass(frozen=True)
 class FileTable:
     source: str
-    columns: list[Column]
+    columns: list[FileColumn]
     lines: np.ndarray  # each row's line in the file
     delimiter: str | None
     notes: list[str]  # every guess made and every line passed over
@@ -89,7 +89,7 @@ def unique_names(names: Iterable[str]) -> list[str]:
 
 def _columns(
     layout: Layout, delimiter: str | None, options: ReadOptions, notes: list[str]
-) -> list[Column]:
+) -> list[FileColumn]:
     # A column with neither name nor cells is a margin, or a delimiter that ends each line.
     places = [
         place
@@ -105,14 +105,14 @@ def _columns(
         for each, exact in zip(numbers, stored, strict=True)
         if not exact and each.readable.sum() > each.stray.sum() and (mark := each.shown_decimal())
     }
-    columns: list[Column] = []
+    columns: list[FileColumn] = []
     for name, place, each, exact in zip(names, places, numbers, stored, strict=True):
         decimal = "." if exact else options.decimal or choose_decimal(each, shown, delimiter)
         each = each.without_values_of(options.missing_marks, decimal or ".")
         # Only the first column's blank name tells anything: it stands over row names.
         heading = layout.names[place] or ("" if layout.has_header and not columns else None)
         cells, is_nominal = layout.columns[place], place in layout.nominal
-        columns.append(Column(name, cells, layout.lines, each, decimal, heading, is_nominal))
+        columns.append(FileColumn(name, cells, layout.lines, each, decimal, heading, is_nominal))
     if not options.decimal:
         notes += _guessed_marks(columns, by_custom=not shown)
     return columns
@@ -122,7 +122,7 @@ def _has_stored_fractions(cells: np.ndarray) -> bool:
     return any(isinstance(cell, StoredNumber) and "." in cell for cell in cells)
 
 
-def _guessed_marks(columns: list[Column], by_custom: bool) -> list[str]:
+def _guessed_marks(columns: list[FileColumn], by_custom: bool) -> list[str]:
     """A note on how 1,234 or 1.234 was read, where its own column could not tell.
 
     A wrong guess is out by a thousand times, so only the safest go unsaid: a decimal point,
