@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pkjax.cli.table import FileColumn, FileTable, Kind, kind_of
+from pkjax.cli.table import Content, FileColumn, FileTable, content_of
 from pkjax.cli.table.cells import printable
 from pkjax.cli.table.kinds import MOST_CATEGORIES, holds_numbers
 from pkjax.cli.table.wording import listed, quoted
@@ -35,9 +35,9 @@ class Family(StrEnum):
 
 
 _FAMILY_OF = {
-    Kind.MEASUREMENT: Family.NORMAL,
-    Kind.COUNT: Family.POISSON,
-    Kind.CATEGORY: Family.CATEGORICAL,
+    Content.MEASUREMENT: Family.NORMAL,
+    Content.COUNT: Family.POISSON,
+    Content.CATEGORY: Family.CATEGORICAL,
 }
 
 
@@ -78,7 +78,7 @@ def choose_columns(
     table: FileTable, columns: Sequence[str], families: Sequence[str], named: Callable[[str], Any]
 ) -> tuple[list[FileColumn], dict[str, Any], dict[str, str]]:
     """The columns to fit, what --family has `named` for each, and why the others are left out."""
-    kinds = {column.name: kind_of(column) for column in table.columns}
+    kinds = {column.name: content_of(column) for column in table.columns}
     general, particular = _parse_families(table, families, named)
     chosen = _named_columns(table, columns) or _usable_columns(table, kinds, particular)
     if stray := particular.keys() - {column.name for column in chosen}:
@@ -125,7 +125,7 @@ def _split_names(flag: str) -> list[str]:
 
 
 def _usable_columns(
-    table: FileTable, kinds: dict[str, Kind], wanted: Collection[str]
+    table: FileTable, kinds: dict[str, Content], wanted: Collection[str]
 ) -> list[FileColumn]:
     usable = [c for c in table.columns if kinds[c.name] in _FAMILY_OF or c.name in wanted]
     if usable:
@@ -158,14 +158,14 @@ def _parse_families(
     return general, particular
 
 
-def _default_family(column: FileColumn, kind: Kind) -> Family:
+def _default_family(column: FileColumn, kind: Content) -> Family:
     if kind in _FAMILY_OF:
         return _FAMILY_OF[kind]
     if holds_numbers(column):
         return Family.NORMAL
     if column.numbers.readable.any():  # perhaps meant as numbers: name the cell that is none
         column.values()
-    if kind in (Kind.CONSTANT, Kind.EMPTY):
+    if kind in (Content.CONSTANT, Content.EMPTY):
         return Family.CATEGORICAL
     raise ValueError(
         f"Column {quoted(column.name)} holds {kind}, not numbers or up to {MOST_CATEGORIES} "
@@ -175,7 +175,7 @@ def _default_family(column: FileColumn, kind: Kind) -> Family:
 
 def variable_of(column: FileColumn, family: Family | None) -> Variable:
     """The column's values under a family, or by default under the one with a fixed base."""
-    family = family or _default_family(column, kind_of(column))
+    family = family or _default_family(column, content_of(column))
     if family == Family.CATEGORICAL:
         values = column.labels()
         missing = np.equal(values, np.array(None))

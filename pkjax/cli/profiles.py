@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pkjax.cli.plan import Family, Plan, variable_of
-from pkjax.cli.table import Kind, kind_of
+from pkjax.cli.table import Content, content_of
 from pkjax.posterior.columns import Column
 from pkjax.posterior.marks import Labels, parting_power
 from pkjax.posterior.text import count, percent
@@ -66,7 +66,7 @@ def unfitted_columns(plan: Plan) -> list[Column]:
     for column in plan.table.columns:
         if column.name not in plan.left_out:
             continue
-        if kind_of(column) not in (Kind.MEASUREMENT, Kind.COUNT, Kind.CATEGORY):
+        if content_of(column) not in (Content.MEASUREMENT, Content.COUNT, Content.CATEGORY):
             continue
         try:
             variable = variable_of(column, None)

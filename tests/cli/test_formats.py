@@ -22,7 +22,7 @@ import pytest
 import python_calamine
 import xlwt
 
-from pkjax.cli.table import Kind, ReadOptions, kind_of, parse_table
+from pkjax.cli.table import Content, ReadOptions, content_of, parse_table
 from pkjax.cli.table.limits import LIMITS
 
 FRAME = pd.DataFrame(
@@ -229,8 +229,8 @@ def test_parquet_keeps_its_types_and_its_index_is_row_names():
         index=[3, 8, 20, 9],
     )
     columns = read(frame.to_parquet()).columns
-    kinds = [Kind.IDENTIFIER, Kind.MEASUREMENT, Kind.CATEGORY, Kind.DATE]
-    assert list(map(kind_of, columns)) == kinds
+    kinds = [Content.IDENTIFIER, Content.MEASUREMENT, Content.CATEGORY, Content.DATE]
+    assert list(map(content_of, columns)) == kinds
     assert columns[1].values().tolist() == [0.1, 0.2, 0.3, 0.7]
 
 
@@ -252,7 +252,10 @@ def test_sas_dates_are_dates(tmp_path):
 def test_arff_declares_its_categories_and_names_a_faulty_line():
     top = "@relation r\n@attribute grade {10,20,30}\n@attribute x integer\n@data\n"
     grade, x = read(f"{top}30,2.5\n{{1 4}}\n{{}}\n20,1\n".encode()).columns
-    assert (kind_of(grade), grade.labels().tolist()) == (Kind.CATEGORY, ["30", "10", "10", "20"])
+    assert (content_of(grade), grade.labels().tolist()) == (
+        Content.CATEGORY,
+        ["30", "10", "10", "20"],
+    )
     assert x.values().tolist() == [2.5, 4, 0, 1]
     with pytest.raises(ValueError, match=r"Line 6.*3 cells.*--skip-lines 6"):
         read(f"{top}10,1\n20,2,3\n".encode())

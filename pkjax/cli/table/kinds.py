@@ -12,12 +12,19 @@ from pkjax.kinds.codes import describe_codes, missing_codes
 from pkjax.kinds.names import words_of
 from pkjax.kinds.roles import MOST_CATEGORIES, Guess, Role
 
-__all__ = ["MOST_CATEGORIES", "Kind", "doubts_about", "guess_role", "holds_numbers", "kind_of"]
+__all__ = [
+    "MOST_CATEGORIES",
+    "Content",
+    "content_of",
+    "doubts_about",
+    "guess_role",
+    "holds_numbers",
+]
 
 _COUNT = re.compile(r"(.* )?(counts?|visits|cases|events)|(n|num|number of) .*")
 
 
-class Kind(StrEnum):
+class Content(StrEnum):
     MEASUREMENT = "measurements"
     COUNT = "counts"
     CATEGORY = Role.CATEGORIES.value
@@ -28,14 +35,14 @@ class Kind(StrEnum):
     EMPTY = Role.EMPTY.value
 
 
-def kind_of(column: FileColumn) -> Kind:
+def content_of(column: FileColumn) -> Content:
     role = guess_role(column).role
     if role != Role.NUMBERS:
-        return Kind(role.value)
+        return Content(role.value)
     values = _finite(column)
     levels = np.unique(values)
     if len(levels) < 2 or (levels % 1).any() or column.numbers.unit:
-        return Kind.MEASUREMENT
+        return Content.MEASUREMENT
     return _kind_of_whole_numbers(words_of(column.name), values, levels)
 
 
@@ -78,16 +85,16 @@ def _finite(column: FileColumn) -> np.ndarray:
     return column.rough_values[np.isfinite(column.rough_values)]
 
 
-def _kind_of_whole_numbers(name: str, values: np.ndarray, levels: np.ndarray) -> Kind:
+def _kind_of_whole_numbers(name: str, values: np.ndarray, levels: np.ndarray) -> Content:
     """Most whole numbers are rounded measurements. Counts are small, and come near zero.
 
     A few values that recur are categories: a normal cluster would shrink onto each of them.
     """
     small = levels[0] >= 0 and levels[-1] < 1000
     if small and _COUNT.fullmatch(name):
-        return Kind.COUNT
+        return Content.COUNT
     few = len(levels) <= min(5, len(values) / 10) and levels[0] != 0
     if few or levels.tolist() == [0, 1]:
-        return Kind.CATEGORY
+        return Content.CATEGORY
     near_zero = levels[0] <= 2 and np.median(values) <= 30
-    return Kind.COUNT if small and near_zero else Kind.MEASUREMENT
+    return Content.COUNT if small and near_zero else Content.MEASUREMENT
