@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pkjax.cli.table.cells import is_infinite, printable
-from pkjax.cli.table.numbers import Numbers
+from pkjax.cli.table.numbers import ParsedNumbers
 from pkjax.cli.table.wording import quoted
 from pkjax.kinds.marks import MISSING_MARKS
 
@@ -21,7 +21,7 @@ class FileColumn:
     name: str
     cells: np.ndarray  # as given
     lines: np.ndarray
-    numbers: Numbers
+    numbers: ParsedNumbers
     decimal: str | None  # None where the file does not settle it
     heading: str | None = None  # the name as given: empty if blank, None if there is no header
     is_nominal: bool = False  # the file declares it to hold categories
@@ -94,7 +94,9 @@ class FileColumn:
         return np.array([self.categories[cell] for cell in self.numbers.cells], object)
 
 
-def choose_decimal(numbers: Numbers, elsewhere: set[str], delimiter: str | None) -> str | None:
+def choose_decimal(
+    numbers: ParsedNumbers, elsewhere: set[str], delimiter: str | None
+) -> str | None:
     """A column's decimal mark: by its cells, or the other columns', or the file's kind."""
     doubt = numbers.first_doubt()
     if (shown := numbers.shown_decimal()) or doubt is None:

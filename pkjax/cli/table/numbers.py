@@ -53,7 +53,7 @@ def spelling_of(cell: str) -> Spelling | None:
     return spelling(shapes(tidy([cell]))[0])
 
 
-class Numbers:
+class ParsedNumbers:
     """A column's tidy cells, sorted into numbers, missing ones and strays."""
 
     def __init__(self, cells: list[str], missing_marks: Collection[str]) -> None:
@@ -79,14 +79,14 @@ class Numbers:
             return np.full(len(self.cells), bool(wanted))
         return np.fromiter(map(wanted.__contains__, self._shapes), bool, len(self.cells))
 
-    def without_values_of(self, marks: Collection[str], decimal: str) -> "Numbers":
+    def without_values_of(self, marks: Collection[str], decimal: str) -> "ParsedNumbers":
         """With -999.0 missing too, if -999 is among `marks`."""
-        codes = [Numbers([mark], ()) for mark in marks]
+        codes = [ParsedNumbers([mark], ()) for mark in marks]
         unwanted = [code.values(code.shown_decimal() or decimal)[0] for code in codes]
         if np.isnan(unwanted).all():
             return self
         equal = np.isin(self.values(decimal), unwanted)
-        return Numbers(np.where(equal, "", np.array(self.cells, object)).tolist(), ())
+        return ParsedNumbers(np.where(equal, "", np.array(self.cells, object)).tolist(), ())
 
     def shown_decimal(self) -> str | None:
         """The decimal mark that most of the telling cells show, if any cell tells."""

@@ -15,7 +15,7 @@ from pkjax.cli.table.decoding import decode
 from pkjax.cli.table.delimited import split_text
 from pkjax.cli.table.layout import Layout, find_layout
 from pkjax.cli.table.limits import LIMITS, check_size
-from pkjax.cli.table.numbers import Numbers
+from pkjax.cli.table.numbers import ParsedNumbers
 from pkjax.cli.table.options import ReadOptions
 from pkjax.cli.table.typed import READERS, read_typed
 from pkjax.cli.table.wording import quoted
@@ -98,7 +98,7 @@ def _columns(
     ]
     given = [(layout.names[place], layout.columns[place]) for place in places]
     names = unique_names(name or f"column {place}" for place, (name, _) in enumerate(given, 1))
-    numbers = [Numbers(tidy(cells), options.missing_marks) for _, cells in given]
+    numbers = [ParsedNumbers(tidy(cells), options.missing_marks) for _, cells in given]
     stored = [delimiter is None and _has_stored_fractions(cells) for _, cells in given]
     shown = {
         mark
