@@ -6,23 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from pkjax.cli.plan import Family, Plan, Variable
+from pkjax.cli.selection import Family, Selection, Variable
 from pkjax.cli.table.cells import printable
 from pkjax.cli.table.kinds import doubts_about
 from pkjax.cli.table.wording import counted, listed, on_lines, quoted
 
 
-def describe(plan: Plan) -> dict[str, Any]:
+def describe(selection: Selection) -> dict[str, Any]:
     """Strict JSON data. A column's figures are over all its cells that are not missing."""
     return {
-        "source": plan.table.source,
-        "rows": len(plan.fitted),
-        "rows_fitted": int(plan.fitted.sum()),
-        "columns": [_describe_variable(variable) for variable in plan.variables],
-        "left_out": [{"name": name, "reason": why} for name, why in plan.left_out.items()],
-        "omitted_lines": plan.table.lines[~plan.fitted].tolist(),
-        "integrated_lines": plan.table.lines[plan.fitted & plan.incomplete].tolist(),
-        "notes": [*plan.table.notes, *_missing_notes(plan), *_doubts(plan)],
+        "source": selection.table.source,
+        "rows": len(selection.fitted),
+        "rows_fitted": int(selection.fitted.sum()),
+        "columns": [_describe_variable(variable) for variable in selection.variables],
+        "left_out": [{"name": name, "reason": why} for name, why in selection.left_out.items()],
+        "omitted_lines": selection.table.lines[~selection.fitted].tolist(),
+        "integrated_lines": selection.table.lines[selection.fitted & selection.incomplete].tolist(),
+        "notes": [*selection.table.notes, *_missing_notes(selection), *_doubts(selection)],
     }
 
 
@@ -88,28 +88,28 @@ def _mean(values: np.ndarray) -> float:
     return float((values / scale).mean() * scale)
 
 
-def _missing_notes(plan: Plan) -> list[str]:
+def _missing_notes(selection: Selection) -> list[str]:
     notes = []
     for rows, fate in (
-        (~plan.fitted, "Omitted {} with missing cells"),
-        (plan.fitted & plan.incomplete, "Integrated out the missing cells of {}"),
+        (~selection.fitted, "Omitted {} with missing cells"),
+        (selection.fitted & selection.incomplete, "Integrated out the missing cells of {}"),
     ):
         if rows.any():
-            names = [quoted(v.column.name) for v in plan.variables if v.missing[rows].any()]
+            names = [quoted(v.column.name) for v in selection.variables if v.missing[rows].any()]
             notes.append(
                 f"{fate.format(counted(int(rows.sum()), 'row'))}, in {listed(names)}: "
-                f"{on_lines(plan.table.lines[rows].tolist())}. See --missing."
+                f"{on_lines(selection.table.lines[rows].tolist())}. See --missing."
             )
     return notes
 
 
-def _doubts(plan: Plan) -> list[str]:
+def _doubts(selection: Selection) -> list[str]:
     """What was taken one way and might be meant another."""
     notes = []
-    for column in plan.table.columns:
-        if plan.left_out.get(column.name) != "not in --columns":
-            notes += doubts_about(column, is_fitted=column.name not in plan.left_out)
-    for variable in plan.variables:
+    for column in selection.table.columns:
+        if selection.left_out.get(column.name) != "not in --columns":
+            notes += doubts_about(column, is_fitted=column.name not in selection.left_out)
+    for variable in selection.variables:
         column = variable.column
         if variable.family == Family.CATEGORICAL and column.numbers.stray.any():
             merged = [
@@ -126,9 +126,9 @@ def _doubts(plan: Plan) -> list[str]:
                 f"Column {quoted(column.name)} may hold a spreadsheet's dates. "
                 "If so, leave it out with --columns."
             )
-    numeric = [v.values for v in plan.variables if v.family != Family.CATEGORICAL]
+    numeric = [v.values for v in selection.variables if v.family != Family.CATEGORICAL]
     if any(map(_ends_in_its_sum, numeric)):
-        line = plan.table.lines[-1]
+        line = selection.table.lines[-1]
         notes.append(
             f"Line {line} holds the sum of the rows above it. "
             f"If it is a total, give --skip-lines {line}."

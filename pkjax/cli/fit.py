@@ -7,8 +7,8 @@ import click
 from pkjax.cli.describe import as_text, describe
 from pkjax.cli.flags import FIT_FLAGS, FLAGS, PRIOR_NUMBERS, PRIORS, READING_FLAGS, RUN_FLAGS
 from pkjax.cli.folder import claim_folder
-from pkjax.cli.guessed import guess_plan, names_kinds
-from pkjax.cli.plan import Plan, make_plan
+from pkjax.cli.guessed import guess_selection, names_kinds
+from pkjax.cli.selection import Selection, make_selection
 from pkjax.cli.table import FileTable, ReadOptions, parse_table, read_table
 from pkjax.cli.table.cells import tidy
 from pkjax.cli.terminal import print_json, tell
@@ -31,10 +31,10 @@ def fit(file: str | None, **flags: Any) -> None:
     table = _galaxy(flags) if file is None else read_table(file, _read_options(flags))
     if file is None:
         flags |= {name: value for name, value in _GALAXY_RUN.items() if flags[name] is None}
-    plan = (make_plan if prior else guess_plan)(
+    selection = (make_selection if prior else guess_selection)(
         table, flags["columns"], flags["families"], flags["missing"]
     )
-    read = describe(plan)
+    read = describe(selection)
     if flags["out"] is not None and not flags["dry_run"]:
         claim_folder(flags["out"], FILE_NAMES, flags["overwrite"], file)
     if not flags["as_json"]:
@@ -45,26 +45,26 @@ def fit(file: str | None, **flags: Any) -> None:
         return
     if file is None:
         tell("No file was named. Try `pkjax fit FILE`, or `pkjax fit -` for standard input.")
-    _answer(file, plan, read, prior, flags)
+    _answer(file, selection, read, prior, flags)
 
 
 def _answer(
     file: str | None,
-    plan: Plan,
+    selection: Selection,
     read: dict[str, Any],
     prior: tuple[str, dict[str, float]] | None,
     flags: dict[str, Any],
 ) -> None:
     from pkjax.cli.results import Results
-    from pkjax.cli.sampling import draw_posterior, fit_plan
+    from pkjax.cli.sampling import draw_posterior, fit_selection
 
     options = {name: flags[name] for name in RUN_FLAGS if flags[name] is not None}
     if prior is None:
-        posterior = fit_plan(plan, **options)
+        posterior = fit_selection(selection, **options)
     else:
         capacity = _GALAXY_SLOTS if file is None else None
-        posterior = draw_posterior(plan, *prior, capacity=capacity, **options)
-    run, results = posterior.run, Results(plan, read, posterior, flags["seed"])
+        posterior = draw_posterior(selection, *prior, capacity=capacity, **options)
+    run, results = posterior.run, Results(selection, read, posterior, flags["seed"])
     tell(f"Compiled in {run.compile_seconds:.1f} s, and sampled in {run.sampling_seconds:.1f} s.")
     if flags["as_json"]:
         print_json(results.to_dict())

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from pkjax.cli.plan import MISSING_POLICIES, Family
+from pkjax.cli.selection import MISSING_POLICIES, Family
 from pkjax.cli.table.delimited import DELIMITERS, ONE_COLUMN
 from pkjax.cli.table.limits import LIMITS
 from pkjax.kinds.numbers import Kind

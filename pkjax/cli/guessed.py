@@ -1,10 +1,17 @@
-"""The plan when no flag names a model: each column's kind is guessed, as `pk.fit` guesses it."""
+"""The selection when no flag names a model: each column's kind is guessed, as `pk.fit` guesses it."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from pkjax.cli.plan import Family, Plan, Variable, choose_columns, rows_to_fit, variable_of
+from pkjax.cli.selection import (
+    Family,
+    Selection,
+    Variable,
+    choose_columns,
+    rows_to_fit,
+    variable_of,
+)
 from pkjax.cli.table import FileColumn, FileTable
 from pkjax.cli.table.kinds import guess_role, holds_numbers
 from pkjax.cli.table.wording import quoted
@@ -19,9 +26,9 @@ def names_kinds(families: Sequence[str]) -> bool:
     return all(Family.named(flag.rpartition("=")[2]) is None for flag in families)
 
 
-def guess_plan(
+def guess_selection(
     table: FileTable, columns: Sequence[str], families: Sequence[str], missing: str
-) -> Plan:
+) -> Selection:
     """Settle all that the flags --columns, --family and --missing leave open."""
     chosen, given, left_out = choose_columns(table, columns, families, numbers.Kind.named)
     variables = {column.name: _variable(column, given[column.name]) for column in chosen}
@@ -35,7 +42,7 @@ def guess_plan(
     if len(numeric) > 1 and is_joint(int(fitted.sum()), len(numeric)):
         for variable in numeric:
             variable.family = Family.MULTIVARIATE_NORMAL
-    return Plan(table, kept, left_out, incomplete, fitted)
+    return Selection(table, kept, left_out, incomplete, fitted)
 
 
 def _variable(column: FileColumn, kind: numbers.Kind | None) -> Variable:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pkjax.cli.plan import Family, Plan, variable_of
+from pkjax.cli.selection import Family, Selection, variable_of
 from pkjax.cli.table import Content, content_of
 from pkjax.posterior.columns import Column
 from pkjax.posterior.marks import Labels, parting_power
@@ -60,11 +60,11 @@ def profile(column: Column, labels: Labels, most_clusters: int) -> Profile:
     return Profile(column.name, parting_power(column, labels), lines, every)
 
 
-def unfitted_columns(plan: Plan) -> list[Column]:
+def unfitted_columns(selection: Selection) -> list[Column]:
     """The numbers and categories that the fit never saw, which may yet explain its clusters."""
     found = []
-    for column in plan.table.columns:
-        if column.name not in plan.left_out:
+    for column in selection.table.columns:
+        if column.name not in selection.left_out:
             continue
         if content_of(column) not in (Content.MEASUREMENT, Content.COUNT, Content.CATEGORY):
             continue
@@ -72,7 +72,7 @@ def unfitted_columns(plan: Plan) -> list[Column]:
             variable = variable_of(column, None)
         except ValueError:  # faulty cells may be why it was left out, and the page lists it so
             continue
-        cells, seen = variable.values[plan.fitted], ~variable.missing[plan.fitted]
+        cells, seen = variable.values[selection.fitted], ~variable.missing[selection.fitted]
         if variable.family == Family.CATEGORICAL:
             values = np.full(len(cells), np.nan)
             levels, values[seen] = np.unique(cells[seen].astype(str), return_inverse=True)

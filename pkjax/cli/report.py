@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from pkjax import __version__
 from pkjax.cli.charts import MOST_LEVELS, SURE, charts
-from pkjax.cli.plan import Family, Plan, Variable
 from pkjax.cli.profiles import profile, unfitted_columns
+from pkjax.cli.selection import Family, Selection, Variable
 from pkjax.cli.table.wording import counted, on_lines
 from pkjax.posterior import Posterior
 from pkjax.posterior.clustering import Clustering
@@ -33,11 +33,14 @@ _FAMILIES = {
 
 
 def render_report(
-    facts: dict[str, Any], plan: Plan, posterior: Posterior, clustering: Clustering
+    facts: dict[str, Any], selection: Selection, posterior: Posterior, clustering: Clustering
 ) -> str:
     """The page, from the facts that `--json` prints."""
     labels = clustering.labels
-    columns, unfitted = ranked(clustering._columns, labels), ranked(unfitted_columns(plan), labels)
+    columns, unfitted = (
+        ranked(clustering._columns, labels),
+        ranked(unfitted_columns(selection), labels),
+    )
     has_density = len(columns) == 1 and not columns[0].levels
     page = _environment().get_template("report.html")
     return page.render(
@@ -53,8 +56,8 @@ def render_report(
         unfitted=[profile(column, labels, _MOST_CLUSTERS) for column in unfitted],
         charts=charts(columns, clustering),
         unplotted=[column.name for column in columns if len(column.levels) > MOST_LEVELS],
-        doubtful=_doubtful_rows(plan, clustering, columns),
-        read=[_as_read(variable) for variable in plan.variables],
+        doubtful=_doubtful_rows(selection, clustering, columns),
+        read=[_as_read(variable) for variable in selection.variables],
         density=_picture(posterior, "data", clustering) if has_density else None,
         sampler_plots={kind: _picture(posterior, kind, clustering) for kind in _SAMPLER_PLOTS},
     )
@@ -116,19 +119,21 @@ def _as_read(variable: Variable) -> dict[str, Any]:
     }
 
 
-def _doubtful_rows(plan: Plan, clustering: Clustering, best: list[Column]) -> dict[str, Any]:
+def _doubtful_rows(
+    selection: Selection, clustering: Clustering, best: list[Column]
+) -> dict[str, Any]:
     """The least certain rows. Of many columns, those that part the clusters best are kept."""
     order = {column.name: place for place, column in enumerate(best)}
-    names = [column.name for column in plan.table.columns]
+    names = [column.name for column in selection.table.columns]
     kept = sorted(names, key=lambda name: order.get(name, len(order)))[:_MOST_COLUMNS]
-    columns = [column for column in plan.table.columns if column.name in kept]
-    rows = np.flatnonzero(plan.fitted)
+    columns = [column for column in selection.table.columns if column.name in kept]
+    rows = np.flatnonzero(selection.fitted)
     return {
         "names": [column.name for column in columns],
         "other_columns": len(names) - len(columns),
         "rows": [
             {
-                "line": plan.table.lines[rows[place]],
+                "line": selection.table.lines[rows[place]],
                 "cluster": clustering.labels[place],
                 "certainty": clustering.certainty[place],
                 "cells": [column.cells[rows[place]] for column in columns],

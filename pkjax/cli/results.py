@@ -10,8 +10,8 @@ import numpy as np
 
 from pkjax._files import atomic_write
 from pkjax.cli.flags import RUN_FLAGS
-from pkjax.cli.plan import Plan
 from pkjax.cli.rows import write_rows
+from pkjax.cli.selection import Selection
 from pkjax.posterior import Posterior
 from pkjax.posterior.advice import reworded
 from pkjax.posterior.clustering import Clustering
@@ -22,14 +22,14 @@ _IN_FLAGS = RUN_FLAGS | {"summary().disputed_rows": "--json"}
 
 @dataclass(frozen=True)
 class Results:
-    plan: Plan
-    read: dict[str, Any]  # the plan, described
+    selection: Selection
+    read: dict[str, Any]  # the selection, described
     posterior: Posterior
     seed: int
 
     @property
     def _lines(self) -> np.ndarray:
-        return self.plan.table.lines[self.plan.fitted]
+        return self.selection.table.lines[self.selection.fitted]
 
     @cached_property
     def summary(self) -> Summary:
@@ -66,7 +66,7 @@ class Results:
             rows, posterior, report = map(
                 stack.enter_context, map(atomic_write, (rows, posterior, report))
             )
-            write_rows(rows, self.plan, self.clustering.labels, self.clustering.certainty)
+            write_rows(rows, self.selection, self.clustering.labels, self.clustering.certainty)
             self.posterior.save(posterior)
-            page = render_report(self.to_dict(), self.plan, self.posterior, self.clustering)
+            page = render_report(self.to_dict(), self.selection, self.posterior, self.clustering)
             report.write_text(page, encoding="utf-8")

@@ -7,22 +7,22 @@ from pathlib import Path
 
 import numpy as np
 
-from pkjax.cli.plan import Plan
+from pkjax.cli.selection import Selection
 from pkjax.cli.table.reading import unique_names
 
 _FORMULA = re.compile(r"[\t\r]|\s*[-+=@＝＋－＠]")
 _HARMLESS = re.compile(r"[-+]+[$€£]?[\d.,' \xa0\u202f]*([eE][-+]?\d+)?[%€]?")
 
 
-def write_rows(path: Path, plan: Plan, labels: np.ndarray, certainty: np.ndarray) -> None:
+def write_rows(path: Path, selection: Selection, labels: np.ndarray, certainty: np.ndarray) -> None:
     """Write every row read. One that was not fitted has no cluster and no certainty."""
-    table = plan.table
+    table = selection.table
     # Whoever saved a file with semicolons has a spreadsheet that expects them.
     delimiter = ";" if table.delimiter == ";" else ","
     commas = delimiter == ";" and any(column.decimal == "," for column in table.columns)
-    added = np.full((2, len(plan.fitted)), "", object)
-    added[0, plan.fitted] = labels.tolist()
-    added[1, plan.fitted] = [
+    added = np.full((2, len(selection.fitted)), "", object)
+    added[0, selection.fitted] = labels.tolist()
+    added[1, selection.fitted] = [
         f"{p:.4f}".replace(".", "," if commas else ".") for p in certainty.tolist()
     ]
     names = unique_names([*(column.name for column in table.columns), "cluster", "certainty"])

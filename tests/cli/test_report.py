@@ -10,9 +10,9 @@ import pytest
 import pkjax as pk
 from pkjax.cli import report
 from pkjax.cli.describe import describe
-from pkjax.cli.plan import make_plan
 from pkjax.cli.results import Results
 from pkjax.cli.sampling import _component_and_data
+from pkjax.cli.selection import make_selection
 from pkjax.cli.table import ReadOptions, parse_table
 from tests.posterior.made import from_labels
 
@@ -27,11 +27,11 @@ def results_of(cells, labels, columns=()):
     text = io.StringIO()
     csv.writer(text).writerows([cells, *zip(*cells.values(), strict=True)])
     table = parse_table(text.getvalue().encode(), "table.csv", ReadOptions(header=1))
-    plan = make_plan(table, columns, (), "integrate")
-    component, data = _component_and_data(plan)
+    selection = make_selection(table, columns, (), "integrate")
+    component, data = _component_and_data(selection)
     mixture = pk.Mixture(pk.DirichletProcess(1.0), component)
     post = from_labels(np.tile(labels, (2, 4, 1)), component.encode(data), mixture)
-    return Results(plan, describe(plan), post, seed=0)
+    return Results(selection, describe(selection), post, seed=0)
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ def opened(browser, monkeypatch):
     def show(results, facts=None):
         facts = facts or results.to_dict()
         page.set_content(
-            report.render_report(facts, results.plan, results.posterior, results.clustering)
+            report.render_report(facts, results.selection, results.posterior, results.clustering)
         )
         return page
 

@@ -53,7 +53,7 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Selection:
     table: FileTable
     variables: list[Variable]
     left_out: dict[str, str]  # the reason, by the column's name
@@ -61,17 +61,17 @@ class Plan:
     fitted: np.ndarray  # whether each row is fitted
 
 
-def make_plan(
+def make_selection(
     table: FileTable, columns: Sequence[str], families: Sequence[str], missing: str
-) -> Plan:
-    """The plan when a flag names a model. Its families have fixed bases."""
+) -> Selection:
+    """The selection when a flag names a model. Its families have fixed bases."""
     chosen, given, left_out = choose_columns(table, columns, families, Family.named)
     variables = [variable_of(column, given[column.name]) for column in chosen]
     free = [v for v in variables if given[v.column.name] is None and v.family == Family.NORMAL]
     if _can_be_joint(free, missing):
         for variable in free:
             variable.family = Family.MULTIVARIATE_NORMAL
-    return Plan(table, variables, left_out, *rows_to_fit(variables, missing))
+    return Selection(table, variables, left_out, *rows_to_fit(variables, missing))
 
 
 def choose_columns(
