@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from pkjax.cli.describe import as_text, describe
+from pkjax.cli.account import account_of, as_text
 from pkjax.cli.flags import FIT_FLAGS, FLAGS, PRIOR_NUMBERS, PRIORS, READING_FLAGS, RUN_FLAGS
 from pkjax.cli.folder import claim_folder
 from pkjax.cli.guessed import guess_selection, names_kinds
@@ -34,7 +34,7 @@ def fit(file: str | None, **flags: Any) -> None:
     selection = (make_selection if prior else guess_selection)(
         table, flags["columns"], flags["families"], flags["missing"]
     )
-    read = describe(selection)
+    read = account_of(selection)
     if flags["out"] is not None and not flags["dry_run"]:
         claim_folder(flags["out"], FILE_NAMES, flags["overwrite"], file)
     if not flags["as_json"]:

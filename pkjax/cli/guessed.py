@@ -1,4 +1,4 @@
-"""The selection when no flag names a model: each column's kind is guessed, as `pk.fit` guesses it."""
+"""The selection when no flag names a model. Each column's kind is guessed as by `pk.fit`."""
 
 from collections.abc import Sequence
 

@@ -23,7 +23,7 @@ _IN_FLAGS = RUN_FLAGS | {"summary().disputed_rows": "--json"}
 @dataclass(frozen=True)
 class Results:
     selection: Selection
-    read: dict[str, Any]  # the selection, described
+    read: dict[str, Any]  # the account of the selection
     posterior: Posterior
     seed: int
 

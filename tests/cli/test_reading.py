@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pkjax.cli.describe import describe
+from pkjax.cli.account import account_of
 from pkjax.cli.selection import make_selection
 from pkjax.cli.table import ReadOptions, parse_table, read_table
 from pkjax.cli.table.limits import LIMITS
@@ -329,7 +329,7 @@ def test_numbers_survive_any_dialect(rows, delimiter, marks, end, title):
 @given(st.lists(st.sampled_from([*'\n\n\n,,;\t "#-.(0159a', "# ", "NA", "Total", "1.5", "\xa0"])))
 def test_any_text_is_read_or_refused_in_one_line(pieces):
     try:
-        facts = describe(make_selection(read("".join(pieces)), (), (), "auto"))
+        facts = account_of(make_selection(read("".join(pieces)), (), (), "auto"))
     except ValueError as error:
         assert re.fullmatch(r"(Line|The input|No column|Column|Every row) .*\.", str(error))
     else:

@@ -9,7 +9,7 @@ import pytest
 
 import pkjax as pk
 from pkjax.cli import report
-from pkjax.cli.describe import describe
+from pkjax.cli.account import account_of
 from pkjax.cli.results import Results
 from pkjax.cli.sampling import _component_and_data
 from pkjax.cli.selection import make_selection
@@ -31,7 +31,7 @@ def results_of(cells, labels, columns=()):
     component, data = _component_and_data(selection)
     mixture = pk.Mixture(pk.DirichletProcess(1.0), component)
     post = from_labels(np.tile(labels, (2, 4, 1)), component.encode(data), mixture)
-    return Results(selection, describe(selection), post, seed=0)
+    return Results(selection, account_of(selection), post, seed=0)
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pkjax as pk
-from pkjax.cli.describe import describe
-from pkjax.cli.guessed import guess_plan
+from pkjax.cli.account import account_of
+from pkjax.cli.guessed import guess_selection
 from pkjax.cli.table import ReadOptions, parse_table
 from pkjax.fitting.choice import choose
 from pkjax.kinds.numbers import guess_numbers, rounding_step
@@ -64,13 +64,13 @@ def test_a_file_and_a_frame_get_the_same_guesses():
             "twice": 2 * np.exp(8 + B).round(),
         }
     )
-    plan = guess_plan(
+    plan = guess_selection(
         parse_table(frame.to_csv(index=False).encode(), "t", ReadOptions()), [], [], "auto"
     )
     choice = choose(frame, None, None)
     assert {v.column.name: str(v.guess) for v in plan.variables} == choice.columns
     assert list(choice.columns) == ["depth", "income", "mood", "eggs", "coat"]
-    assert describe(plan)["rows_fitted"] == N
+    assert account_of(plan)["rows_fitted"] == N
     assert choice.model.component.parts[0].imputes
 
 

@@ -12,13 +12,13 @@ from pkjax.cli.table.kinds import doubts_about
 from pkjax.cli.table.wording import counted, listed, on_lines, quoted
 
 
-def describe(selection: Selection) -> dict[str, Any]:
+def account_of(selection: Selection) -> dict[str, Any]:
     """Strict JSON data. A column's figures are over all its cells that are not missing."""
     return {
         "source": selection.table.source,
         "rows": len(selection.fitted),
         "rows_fitted": int(selection.fitted.sum()),
-        "columns": [_describe_variable(variable) for variable in selection.variables],
+        "columns": [_account_of_variable(variable) for variable in selection.variables],
         "left_out": [{"name": name, "reason": why} for name, why in selection.left_out.items()],
         "omitted_lines": selection.table.lines[~selection.fitted].tolist(),
         "integrated_lines": selection.table.lines[selection.fitted & selection.incomplete].tolist(),
@@ -27,7 +27,7 @@ def describe(selection: Selection) -> dict[str, Any]:
 
 
 def as_text(read: dict[str, Any]) -> str:
-    """The result of `describe`, to print."""
+    """The result of `account_of`, to print."""
     columns = read["columns"]
     lines = [f"Read {counted(read['rows'], 'row')} from {read['source']}."]
     name_width = min(max(len(column["name"]) for column in columns), 40)
@@ -45,7 +45,7 @@ def as_text(read: dict[str, Any]) -> str:
 
 
 def contents(column: dict[str, Any]) -> str:
-    """One described column in a phrase."""
+    """One column of an account, in a phrase."""
     missing = f"; {column['missing']:,} missing" if column["missing"] else ""
     if "categories" in column:
         return listed([f"{name} ({n:,})" for name, n in column["categories"].items()], 6) + missing
@@ -62,7 +62,7 @@ def _digits(low: float, high: float) -> int:
     return min(max(6, 4 + int(log10(max(closeness, 1)))), 15)
 
 
-def _describe_variable(variable: Variable) -> dict[str, Any]:
+def _account_of_variable(variable: Variable) -> dict[str, Any]:
     column, present = variable.column, variable.values[~variable.missing]
     facts: dict[str, Any] = {
         "name": column.name,
