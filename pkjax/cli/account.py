@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from pkjax._wording import counted, listed, on_lines, quoted
 from pkjax.cli.selection import Family, Selection, Variable
 from pkjax.cli.table.cells import printable
 from pkjax.cli.table.kinds import doubts_about
-from pkjax.cli.table.wording import counted, listed, on_lines, quoted
 
 
 def account_of(selection: Selection) -> dict[str, Any]:

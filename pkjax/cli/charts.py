@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.ticker import MaxNLocator
 
+from pkjax._wording import counted
 from pkjax.posterior.clustering import Clustering
 from pkjax.posterior.columns import Column
 from pkjax.posterior.data_plots import bulk
 from pkjax.posterior.pairs import best_pairs
 from pkjax.posterior.style import PALETTE, sample_rows
-from pkjax.posterior.text import Rounding, count, one_line, width_of
+from pkjax.posterior.text import Rounding, one_line, width_of
 
 MOST_LEVELS = 20  # on an axis
 SURE = 0.8  # a row of less certainty is drawn paler
@@ -211,7 +212,7 @@ def _middle(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
 def _unseen(places: np.ndarray, shown: int) -> list[str]:
     missing = int(np.isnan(places).sum())
     reasons = {"with a missing cell": missing, "far off the axes": len(places) - missing - shown}
-    return [f"Not drawn: {count(rows, 'row')} {why}." for why, rows in reasons.items() if rows]
+    return [f"Not drawn: {counted(rows, 'row')} {why}." for why, rows in reasons.items() if rows]
 
 
 def _round_numbers(low: float, high: float, whole: bool) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pkjax._wording import quoted
 from pkjax.cli.selection import (
     Family,
     Selection,
@@ -14,7 +15,6 @@ from pkjax.cli.selection import (
 )
 from pkjax.cli.table import FileColumn, FileTable
 from pkjax.cli.table.kinds import guess_role, holds_numbers
-from pkjax.cli.table.wording import quoted
 from pkjax.kinds import numbers
 from pkjax.kinds.numbers import Numbers, guess_numbers, is_joint
 from pkjax.kinds.redundancy import redundant

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pkjax._wording import counted
 from pkjax.cli.selection import Family, Selection, variable_of
 from pkjax.cli.table import Content, content_of
 from pkjax.posterior.columns import Column
 from pkjax.posterior.marks import Labels, parting_power
-from pkjax.posterior.text import count, percent
+from pkjax.posterior.text import percent
 
 _MOST_LEVELS = 8  # beyond these, a column's categories get a table of their own
 _WELL_AWAY = 0.5  # in SDs of the whole column
@@ -49,7 +50,7 @@ def profile(column: Column, labels: Labels, most_clusters: int) -> Profile:
         if len(lines) > _MOST_LEVELS:
             order = np.argsort(-counts[-1], kind="stable")
             every, rest = [lines[code] for code in order], order[_MOST_LEVELS - 1 :]
-            others = _shares(count(len(rest), "other"), counts[:, rest].sum(1), totals)
+            others = _shares(counted(len(rest), "other"), counts[:, rest].sum(1), totals)
             lines = [*every[: _MOST_LEVELS - 1], others]
     else:
         lines = [_means(column, labels, most_clusters)]

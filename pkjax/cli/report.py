@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pkjax import __version__
+from pkjax._wording import counted, on_lines
 from pkjax.cli.charts import MOST_LEVELS, SURE, charts
 from pkjax.cli.profiles import profile, unfitted_columns
 from pkjax.cli.selection import Family, Selection, Variable
-from pkjax.cli.table.wording import counted, on_lines
 from pkjax.posterior import Posterior
 from pkjax.posterior.clustering import Clustering
 from pkjax.posterior.columns import Column

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from pkjax._wording import listed, quoted
 from pkjax.cli.table import Content, FileColumn, FileTable, content_of
 from pkjax.cli.table.cells import printable
 from pkjax.cli.table.kinds import MOST_CATEGORIES, holds_numbers
-from pkjax.cli.table.wording import listed, quoted
 from pkjax.kinds import numbers
 
 MISSING_POLICIES = ("auto", "omit", "integrate", "refuse")

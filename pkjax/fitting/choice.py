@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pkjax._checks import as_count
+from pkjax._wording import counted, listed
 from pkjax.components import Categorical, Component, MultivariateNormal, Normal, Product
 from pkjax.components.screening import screen
 from pkjax.components.table import Table, as_table
@@ -22,7 +23,6 @@ from pkjax.kinds.redundancy import redundant
 from pkjax.model import Mixture
 from pkjax.posterior.advice import Advice
 from pkjax.posterior.annotation import Annotation
-from pkjax.posterior.text import count, listed
 from pkjax.priors import FiniteMixture
 
 _OFTEN_REPEATED = 0.1  # a share of the rows
@@ -177,11 +177,11 @@ def _doubts(x: np.ndarray, numeric: int, annotation: Annotation | None) -> list[
 
 def _note_on_gaps(gaps: np.ndarray) -> str:
     rows, empty = int(gaps.any(1).sum()), int(gaps.all(1).sum())
-    note = f"{count(int(gaps.sum()), 'cell')} in {count(rows, 'row')} had no value."
+    note = f"{counted(int(gaps.sum()), 'cell')} in {counted(rows, 'row')} had no value."
     if rows > empty:
         note += " Such a row is clustered by its other cells."
     if empty:
-        note += f" For {count(empty, 'row')} with no value at all, the label is only a guess."
+        note += f" For {counted(empty, 'row')} with no value at all, the label is only a guess."
     return note
 
 

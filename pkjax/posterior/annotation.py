@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Int
 
-from pkjax.posterior.text import listed
+from pkjax._wording import listed
 
 Name = str | int | float | bool
 Rows = Int[np.ndarray, " some"]
@@ -76,7 +76,7 @@ class Annotation:
         if (found := self._numbers.get(name, self._numbers.get(str(name)))) is None:
             raise ValueError(
                 f"There is no group {name!r}. The fit has "
-                f"{listed([repr(own) for own in self.group_names], 12)}. For a group not yet seen, "
+                f"{listed([repr(own) for own in self.group_names])}. For a group not yet seen, "
                 "leave group= out."
             )
         return found

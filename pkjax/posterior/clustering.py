@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pkjax._checks import as_probability
+from pkjax._wording import counted
 from pkjax.posterior.advice import Advice
 from pkjax.posterior.annotation import Annotation
 from pkjax.posterior.atoms import Sampled
@@ -18,7 +19,7 @@ from pkjax.posterior.grouping import Grouping
 from pkjax.posterior.marks import marks, marks_within, parting_power, ranked
 from pkjax.posterior.parameters import parameters
 from pkjax.posterior.shares import Shares
-from pkjax.posterior.text import align, count, one_line, plain, wrap
+from pkjax.posterior.text import align, one_line, plain, wrap
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +50,7 @@ class CredibleBall:
     def __repr__(self) -> str:
         return (
             f"{100 * self.prob:g}% credible ball: radius {self.radius:.3g}, with "
-            f"{self.coarsest.max() + 1:,} to {count(self.finest.max() + 1, 'cluster')}"
+            f"{self.coarsest.max() + 1:,} to {counted(self.finest.max() + 1, 'cluster')}"
         )
 
 
@@ -216,13 +217,13 @@ class Clustering:
             "vi": f"Expected variation of information: {self.expected_loss:.3g} bits",
             "binder": f"Expected Binder loss: {self.expected_loss:.3g} of all pairs",
         }[self.loss]
-        stored = count(self.stored_draws, "stored draw")
-        clusters = count(self.num_clusters, "cluster")
+        stored = counted(self.stored_draws, "stored draw")
+        clusters = counted(self.num_clusters, "cluster")
         basis = stored
         if self.num_draws < self.stored_draws:
             basis = f"{self.num_draws:,} of {stored}[ (see `max_draws`)]"
         lines = [
-            f"{clusters} of {count(len(self.labels), 'row')}, from {basis}",
+            f"{clusters} of {counted(len(self.labels), 'row')}, from {basis}",
             loss,
             repr(self.ball),
             "",
@@ -230,7 +231,7 @@ class Clustering:
             "Columns of the data show their mean (SD), or their commonest value.",
         ]
         if self.num_clusters > _PRINTED_CLUSTERS or len(self._columns) > _PRINTED_COLUMNS:
-            whole = f"{clusters} and {count(len(self._columns), 'column')}"
+            whole = f"{clusters} and {counted(len(self._columns), 'column')}"
             lines.append(f"`table()` has all {whole}.")
         return Advice.of("\n".join(lines), table="\n".join(align(self._printed_rows())))
 
@@ -251,7 +252,7 @@ class Clustering:
                 words.append(", ".join(part["marks"]) or "no one column")
             if rest := inside[_PRINTED_COMPONENTS:]:
                 rows.append(["  other", f"{sum(part['size'] for part in rest):,}", "", ""])
-                words.append(f"({count(len(rest), 'smaller part')})")
+                words.append(f"({counted(len(rest), 'smaller part')})")
         table = align(rows)
         lines = [
             wrap(f"{a:{len(table[0])}}  {b}", len(table[0]) + 2)
@@ -259,7 +260,7 @@ class Clustering:
         ]
         if (more := self.num_clusters - _PRINTED_CLUSTERS) > 0:
             held = self.sizes[_PRINTED_CLUSTERS:].sum()
-            lines.append([f"and {count(more, 'smaller cluster')}, with {count(held, 'row')}"])
+            lines.append([f"and {counted(more, 'smaller cluster')}, with {counted(held, 'row')}"])
         if any(row[0] == "  part" for row in rows):
             lines.append(
                 ["A part is a component that no valley parts from the rest of its cluster."]

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from pkjax._wording import counted
 from pkjax.components.regression import LinearRegression
 from pkjax.posterior.clustering import Clustering
 from pkjax.posterior.columns import Column
@@ -19,7 +20,7 @@ from pkjax.posterior.style import (
     finish,
     sample_rows,
 )
-from pkjax.posterior.text import count, one_line
+from pkjax.posterior.text import one_line
 
 if TYPE_CHECKING:
     from pkjax.posterior.posterior import Posterior
@@ -120,7 +121,7 @@ def _scatter(ax: Axes, across: Column, up: Column, clustering: Clustering) -> No
         ax.plot([], [], "o", color=PALETTE[k], markersize=5, label=f"cluster {k} ({size:,})")
     _tick(ax.xaxis, across)
     _tick(ax.yaxis, up)
-    title = f"{count(clustering.num_clusters, 'cluster')}, paler where less certain"
+    title = f"{counted(clustering.num_clusters, 'cluster')}, paler where less certain"
     if len(rows) < len(across.values):
         title += f" ({len(rows):,} of {len(across.values):,} rows)"
     finish(ax, title, across.name, up.name, legend=True)
@@ -160,7 +161,7 @@ def bulk(column: Column) -> tuple[np.ndarray, float, float, str]:
     reach = 10 * (high - low) if high > low and not column.levels else np.inf
     near = values[(low - reach <= values) & (values <= high + reach)]
     beyond = len(values) - len(near)
-    return near, near.min(), near.max(), f" ({count(beyond, 'row')} off the axis)" * (beyond > 0)
+    return near, near.min(), near.max(), f" ({counted(beyond, 'row')} off the axis)" * (beyond > 0)
 
 
 def _rank(column: Column, clustering: Clustering) -> tuple[bool, float]:

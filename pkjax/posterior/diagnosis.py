@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from pkjax._wording import counted
 from pkjax.posterior import convergence
 from pkjax.posterior.advice import Advice
 from pkjax.posterior.convergence import LEAST_DRAWS, MANY_CHAINS, Trace, Vectors
 from pkjax.posterior.draws import Draws, RunInfo
 from pkjax.posterior.misfit import misfit_warning
-from pkjax.posterior.text import count
 
 CLUSTERING = "clustering"
 
@@ -110,7 +110,7 @@ def diagnose(
         Advice.of(fault, names=", ".join(names)) for fault, names in faults.items()
     ]
     if not many and num_draws < LEAST_DRAWS:
-        warnings.append(Advice.of(_TOO_SHORT, draws=count(num_draws, "draw")))
+        warnings.append(Advice.of(_TOO_SHORT, draws=counted(num_draws, "draw")))
     watched = together.shape[1] * spacing * run.thin
     if watched >= _LONGEST_EXCURSION and together.shape[1] >= LEAST_DRAWS and _STUCK not in faults:
         warnings += _stray_warning(convergence.strays(together), num_chains)
@@ -123,7 +123,7 @@ def run_warnings(run: RunInfo, rates: dict[str, float]) -> Iterator[str]:
         yield "The run was interrupted, so it holds fewer draws than were asked for."
     if run.exhausted_sweeps:
         yield (
-            f"In {count(run.exhausted_sweeps, 'sweep')} a slice or rejection loop reached its "
+            f"In {counted(run.exhausted_sweeps, 'sweep')} a slice or rejection loop reached its "
             "bound, so those sweeps were not exact. Try less extreme hyperparameters, float64, "
             "or another sampler."
         )
@@ -152,7 +152,9 @@ def _stray_warning(strays: list[int], num_chains: int) -> list[str]:
     if not strays:
         return []
     named = ", ".join(map(str, strays[:8])) + (", ..." if len(strays) > 8 else "")
-    return [Advice.of(_STRAYS, some=count(len(strays), "chain"), chains=num_chains, indices=named)]
+    return [
+        Advice.of(_STRAYS, some=counted(len(strays), "chain"), chains=num_chains, indices=named)
+    ]
 
 
 def pair_traces(draws: Draws) -> tuple[Vectors, int]:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from pkjax._wording import listed
 from pkjax.components.table import as_table, find_column
 from pkjax.posterior.atoms import HostAtoms, Sampled
 from pkjax.posterior.draws import blocks
-from pkjax.posterior.text import listed
 
 Points = Float[np.ndarray, " points"]
 Rows = Float[np.ndarray, "points d"]

@@ -12,12 +12,12 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 from scipy.cluster import hierarchy
 
+from pkjax._wording import counted
 from pkjax.generative import prior_num_clusters
 from pkjax.posterior.clustering import Clustering
 from pkjax.posterior.columns import columns_of, renamed
 from pkjax.posterior.data_plots import plot_data
 from pkjax.posterior.style import ACCENT, INK, MOST_DRAWS, PALETTE, colours, finish, sample_rows
-from pkjax.posterior.text import count
 
 if TYPE_CHECKING:
     from pkjax.posterior.posterior import Posterior
@@ -146,7 +146,7 @@ def _trace(ax: Axes, post: "Posterior", quantity: str, titled: bool = True) -> N
     marker = "o" if len(draws) < 20 else ""
     for chain, colour in zip(trace[:_TRACED_CHAINS], PALETTE, strict=False):
         ax.plot(draws, chain, color=colour, lw=0.7, alpha=0.75, marker=marker, markersize=3)
-    title = f"Traces of {count(chains, 'chain')}"
+    title = f"Traces of {counted(chains, 'chain')}"
     if chains > _TRACED_CHAINS:
         title = f"Traces of {_TRACED_CHAINS} of {chains:,} chains"
     if len(trace) > _TRACED_CHAINS:

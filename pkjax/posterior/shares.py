@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from pkjax._wording import counted
 from pkjax.posterior.annotation import Name
-from pkjax.posterior.text import WIDTH, align, count, one_line, wrap
+from pkjax.posterior.text import WIDTH, align, one_line, wrap
 
 Table = Float[np.ndarray, "groups clusters"]
 
@@ -53,6 +54,6 @@ class Shares(NamedTuple):
         lines = [f"Each group's share of each cluster, with {self.prob:.0%} intervals:"]
         lines += align([row[:across] for row in table])
         if len(shown) < len(self.names) or across < len(table[0]):
-            whole = f"{count(len(self.names), 'group')} and {count(len(titles), 'cluster')}"
+            whole = f"{counted(len(self.names), 'group')} and {counted(len(titles), 'cluster')}"
             lines += wrap(f"`partition().shares()` has all {whole}.")
         return lines

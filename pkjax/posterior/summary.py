@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pkjax._wording import counted, listed
 from pkjax.model import Mixture
 from pkjax.posterior.clustering import Clustering
 from pkjax.posterior.convergence import MANY_CHAINS
 from pkjax.posterior.diagnosis import Diagnostic, diagnose, run_warnings
 from pkjax.posterior.draws import Draws, RunInfo, Traces
-from pkjax.posterior.text import WIDTH, align, count, figure, listed, one_line, plain, wrap
+from pkjax.posterior.text import WIDTH, align, figure, one_line, plain, wrap
 
 if TYPE_CHECKING:
     from pkjax.posterior.verdict import Verdict
@@ -82,8 +83,9 @@ class Summary:
     def __repr__(self) -> str:
         thinned = f", one in every {self.thin:,} sweeps," if self.thin > 1 else ""
         run = (
-            f"{count(self.rows, 'row')}; {self.sampler} sampler; {count(self.chains, 'chain')} of "
-            f"{count(self.draws, 'draw')}{thinned} after {count(self.warmup, 'sweep')} of warm-up"
+            f"{counted(self.rows, 'row')}; {self.sampler} sampler; "
+            f"{counted(self.chains, 'chain')} of {counted(self.draws, 'draw')}{thinned} "
+            f"after {counted(self.warmup, 'sweep')} of warm-up"
         )
         mean = self.quantities["num_clusters"].mean
         remarks = [
@@ -119,7 +121,7 @@ class Summary:
             model = model.replace(f"{k.low:.0f} to ", "")
         if clustering._grouping:
             model += " The groups share them, each with weights of its own."
-        found = f"{count(clustering.num_clusters, 'cluster')} in {count(self.rows, 'row')}"
+        found = f"{counted(clustering.num_clusters, 'cluster')} in {counted(self.rows, 'row')}"
         sections = [
             [found],
             clustering._overview(),

@@ -31,15 +31,6 @@ def wrap(text: str, indent: int = 2) -> list[str]:
     return textwrap.wrap(text, WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def listed(items: Sequence[str], most: int = 8) -> str:
-    """The first `most` items, parted by commas, and how many more there are."""
-    return ", ".join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)
-
-
 def figure(value: float, spread: float = 0.0) -> str:
     """`value` to three digits, or to as many as resolve a tenth of `spread`."""
     if not math.isfinite(value) or value == 0:

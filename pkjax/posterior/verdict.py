@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pkjax._wording import counted
 from pkjax.posterior import convergence
 from pkjax.posterior.advice import Advice
 from pkjax.posterior.agreement import Agreement, agreement
 from pkjax.posterior.convergence import Vectors
 from pkjax.posterior.diagnosis import CLUSTERING, Diagnostic, pair_traces
 from pkjax.posterior.draws import Draws
-from pkjax.posterior.text import count
 
 DENSITY = "density"
 
@@ -72,13 +72,13 @@ class Verdict(NamedTuple):
         worst = np.sort(disputed[:_NAMED_ROWS])
         named = ", ".join(map(str, worst if lines is None else np.asarray(lines)[worst]))
         facts = {
-            "some": count(len(disputed), "row"),
+            "some": counted(len(disputed), "row"),
             "rows": self.rows,
             "share": len(disputed) / self.rows,
             "named": f"rows {named} (counting from 0)" if lines is None else f"lines {named}",
             "index": index,
             "rhat": self.rhats[DENSITY],
-            "draws": count(self.draws, "draw"),
+            "draws": counted(self.draws, "draw"),
         }
         each = zip((_DISPUTE, _UNSTEADY, _DENSITY, _TOO_SHORT), self._faults(1), strict=True)
         return [Advice.of(template, **facts) for template, found in each if found]

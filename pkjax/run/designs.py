@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from pkjax._wording import listed
 from pkjax.components.data import Design
 from pkjax.kernels.samplers import hybrid, tallied
 from pkjax.kernels.weighted.binned import can_be_tallied
 from pkjax.model import Mixture
 from pkjax.posterior.annotation import Annotation
 from pkjax.posterior.draws import Draws, blocks
-from pkjax.posterior.text import listed
 from pkjax.priors.hierarchical import Hierarchical
 
 # A tallied row costs about as much as this many copies, and few copies cost little in all.
@@ -84,7 +84,7 @@ def lay_out(annotation: Annotation, model: Mixture, x: np.ndarray, factory: Any)
         present, known = np.unique(np.append(-1, known[rows]), return_inverse=True)
         known = (known[1:] - 1).astype(np.int32) if len(present) > 1 else None
         if limit is not None and len(present) - 1 > limit:
-            names = listed([repr(annotation.class_names[code]) for code in present[1:]], 12)
+            names = listed([repr(annotation.class_names[code]) for code in present[1:]])
             raise ValueError(
                 f"known has {len(present) - 1} different labels ({names}), each with a cluster of "
                 f"its own, but only {limit} are allowed. Raise clusters= or the prior's components."

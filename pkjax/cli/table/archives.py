@@ -10,9 +10,9 @@ from collections.abc import Callable
 from pathlib import PurePosixPath
 from typing import Any
 
+from pkjax._wording import listed, quoted
 from pkjax.cli.table.formats import Format, damaged, format_of
 from pkjax.cli.table.limits import check_size
-from pkjax.cli.table.wording import listed, quoted
 
 UNPACKING_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
 

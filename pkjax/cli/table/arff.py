@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pkjax._wording import counted, quoted
 from pkjax.cli.table.cells import printable
 from pkjax.cli.table.layout import Layout
 from pkjax.cli.table.limits import check_size
-from pkjax.cli.table.wording import counted, quoted
 
 _START = re.compile(r"(?i)(?:\s|%.*+)*+@(relation|attribute)\s")
 _QUOTED = r"""'(?:\\.|[^'\\])*+'|"(?:\\.|[^"\\])*+\""""

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pkjax._wording import quoted
 from pkjax.cli.table.cells import is_infinite, printable
 from pkjax.cli.table.numbers import ParsedNumbers
-from pkjax.cli.table.wording import quoted
 from pkjax.kinds.marks import MISSING_MARKS
 
 _MOST_PREAMBLE = 10  # rows that may have passed for data above the true header

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator
 from itertools import accumulate, groupby, takewhile
 from typing import Any, NamedTuple
 
+from pkjax._wording import quoted
 from pkjax.cli.table.comments import comment_mark, is_plain_comment, is_sentence
 from pkjax.cli.table.grid import Grid, usual_width
 from pkjax.cli.table.limits import check_size
 from pkjax.cli.table.numbers import spelling_of
 from pkjax.cli.table.options import ReadOptions
-from pkjax.cli.table.wording import quoted
 
 SPACES = " "  # any run of spaces and tabs
 ONE_COLUMN = "\x1f"

@@ -5,8 +5,8 @@ from enum import StrEnum
 
 import numpy as np
 
+from pkjax._wording import quoted
 from pkjax.cli.table.columns import FileColumn
-from pkjax.cli.table.wording import quoted
 from pkjax.kinds import roles
 from pkjax.kinds.codes import describe_codes, missing_codes
 from pkjax.kinds.names import words_of

@@ -6,6 +6,7 @@ from itertools import takewhile
 
 import numpy as np
 
+from pkjax._wording import counted, on_lines, quoted
 from pkjax.cli.table.cells import printable, tidy
 from pkjax.cli.table.comments import comment_mark
 from pkjax.cli.table.delimited import SPACES
@@ -15,7 +16,6 @@ from pkjax.cli.table.header import Start, find_start
 from pkjax.cli.table.limits import check_size
 from pkjax.cli.table.numbers import spelling_of
 from pkjax.cli.table.options import ReadOptions
-from pkjax.cli.table.wording import counted, on_lines, quoted
 from pkjax.kinds.marks import MISSING_NUMBER_MARKS
 
 _TOTAL = re.compile(

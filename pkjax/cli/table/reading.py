@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pkjax._wording import quoted
 from pkjax.cli.table.archives import unpack
 from pkjax.cli.table.arff import is_arff, read_arff
 from pkjax.cli.table.cells import StoredNumber, printable, tidy
@@ -18,7 +19,6 @@ from pkjax.cli.table.limits import LIMITS, check_size
 from pkjax.cli.table.numbers import ParsedNumbers
 from pkjax.cli.table.options import ReadOptions
 from pkjax.cli.table.typed import READERS, read_typed
-from pkjax.cli.table.wording import quoted
 from pkjax.cli.table.workbook import WORKBOOKS, read_workbook
 
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from pkjax._wording import listed, quoted
 from pkjax.cli.table.cells import StoredNumber, printable
 from pkjax.cli.table.formats import Format, damaged
 from pkjax.cli.table.layout import Layout
 from pkjax.cli.table.limits import LIMITS, TooLarge, check_extent, check_size
 from pkjax.cli.table.options import ReadOptions
-from pkjax.cli.table.wording import listed, quoted
 
 _CARD = 80  # a SAS transport file is padded with spaces to a multiple of this
 _SAS_MEMBER = b"HEADER RECORD*******MEMBER  HEADER RECORD"

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
+from pkjax._wording import listed, quoted
 from pkjax.cli.table.archives import UNPACKING_ERRORS
 from pkjax.cli.table.cells import StoredNumber
 from pkjax.cli.table.formats import Format, damaged
@@ -12,7 +13,6 @@ from pkjax.cli.table.gaps import Closed, close_ods, close_xlsx
 from pkjax.cli.table.grid import Grid
 from pkjax.cli.table.limits import check_extent
 from pkjax.cli.table.options import ReadOptions
-from pkjax.cli.table.wording import listed, quoted
 
 WORKBOOKS = {Format.XLSX: close_xlsx, Format.ODS: close_ods, Format.XLS: Closed}
 
