@@ -32,10 +32,10 @@ def guess_selection(
     """Settle all that the flags --columns, --family and --missing leave open."""
     chosen, given, left_out = choose_columns(table, columns, families, numbers.Kind.named)
     variables = {column.name: _variable(column, given[column.name]) for column in chosen}
-    values = {name: v.values for name, v in variables.items() if v.family == Family.NORMAL}
-    codes = {name: _codes(v) for name, v in variables.items() if name not in values}
+    cells = {name: _encoded(variable) for name, variable in variables.items()}
+    guesses = {name: variable.guess for name, variable in variables.items() if variable.guess}
     keep = [name for name in variables if columns or given[name]]
-    left_out |= redundant(values, codes, {name: quoted(name) for name in variables}, keep)
+    left_out |= redundant(cells, guesses, {name: quoted(name) for name in variables}, keep)
     kept = [variable for name, variable in variables.items() if name not in left_out]
     incomplete, fitted = rows_to_fit(kept, missing, keeps_gaps=True)
     numeric = [variable for variable in kept if variable.family == Family.NORMAL]
@@ -72,6 +72,8 @@ def _check_cells(variable: Variable, kind: numbers.Kind) -> None:
         )
 
 
-def _codes(variable: Variable) -> np.ndarray:
+def _encoded(variable: Variable) -> np.ndarray:
+    if variable.family == Family.NORMAL:
+        return variable.values
     codes = np.unique(variable.values.astype(str), return_inverse=True)[1]
     return np.where(variable.missing, np.nan, codes)

@@ -109,9 +109,11 @@ def _sort_columns(table: Table, given: dict[int, Kind]) -> tuple[dict[int, Numbe
             numbers[j] = table.take([j], flat=True).numbers(allow_missing=True)
     for j, values in numbers.items():
         guesses[j] = guess_numbers(table.names[j] if table.names else None, values, given.get(j))
-    codes = {j: _codes(table, j) for j in sorted(guesses) if guesses[j].kind == Kind.CATEGORY}
-    numbers = {j: numbers[j] for j in sorted(guesses) if j not in codes}
-    left_out |= redundant(numbers, codes, {j: table.title(j) for j in guesses}, given)
+    cells = {
+        j: _codes(table, j) if guesses[j].kind == Kind.CATEGORY else numbers[j]
+        for j in sorted(guesses)
+    }
+    left_out |= redundant(cells, guesses, {j: table.title(j) for j in guesses}, given)
     reasons = [f"{table.title(j)} ({left_out[j]})" for j in sorted(left_out)]
     if len(left_out) == table.width:
         raise ValueError(

@@ -43,6 +43,7 @@ SERIAL = re.compile(
     r"(.* )?(index|idx|key|no|nr|num|number|row|obs|observation|case|subject|seq|pin)|"
 )
 DATE = re.compile(r"(.* )?(date|datum|datetime|timestamp|yyyymmdd)( .*)?")
+COUNT = re.compile(r"(.* )?(counts?|visits|cases|events)|(n|num|number of) .*")
 QUANTITY = re.compile(
     r"""(?x) (.*\ )? (
         ages? | alter | edad | (year|yr|month|week|day|hour|hr|minute|second)s? | jahr | tag | año

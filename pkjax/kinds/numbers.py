@@ -1,14 +1,12 @@
 """What kind of numbers a column holds, and the step to which they were rounded."""
 
-import re
 from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
 
-from pkjax.kinds.names import words_of
+from pkjax.kinds.names import COUNT, words_of
 
-_COUNT_NAME = re.compile(r"(.* )?(counts?|visits|cases|events|reads)|(n|num|number of) .*")
 _LONGEST_SCALE = 10  # from a rating's lowest to its highest
 _ON_GRID = 0.85  # the share of cells that must be multiples of a step
 _SAMPLE = 2000
@@ -81,7 +79,7 @@ def rounding_step(values: np.ndarray) -> float:
 def _kind(words: str, values: np.ndarray, step: float) -> Kind:
     levels = np.unique(values)
     lowest, span, whole = levels[0], np.ptp(levels), not (levels % 1).any()
-    if whole and lowest >= 0 and _COUNT_NAME.fullmatch(words):
+    if whole and lowest >= 0 and COUNT.fullmatch(words):
         return Kind.COUNT
     if len(levels) == 2 and len(values) >= 5 and whole and span == 1:
         return Kind.CATEGORY

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from pkjax.kinds.numbers import rounding_step
+from pkjax.kinds.numbers import Kind, Numbers, rounding_step
 
 Key = TypeVar("Key")
 
@@ -18,8 +18,8 @@ _EXACT = 1e-6  # of a column's SD, which is about what float32 resolves
 
 
 def redundant(
-    numbers: Mapping[Key, np.ndarray],
-    categories: Mapping[Key, np.ndarray],
+    columns: Mapping[Key, np.ndarray],
+    guesses: Mapping[Key, Numbers],
     titles: Mapping[Key, str],
     keep: Collection[Key] = (),
 ) -> dict[Key, str]:
@@ -29,7 +29,8 @@ def redundant(
     much under the base measure that real ones are run together.
     Categories come as codes, and a missing cell is NaN.
     """
-    columns = {**numbers, **categories}
+    categories = {key: columns[key] for key in columns if guesses[key].kind == Kind.CATEGORY}
+    numbers = {key: columns[key] for key in columns if key not in categories}
     reasons = {key: "nearly all missing" for key in columns if _is_sparse(columns[key])}
     if len(reasons) == len(columns):
         reasons = {}

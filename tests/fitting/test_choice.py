@@ -64,13 +64,13 @@ def test_a_file_and_a_frame_get_the_same_guesses():
             "twice": 2 * np.exp(8 + B).round(),
         }
     )
-    plan = guess_selection(
+    selection = guess_selection(
         parse_table(frame.to_csv(index=False).encode(), "t", ReadOptions()), [], [], "auto"
     )
     choice = choose(frame, None, None)
-    assert {v.column.name: str(v.guess) for v in plan.variables} == choice.columns
+    assert {v.column.name: str(v.guess) for v in selection.variables} == choice.columns
     assert list(choice.columns) == ["depth", "income", "mood", "eggs", "coat"]
-    assert account_of(plan)["rows_fitted"] == N
+    assert account_of(selection)["rows_fitted"] == N
     assert choice.model.component.parts[0].imputes
 
 

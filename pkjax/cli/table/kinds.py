@@ -1,6 +1,5 @@
 """What a column of a file holds, and what about that is in doubt."""
 
-import re
 from enum import StrEnum
 
 import numpy as np
@@ -9,7 +8,7 @@ from pkjax._wording import quoted
 from pkjax.cli.table.columns import FileColumn
 from pkjax.kinds import roles
 from pkjax.kinds.codes import describe_codes, missing_codes
-from pkjax.kinds.names import words_of
+from pkjax.kinds.names import COUNT, words_of
 from pkjax.kinds.roles import MOST_CATEGORIES, Guess, Role
 
 __all__ = [
@@ -20,8 +19,6 @@ __all__ = [
     "guess_role",
     "holds_numbers",
 ]
-
-_COUNT = re.compile(r"(.* )?(counts?|visits|cases|events)|(n|num|number of) .*")
 
 
 class Content(StrEnum):
@@ -91,7 +88,7 @@ def _kind_of_whole_numbers(name: str, values: np.ndarray, levels: np.ndarray) ->
     A few values that recur are categories: a normal cluster would shrink onto each of them.
     """
     small = levels[0] >= 0 and levels[-1] < 1000
-    if small and _COUNT.fullmatch(name):
+    if small and COUNT.fullmatch(name):
         return Content.COUNT
     few = len(levels) <= min(5, len(values) / 10) and levels[0] != 0
     if few or levels.tolist() == [0, 1]:
