@@ -61,7 +61,17 @@ class AnnotatedPosterior(Posterior):
         if np.ndim(group):
             raise ValueError("Here group must be the name of one group. Ask for each in turn.")
         number = None if group is None else self._about.find_group(group)
-        return self._with_draws(self._grouping.of_group(number, drawn))
+        grouping = self._grouping if drawn else replace(self._grouping, draws=self._averaged)
+        return self._with_draws(grouping.of_group(number, drawn))
+
+    @cached_property
+    def _averaged(self) -> Draws:
+        if self._grouping is None:
+            return super()._averaged
+        shared = cast(Hierarchical, self.model.prior).prior
+        if not shared.surplus_may_vanish:
+            return self._draws
+        return self._with_mean_surplus(shared, self._grouping.draw_tables())
 
     def _by_group(
         self, x: np.ndarray, group: Any, answer: Callable[..., np.ndarray], drawn: bool = False

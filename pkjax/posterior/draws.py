@@ -41,6 +41,12 @@ class Draws(NamedTuple):
         weights = self.weights[cut], self.surplus[cut]
         return Draws(self.index[::stride], self.labels[cut], params, *weights)
 
+    def with_surplus(self, surplus: Float[np.ndarray, "chain stored"]) -> "Draws":
+        """With that surplus wherever it is not NaN, and the weights scaled to leave it."""
+        surplus = np.where(np.isnan(surplus), self.surplus, surplus).astype(self.surplus.dtype)
+        shares = self.weights / self.weights.sum(-1, keepdims=True)
+        return self._replace(weights=shares * (1 - surplus[..., None]), surplus=surplus)
+
     def spread(self, most: int | None) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
         """The chain and place of every stored draw, or of `most` spread evenly among them."""
         total = self.surplus.size

@@ -43,6 +43,22 @@ class Grouping:
         weights = _dirichlet(shapes, drawn=True).astype(self.draws.weights.dtype)
         return self.draws._replace(weights=weights[..., :-1], surplus=weights[..., -1])
 
+    def draw_tables(self) -> Int[np.ndarray, "chain stored"]:
+        """How many times the groups drew on the shared weights, given each draw."""
+        random, found = np.random.default_rng(0), np.zeros(self.draws.surplus.size, int)
+        rates = (self.concentration[..., None] * self.draws.weights).reshape(len(found), -1)
+        width = self.draws.labels.shape[-1] + rates.shape[1] * len(self.annotation.group_names)
+        for some in blocks(len(found), width):
+            places = np.unravel_index(np.arange(len(found))[some], self.draws.surplus.shape)
+            sizes = np.array([self._sizes_in(at) for at in zip(*places, strict=True)])
+            draw, slot, _ = np.nonzero(sizes)
+            left, rate = sizes[sizes > 0], np.maximum(rates[some][draw, slot], 1e-300)
+            while len(left):  # one table after another takes its rows
+                found[some] += np.bincount(draw, minlength=len(sizes))
+                left = random.binomial(left - 1, random.random(len(left)) ** (1 / rate))
+                draw, rate, left = draw[left > 0], rate[left > 0], left[left > 0]
+        return found.reshape(self.draws.surplus.shape)
+
     def shares(self, labels: Int[np.ndarray, " rows"], prob: float) -> Shares:
         """Each group's weight on each cluster of `labels`.
 

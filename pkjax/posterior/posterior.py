@@ -29,6 +29,7 @@ from pkjax.posterior.predictive import Pointwise, Predictive, Values
 from pkjax.posterior.similarity import similarity
 from pkjax.posterior.source import Source
 from pkjax.posterior.summary import Summary, summarise, summarise_fit
+from pkjax.priors.base import Prior
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -614,7 +615,26 @@ class Posterior:
         """With one group's weights in place of the shared ones: their means, or `drawn` ones."""
         if group is not None:
             raise ValueError(f"This fit had no groups=, so it has no group {group!r:.60}.")
-        return self
+        if drawn or not self.model.prior.surplus_may_vanish:
+            return self
+        return replace(self, _draws=self._averaged)
+
+    @cached_property
+    def _averaged(self) -> Draws:
+        sizes = self._annotation.sizes if self._annotation else None
+        rows = len(self.data) if sizes is None else sizes[0, 0].sum()
+        return self._with_mean_surplus(self.model.prior, rows)
+
+    def _with_mean_surplus(self, prior: Prior, seated: Any) -> Draws:
+        """The draws for an answer that is a mean over them, where `prior` has `seated` so many.
+
+        A finite mixture may have an empty component in one draw of a million. Yet far from the
+        data, that draw holds all the density.
+        """
+        at = np.s_[: len(self.surplus), self.stored_draws]
+        values = {name: self.hyperparameters[name][at] for name in prior.hyperpriors}
+        occupied = np.count_nonzero(self.weights, -1)
+        return self._draws.with_surplus(prior.mean_surplus(occupied, seated, values))
 
     def _by_group(
         self, x: np.ndarray, group: Any, answer: Callable[..., np.ndarray], drawn: bool = False

@@ -143,6 +143,20 @@ class Prior(Module):
         """The most clusters that a partition can have, if there is such a number."""
         return None
 
+    @property
+    def surplus_may_vanish(self) -> bool:
+        """Whether nearly every draw may have no surplus. If so, it must give `mean_surplus`."""
+        return False
+
+    def mean_surplus(
+        self, num_clusters: np.ndarray, n: Any, values: dict[str, np.ndarray]
+    ) -> np.ndarray:
+        """The chance that row n + 1 opens a cluster, on the host, under the unknowns' `values`.
+
+        It may be NaN where the surplus is seldom zero.
+        """
+        raise NotImplementedError
+
     def log_eppf(self, counts: Counts, n: int) -> Scalar:
         """The log probability of one partition of n rows into blocks of the given sizes.
 

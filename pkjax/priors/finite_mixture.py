@@ -1,10 +1,11 @@
 """Mixtures of finite mixtures (Miller and Harrison 2018)."""
 
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.nn import softplus
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -28,6 +29,7 @@ from pkjax.random.numerics import log1mexp, log_rising
 from pkjax.random.walk import walk
 
 _REACHES = (5, 2, 1)  # of the latent's steps, in standard deviations
+_MOST_EMPTY = 64  # components, in the sum for the mean surplus
 
 
 class FiniteMixture(GibbsPrior):
@@ -73,6 +75,26 @@ class FiniteMixture(GibbsPrior):
     @property
     def most_clusters(self) -> int | None:
         return self.components
+
+    @property
+    def surplus_may_vanish(self) -> bool:
+        return not self.components
+
+    def mean_surplus(
+        self, num_clusters: np.ndarray, n: Any, values: dict[str, np.ndarray]
+    ) -> np.ndarray:
+        from scipy import special
+
+        given = num_clusters, n, values.get("gamma", self.gamma), values.get("p", self.p)
+        cases = np.stack(np.broadcast_arrays(*given), -1).astype(float)
+        distinct, places = np.unique(cases.reshape(-1, 4), axis=0, return_inverse=True)
+        (k, n, gamma, p), empty = distinct.T[..., None], np.arange(_MOST_EMPTY)
+        m = k + empty
+        log_terms = empty * np.log1p(-p) + special.gammaln(m + 1) - special.gammaln(empty + 1)
+        chances = special.softmax(log_terms + special.betaln(gamma * m, n), 1)
+        means = (chances * gamma * empty / (gamma * m + n)).sum(1)
+        is_whole = chances[:, -1] <= 1e-9 * means
+        return np.where(is_whole, means, np.nan)[places].reshape(cases.shape[:-1])
 
     def _log_blocks(self, counts: Counts) -> Scalar:
         sizes = jnp.maximum(counts, 1).astype(self.dtype)
