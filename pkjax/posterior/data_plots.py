@@ -1,6 +1,6 @@
 """The picture of the data: with a density, with a regression line, or coloured by cluster."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,6 +10,7 @@ from pkjax._wording import counted
 from pkjax.components.regression import LinearRegression
 from pkjax.posterior.clustering import Clustering
 from pkjax.posterior.columns import Column
+from pkjax.posterior.plotted import Plotted
 from pkjax.posterior.style import (
     AS_TEXT,
     FAINT,
@@ -22,15 +23,12 @@ from pkjax.posterior.style import (
 )
 from pkjax.posterior.text import one_line
 
-if TYPE_CHECKING:
-    from pkjax.posterior.posterior import Posterior
-
 _GRID = 400
 _MOST_MARKS = 5000
 _MOST_TICKS = 25
 
 
-def plot_data(ax: Axes, post: "Posterior", columns: list[Column], clustering: Clustering) -> None:
+def plot_data(ax: Axes, post: Plotted, columns: list[Column], clustering: Clustering) -> None:
     """Choose the picture that suits the columns."""
     component = post.model.component
     if isinstance(component, LinearRegression):
@@ -49,7 +47,7 @@ def plot_data(ax: Axes, post: "Posterior", columns: list[Column], clustering: Cl
         _probabilities(ax, post, columns[0], clustering)
 
 
-def _density(ax: Axes, post: "Posterior", column: Column, clustering: Clustering) -> None:
+def _density(ax: Axes, post: Plotted, column: Column, clustering: Clustering) -> None:
     values, low, high, title = bulk(column)
     margin = 0.12 * (high - low) or 3 * float(np.squeeze(post._units.scale))
     # Denser where the data are, so that a narrow cluster is not stepped over.
@@ -66,7 +64,7 @@ def _density(ax: Axes, post: "Posterior", column: Column, clustering: Clustering
     finish(ax, f"Predictive density{title}", column.name, "density", legend=True)
 
 
-def _probabilities(ax: Axes, post: "Posterior", column: Column, clustering: Clustering) -> None:
+def _probabilities(ax: Axes, post: Plotted, column: Column, clustering: Clustering) -> None:
     values, low, high, title = bulk(column)
     if column.levels:
         low, high = 0, len(column.levels) - 1
@@ -90,7 +88,7 @@ def _probabilities(ax: Axes, post: "Posterior", column: Column, clustering: Clus
 
 
 def _regression(
-    ax: Axes, post: "Posterior", columns: list[Column], response: int, clustering: Clustering
+    ax: Axes, post: Plotted, columns: list[Column], response: int, clustering: Clustering
 ) -> None:
     covariates = np.delete(post.data, response, axis=1)
     across = columns[response == 0]

@@ -1,8 +1,6 @@
 """Pictures of a posterior. Each panel draws on any axis, and changes no matplotlib setting."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,10 +15,8 @@ from pkjax.generative import prior_num_clusters
 from pkjax.posterior.clustering import Clustering
 from pkjax.posterior.columns import columns_of, renamed
 from pkjax.posterior.data_plots import plot_data
+from pkjax.posterior.plotted import Plotted
 from pkjax.posterior.style import ACCENT, INK, MOST_DRAWS, PALETTE, colours, finish, sample_rows
-
-if TYPE_CHECKING:
-    from pkjax.posterior.posterior import Posterior
 
 _SIMILARITY_ROWS = 400
 _TRACED_CHAINS = 4
@@ -34,7 +30,7 @@ _TRACE_TITLES = {
 
 
 def plot(
-    post: "Posterior",
+    post: Plotted,
     kind: str | None,
     ax: Axes | None,
     names: Sequence[str] | None,
@@ -72,7 +68,7 @@ def plot(
     return figure
 
 
-def _unknowns(post: "Posterior") -> list[str]:
+def _unknowns(post: Plotted) -> list[str]:
     return [name for name in post._traces.scalars if name not in _TRACE_TITLES]
 
 
@@ -89,7 +85,7 @@ def _check_choice(name: str, value: str, choices: list[str]) -> None:
         raise ValueError(f"{name} must be one of {choices}, but is {value!r}.")
 
 
-def _num_clusters(ax: Axes, post: "Posterior") -> None:
+def _num_clusters(ax: Axes, post: Plotted) -> None:
     values, counts = np.unique(post.num_clusters, return_counts=True)
     ax.bar(values, counts / counts.sum(), width=0.85, color=PALETTE[0], label="posterior")
     noun = "components" if post._merges(None) else "clusters"
@@ -109,7 +105,7 @@ def _num_clusters(ax: Axes, post: "Posterior") -> None:
     finish(ax, title, noun, "probability", legend=True)
 
 
-def _similarity(ax: Axes, post: "Posterior", clustering: Clustering) -> None:
+def _similarity(ax: Axes, post: Plotted, clustering: Clustering) -> None:
     rows = sample_rows(len(post.data), _SIMILARITY_ROWS)
     together, labels = post.similarity(rows, max_draws=MOST_DRAWS), clustering.labels[rows]
     order = np.zeros(1, int)
@@ -134,11 +130,11 @@ def _similarity(ax: Axes, post: "Posterior", clustering: Clustering) -> None:
     ax.spines[:].set_visible(True)
 
 
-def _trace(ax: Axes, post: "Posterior", quantity: str, titled: bool = True) -> None:
+def _trace(ax: Axes, post: Plotted, quantity: str, titled: bool = True) -> None:
     chains = len(post.num_clusters)
     if quantity == "log_likelihood":
         stride = -(-post.labels[:_TRACED_CHAINS].size // _TRACED_LABELS)
-        some = replace(post, _draws=post._draws.thinned(_TRACED_CHAINS, stride))
+        some = post._thinned(_TRACED_CHAINS, stride)
         draws, trace = some.stored_draws, some.log_likelihood()
     else:
         trace = post._traces.scalars[quantity]

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -675,6 +675,9 @@ class Posterior:
         copies = self._copies[rows]
         return (np.where(copies > 0, terms, 0) * copies).sum(-1)
 
+    def _thinned(self, chains: int, stride: int) -> Self:
+        return replace(self, _draws=self._draws.thinned(chains, stride))
+
     def _merges(self, merge: bool | None) -> bool:
         if not isinstance(merge, bool | np.bool_ | None):
             raise ValueError(f"merge must be True or False, but is {merge!r}.")
@@ -709,40 +712,6 @@ class Posterior:
         if not isinstance(given, Clustering) or len(given.labels) != len(self.data):
             raise ValueError("clustering must be what partition() gave for the same rows.")
         return given
-
-
-def load(path: str | os.PathLike[str], model: Mixture | None = None) -> Posterior:
-    """The posterior that `Posterior.save` wrote. No code in the file is ever run.
-
-    Args:
-        path: the file.
-        model: the mixture that was sampled. It is needed only if it holds your own functions, which
-            cannot be stored.
-
-    Returns:
-        The posterior, which gives the answers that the saved one gave.
-
-    Raises:
-        ValueError: if the file is cut off, damaged or of a newer format, or if `model` is needed
-            and is missing or differs.
-        OSError: if there is no such file.
-
-    Examples:
-        >>> import tempfile
-        >>> import pkjax as pk
-        >>> x = pk.datasets.galaxy()
-        >>> model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal(20, 0.01, 2, 1))
-        >>> post = pk.sample(model, x, num_chains=4, num_samples=200, progress=False)
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     post.save(f"{folder}/galaxy.nc")
-        ...     pk.load(f"{folder}/galaxy.nc").labels.shape
-        (4, 200, 82)
-    """
-    from pkjax.posterior.annotated import AnnotatedPosterior
-    from pkjax.posterior.storage import read
-
-    parts = read(path, model)
-    return (AnnotatedPosterior if parts.annotation else Posterior)(*parts)
 
 
 def _answer_shape(given: Any, points: int, width: int) -> tuple[int, ...]:
