@@ -31,7 +31,7 @@ HostParams = dict[str, np.ndarray]  # under any leading axes
 ROWS_AT_ONCE = 256
 
 
-class Column(NamedTuple):
+class ColumnType(NamedTuple):
     """What one column of the encoded data holds. A category's code is its place in `levels`."""
 
     name: str
@@ -145,10 +145,10 @@ class Component(Module):
     def _named(self, names: tuple[str, ...] | None) -> Self:
         return dataclasses.replace(self, columns=names)
 
-    def describe_columns(self, x: np.ndarray) -> list[Column]:
+    def describe_columns(self, x: np.ndarray) -> list[ColumnType]:
         """The name and kind of each column of the encoded data."""
         numbered = ["x"] if x.ndim == 1 else [f"x{j}" for j in range(x.shape[1])]
-        return [Column(name) for name in self.columns or numbered]
+        return [ColumnType(name) for name in self.columns or numbered]
 
     def row_template(self, n: int) -> np.ndarray:
         """Stand-in data of `n` rows, for `draw_base` and `draw_rows`."""

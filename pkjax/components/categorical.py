@@ -14,7 +14,7 @@ from pkjax._arrays import sum_in_line
 from pkjax._checks import POSITIVE, as_count
 from pkjax._unknowns import as_hyperparameter, shape_of
 from pkjax.components import learning
-from pkjax.components.base import Column, HostParams, Params, Rows
+from pkjax.components.base import ColumnType, HostParams, Params, Rows
 from pkjax.components.columnwise import Columnwise, by_slot, sum_columns
 from pkjax.components.conjugate import Roster, slots_last
 from pkjax.components.densities import log_dirichlet_density
@@ -144,9 +144,9 @@ class Categorical(Columnwise):
             table.refuse(column, bad, f"is an unknown category. The levels are {known}.")
         return codes
 
-    def describe_columns(self, x: np.ndarray) -> list[Column]:
+    def describe_columns(self, x: np.ndarray) -> list[ColumnType]:
         return [
-            Column(column.name, "category", self._levels_of(j))
+            ColumnType(column.name, "category", self._levels_of(j))
             for j, column in enumerate(super().describe_columns(x))
         ]
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from pkjax._checks import Range, as_real
-from pkjax.components.base import Column
+from pkjax.components.base import ColumnType
 from pkjax.components.conjugate import Conjugate
 from pkjax.components.data import Data
 from pkjax.components.table import Table
@@ -147,7 +147,7 @@ class LatentCells(Conjugate):
         step = scales.step * ~scales.logged / units.scale
         return {"kinds": None, "resolution": step if self.has_latent_cells else None}
 
-    def describe_columns(self, x: np.ndarray) -> list[Column]:
+    def describe_columns(self, x: np.ndarray) -> list[ColumnType]:
         columns = super().describe_columns(x)
         whole = np.broadcast_to(self._scales.whole, len(columns))
         return [c._replace(kind="count") if w else c for c, w in zip(columns, whole, strict=True)]

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import full_precision, select, sum_over_rows
 from pkjax._unknowns import bounds
-from pkjax.components.base import Column, Component, Params, Rows
+from pkjax.components.base import ColumnType, Component, Params, Rows
 from pkjax.components.custom_checks import check_base_suits_rows, check_rows_resolved
 from pkjax.components.custom_parameter import Parameter, as_base, is_distribution
 from pkjax.components.groups import Groups, count_labels
@@ -113,7 +113,7 @@ class Custom(Component):
     def encode_table(self, table: Table) -> np.ndarray:
         return self._covariates_last(table).numbers()
 
-    def describe_columns(self, x: np.ndarray) -> list[Column]:
+    def describe_columns(self, x: np.ndarray) -> list[ColumnType]:
         columns = super().describe_columns(x)
         first = len(columns) - len(self._covariates)
         responses = columns[:first]

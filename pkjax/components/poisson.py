@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from pkjax._checks import POSITIVE
 from pkjax._unknowns import as_hyperparameter
 from pkjax.components import learning
-from pkjax.components.base import Column, HostParams, Params, Rows
+from pkjax.components.base import ColumnType, HostParams, Params, Rows
 from pkjax.components.columnwise import Columnwise, sum_columns
 from pkjax.components.densities import log_gamma_density
 from pkjax.components.groups import Groups
@@ -82,7 +82,7 @@ class Poisson(Columnwise):
     def encode_table(self, table: Table) -> np.ndarray:
         return _counts(table, self.allows_missing)
 
-    def describe_columns(self, x: np.ndarray) -> list[Column]:
+    def describe_columns(self, x: np.ndarray) -> list[ColumnType]:
         return [column._replace(kind="count") for column in super().describe_columns(x)]
 
     def present(self, params: HostParams) -> HostParams:

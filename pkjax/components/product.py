@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax.components.base import Column, Component, HostParams, Params, Rows
+from pkjax.components.base import ColumnType, Component, HostParams, Params, Rows
 from pkjax.components.categorical import Categorical
 from pkjax.components.conjugate import Conjugate, Roster
 from pkjax.components.data import Data, values_of, with_bounds
@@ -218,7 +218,7 @@ class Product(Conjugate):
         ]
         return self._assemble(pieces, (len(pieces[0]),))
 
-    def describe_columns(self, x: np.ndarray) -> list[Column]:
+    def describe_columns(self, x: np.ndarray) -> list[ColumnType]:
         columns = super().describe_columns(x)
         for part, place, own in self._with(self.places, self._columns(x)):
             for j, column in zip(place, part.describe_columns(own), strict=True):

@@ -12,7 +12,7 @@ from pkjax._arrays import EXACT
 from pkjax._checks import POSITIVE, REAL
 from pkjax._unknowns import as_hyperparameter, is_unknown, rescaled, shape_of, typical
 from pkjax.components import learning
-from pkjax.components.base import Column, HostParams, Params, Rows
+from pkjax.components.base import ColumnType, HostParams, Params, Rows
 from pkjax.components.conjugate import Conjugate
 from pkjax.components.densities import (
     LOG_ROOT_TWO_PI,
@@ -138,7 +138,7 @@ class LinearRegression(Conjugate):
         table.find(self.response if table.names else self.response_index(table.width))
         return _regression_numbers(table)
 
-    def describe_columns(self, x: np.ndarray) -> list[Column]:
+    def describe_columns(self, x: np.ndarray) -> list[ColumnType]:
         y = self.response_index(x.shape[1])
         return [
             column if j == y else column._replace(kind="covariate")
