@@ -15,8 +15,8 @@ from pkjax.components.table import as_names, as_table
 from pkjax.components.units import Units
 from pkjax.model import Mixture
 from pkjax.posterior.annotation import Annotation
-from pkjax.posterior.describe import Foreign, agree, describe, rebuild
 from pkjax.posterior.draws import Draws, Fitted, RunInfo, Traces
+from pkjax.posterior.model_json import Foreign, agree, from_json, to_json
 from pkjax.posterior.source import Source
 
 FORMAT_VERSION = 2
@@ -79,7 +79,7 @@ def _tree(
         "inference_library": "pkjax",
         "inference_library_version": pkjax.__version__,
         "pkjax_format": FORMAT_VERSION,
-        "pkjax_model": json.dumps(describe(model)),
+        "pkjax_model": json.dumps(to_json(model)),
         "pkjax_columns": json.dumps(model.component.columns),
         "pkjax_run": json.dumps(dataclasses.asdict(run)),
     }
@@ -125,8 +125,8 @@ def read(path: str | os.PathLike[str], model: Mixture | None) -> Parts:
         )
     try:
         stored = json.loads(tree.attrs["pkjax_model"])
-        model = rebuild(stored) if model is None else _with_saved_names(model, tree)
-        if agree(stored, describe(model)):
+        model = from_json(stored) if model is None else _with_saved_names(model, tree)
+        if agree(stored, to_json(model)):
             return _from_tree(tree, model)
     except Foreign as foreign:
         raise ValueError(

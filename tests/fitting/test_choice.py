@@ -142,11 +142,11 @@ def test_bad_input_names_its_cause(table, options, message):
     ],
 )
 def test_every_family_can_learn_its_base_and_be_saved(family, names):
-    from pkjax.posterior.describe import agree, rebuild
-    from pkjax.posterior.describe import describe as as_json
+    from pkjax.posterior.model_json import agree, from_json
+    from pkjax.posterior.model_json import to_json as as_json
 
     x = np.c_[MOOD, MOOD[::-1] + 1]
     assert not family.from_data(x).hyperpriors
     learned = family.from_data(x, learn=True)
     assert set(learned.hyperpriors) == names
-    assert agree(as_json(rebuild(as_json(learned))), as_json(learned))
+    assert agree(as_json(from_json(as_json(learned))), as_json(learned))

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 import pytest
 
 import pkjax as pk
-from pkjax.posterior.describe import Foreign, agree, describe, rebuild
+from pkjax.posterior.model_json import Foreign, agree, from_json, to_json
 from tests.exactness import POINTS, lognormal_tilt
 from tests.posterior.made import eight_points, family, from_labels, some_draws, student
 
@@ -90,20 +90,20 @@ def test_a_model_with_the_users_functions_is_passed_to_load(tmp_path):
 )
 @pytest.mark.slow
 def test_every_built_in_model_survives_json(part):
-    text = json.dumps(describe(part()), allow_nan=False)
-    again = rebuild(json.loads(text))
+    text = json.dumps(to_json(part()), allow_nan=False)
+    again = from_json(json.loads(text))
     assert repr(again) == repr(part())
-    assert json.dumps(describe(again)) == text
+    assert json.dumps(to_json(again)) == text
 
 
 def test_only_listed_classes_are_built():
-    tilted = describe(pk.StablePK(0.6, lognormal_tilt))
+    tilted = to_json(pk.StablePK(0.6, lognormal_tilt))
     with pytest.raises(Foreign, match="lognormal_tilt"):
-        rebuild(tilted)
-    assert not agree(tilted, describe(pk.StablePK(0.5, lognormal_tilt)))
+        from_json(tilted)
+    assert not agree(tilted, to_json(pk.StablePK(0.5, lognormal_tilt)))
     for entry in ({"class": "load"}, {"distribution": "kl_divergence"}):
         with pytest.raises(ValueError, match="unknown entry"):
-            rebuild(entry | {"fields": {}})
+            from_json(entry | {"fields": {}})
 
 
 @pytest.mark.slow

@@ -40,46 +40,46 @@ class Foreign(Exception):
     """The description holds something that only its author can supply."""
 
 
-def describe(value: Any) -> Any:
+def to_json(value: Any) -> Any:
     """`value` as strict JSON data. Whatever is not a JSON scalar is tagged with its kind."""
     name = type(value).__name__
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
-        return describe(value.item())
+        return to_json(value.item())
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": repr(value)}
     if isinstance(value, bool | int | float | str | None):
         return value
     if isinstance(value, np.ndarray | jax.Array):
-        return {"array": describe(value.tolist()), "dtype": value.dtype.str}
+        return {"array": to_json(value.tolist()), "dtype": value.dtype.str}
     if type(value) in (list, tuple):
-        return {name: [describe(item) for item in value]}
+        return {name: [to_json(item) for item in value]}
     if isinstance(value, dict):
-        return {"dict": [[describe(key), describe(item)] for key, item in value.items()]}
+        return {"dict": [[to_json(key), to_json(item)] for key, item in value.items()]}
     if name in _CLASSES and type(value) is getattr(pkjax, name):
         fields = [field.name for field in dataclasses.fields(value) if field.init]
-        return {"class": name, "fields": {f: describe(getattr(value, f)) for f in fields}}
-    return _describe_distribution(value) or {"foreign": getattr(value, "__name__", name)}
+        return {"class": name, "fields": {f: to_json(getattr(value, f)) for f in fields}}
+    return _distribution_to_json(value) or {"foreign": getattr(value, "__name__", name)}
 
 
-def rebuild(data: Any) -> Any:
-    """The value that `describe` described."""
+def from_json(data: Any) -> Any:
+    """The value that `to_json` wrote."""
     match data:
         case bool() | int() | float() | str() | None:
             return data
         case {"float": text}:
             return float(text)
         case {"array": values, "dtype": dtype}:
-            return np.array(rebuild(values), dtype)
+            return np.array(from_json(values), dtype)
         case {"list": items}:
-            return [rebuild(item) for item in items]
+            return [from_json(item) for item in items]
         case {"tuple": items}:
-            return tuple(rebuild(item) for item in items)
+            return tuple(from_json(item) for item in items)
         case {"dict": pairs}:
-            return {rebuild(key): rebuild(item) for key, item in pairs}
+            return {from_json(key): from_json(item) for key, item in pairs}
         case {"class": name, "fields": fields} if name in _CLASSES:
-            return getattr(pkjax, name)(**{f: rebuild(item) for f, item in fields.items()})
+            return getattr(pkjax, name)(**{f: from_json(item) for f, item in fields.items()})
         case {"distribution": name, "fields": fields} if kind := _distribution_named(name):
-            return kind(**{f: rebuild(item) for f, item in fields.items()})
+            return kind(**{f: from_json(item) for f, item in fields.items()})
         case {"foreign": name}:
             raise Foreign(name)
     raise ValueError(f"unknown entry in the model: {str(data)[:60]}")
@@ -103,7 +103,7 @@ def agree(stored: Any, given: Any) -> bool:
 def _defaults(name: str) -> dict[str, Any]:
     """A file from before a field existed means its default."""
     fields = [field for field in dataclasses.fields(getattr(pkjax, name)) if field.init]
-    return {f.name: describe(f.default) for f in fields if f.default is not dataclasses.MISSING}
+    return {f.name: to_json(f.default) for f in fields if f.default is not dataclasses.MISSING}
 
 
 def _distribution_named(name: str) -> type | None:
@@ -113,16 +113,16 @@ def _distribution_named(name: str) -> type | None:
     return kind if inspect.isclass(kind) and issubclass(kind, distributions.Distribution) else None
 
 
-def _describe_distribution(value: Any) -> dict[str, Any] | None:
+def _distribution_to_json(value: Any) -> dict[str, Any] | None:
     """A NumPyro distribution by its constructor's arguments, if they give back its equal."""
     name = type(value).__name__
     if "numpyro" not in sys.modules or _distribution_named(name) is not type(value):
         return None
     arguments = [a for a in inspect.signature(type(value)).parameters if a != "validate_args"]
     try:
-        fields = {a: describe(getattr(value, a)) for a in arguments}
+        fields = {a: to_json(getattr(value, a)) for a in arguments}
         data = {"distribution": name, "fields": fields}
-        ours, theirs = jax.tree.leaves(value), jax.tree.leaves(rebuild(data))
+        ours, theirs = jax.tree.leaves(value), jax.tree.leaves(from_json(data))
     except (AttributeError, Foreign, TypeError, ValueError):
         return None
     return data if len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs)) else None
