@@ -12,8 +12,8 @@ import numpy as np
 
 from pkjax.numpyro.guard import check_against_numpyro
 from pkjax.numpyro.layout import Layout, RowTerms
+from pkjax.numpyro.log_terms import Call, Values, along, log_terms
 from pkjax.numpyro.outline import Outline, find_outline, find_parents, find_sums
-from pkjax.numpyro.reading import Call, Values, along, log_terms
 from pkjax.numpyro.summing import Sums, cannot_sum_out
 from pkjax.numpyro.trials import sites_at
 

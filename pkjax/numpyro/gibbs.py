@@ -14,7 +14,7 @@ from pkjax.components.groups import count_labels
 from pkjax.numpyro.alarms import EXHAUSTED, Alarms, Flag, overflow_message
 from pkjax.numpyro.checking import find_layout
 from pkjax.numpyro.layout import Layout, log_likelihoods
-from pkjax.numpyro.reading import Call, Values
+from pkjax.numpyro.log_terms import Call, Values
 from pkjax.numpyro.reseating import reseat
 from pkjax.numpyro.slots import move_slot_sites
 from pkjax.numpyro.starts import as_starting_labels

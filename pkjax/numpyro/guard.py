@@ -12,7 +12,7 @@ from numpyro.infer.util import compute_log_probs
 
 from pkjax.numpyro.alarms import Flag, warn_if
 from pkjax.numpyro.layout import Layout, log_likelihoods
-from pkjax.numpyro.reading import Call, Values
+from pkjax.numpyro.log_terms import Call, Values
 from pkjax.numpyro.trials import Trials, sites_at
 
 _SINGLE_MOVES = 16
@@ -33,11 +33,11 @@ def check_against_numpyro(
     for every other one too, and the table's sums are pinned to those. Traced data get a warning.
     """
     compare = jax.jit(partial(_compare, call, layout, held))
-    reading = f"PartitionGibbs misreads the sites {list(layout.rows)}"
+    fault = f"PartitionGibbs misreads the sites {list(layout.rows)}"
     labels = trials.labels()
     example = (labels, trials.other_labels(labels), trials.values())
     if traced:
-        message = f"{reading}, as NumPyro's log density shows, so its draws are wrong. {_CURE}"
+        message = f"{fault}, as NumPyro's log density shows, so its draws are wrong. {_CURE}"
         return warn_if(compare(*example)[0], message)
     compiled = compare.lower(*example).compile()
     for trial in range(_SINGLE_MOVES + _JOINT_MOVES):
@@ -49,7 +49,7 @@ def check_against_numpyro(
         if differ:
             move = f"the label of row {row}" if single else "every label"
             raise ValueError(
-                f"{reading}: moving {move} changes NumPyro's log density by {theirs:.6g}, but the "
+                f"{fault}: moving {move} changes NumPyro's log density by {theirs:.6g}, but the "
                 f"rows' terms by {ours:.6g}. {_CURE}"
             )
     return None

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pkjax.numpyro.alarms import Flag
-from pkjax.numpyro.reading import Call, Site, Values, log_terms
+from pkjax.numpyro.log_terms import Call, Site, Values, log_terms
 from pkjax.numpyro.summing import Sums
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from numpyro.distributions import Distribution, MaskedDistribution, Unit, biject_to
 from numpyro.ops.provenance import eval_provenance
 
+from pkjax.numpyro.log_terms import Call, Site, Values, log_terms
 from pkjax.numpyro.partition import Partition
-from pkjax.numpyro.reading import Call, Site, Values, log_terms
 from pkjax.numpyro.summing import Factor, Plates, Sums, Variable, cannot_sum_out
 from pkjax.numpyro.trials import Trials, sites_at
 

@@ -8,7 +8,7 @@ from numpyro.distributions.transforms import IndependentTransform
 from pkjax.components.groups import count_labels
 from pkjax.components.slicing import Free, slice_slots, slot_log_likelihoods, slot_totals
 from pkjax.numpyro.layout import Layout
-from pkjax.numpyro.reading import Call, Site, Values, along, log_terms
+from pkjax.numpyro.log_terms import Call, Site, Values, along, log_terms
 from pkjax.random.basic import split
 
 

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 from numpyro.primitives import CondIndepStackFrame
 
-from pkjax.numpyro.reading import Call, Site, Values, batch_terms
+from pkjax.numpyro.log_terms import Call, Site, Values, batch_terms
 
 Plates = frozenset[CondIndepStackFrame]
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 from numpyro.distributions import biject_to, constraints
 
-from pkjax.numpyro.reading import Call, Site, Values
+from pkjax.numpyro.log_terms import Call, Site, Values
 
 _REACH = 2  # free values lie within this of zero, as NumPyro's own starts do
 

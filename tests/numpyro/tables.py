@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pkjax as pk
 from pkjax.numpyro.checking import find_layout
 from pkjax.numpyro.layout import log_likelihoods
-from pkjax.numpyro.reading import Call
+from pkjax.numpyro.log_terms import Call
 
 Y = np.float32([-9.0, -3.0, 0.5, 3.0, 9.0])
 GROUP = np.array([3, 0, 0, 4, 1, 2, 3])

@@ -14,7 +14,7 @@ from scipy import stats
 
 import pkjax as pk
 from pkjax.numpyro.checking import find_layout
-from pkjax.numpyro.reading import Call
+from pkjax.numpyro.log_terms import Call
 from pkjax.numpyro.starts import as_starting_labels
 from tests.exactness import assert_mean
 from tests.numpyro.tables import GROUP, LABELS, LOC, Y, assert_reads, read, with_likelihood
