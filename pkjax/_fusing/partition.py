@@ -72,13 +72,13 @@ def _pieces(equations: list) -> Iterator[tuple[int, list]]:
     """Each stage's kind and equations, with long stages cut up."""
     for number, stage in enumerate(_stages(equations)):
         piece: list = []
-        room = _MOST_EQUATIONS
+        left = _MOST_EQUATIONS
         for equation in stage:
-            if piece and _length(equation) > room:
+            if piece and _length(equation) > left:
                 yield number % 3, piece
-                piece, room = [], _MOST_EQUATIONS
+                piece, left = [], _MOST_EQUATIONS
             piece.append(equation)
-            room -= _length(equation)
+            left -= _length(equation)
         yield number % 3, piece
 
 

@@ -124,10 +124,10 @@ def simulate(
 
 def _check_memory(columns: int, n: int, num_draws: int) -> None:
     each = 2 * n * (8 * columns + 28)  # the data, a label and three logs for each row; twice
-    if each * num_draws > (room := psutil.virtual_memory().available):
+    if each * num_draws > (free := psutil.virtual_memory().available):
         raise ValueError(
             f"{num_draws} draws of {n} rows need {each * num_draws / 2**30:.3g} GiB. "
-            f"There is room for {room // each} draws of this size."
+            f"There is room for {free // each} draws of this size."
         )
 
 

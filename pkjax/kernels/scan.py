@@ -59,7 +59,7 @@ class Likelihood(NamedTuple):
 LikelihoodAt = Callable[[State], tuple[Likelihood, Any]]  # with its first memory
 
 
-class _Room(NamedTuple):
+class _Occupancy(NamedTuple):
     counts: Int[Array, "slots *chains"]
     log_masses: Float[Array, "slots *chains"]
     carry: Any
@@ -79,23 +79,23 @@ def scan_rows(
     With no `likelihood`, it is the component's at the slots' parameters.
     """
     state, put_back = in_choosing_order(state, rule.log_empty(carry, state.num_clusters))
-    room = _Room(state.counts, state.log_masses, carry)
+    occupancy = _Occupancy(state.counts, state.log_masses, carry)
     uniforms, pins = pin_known(state, uniforms)
     rule = rule._replace(pins=pins)
     if likelihood is None:
-        labels, room, full = _across_chains(rule, room, state, component, x, uniforms)
+        labels, occupancy, full = _across_chains(rule, occupancy, state, component, x, uniforms)
     else:  # a memory that changes only now and then is best kept by one chain at a time
-        sweep = partial(_sweep, rule, *likelihood(state), room, state.labels, uniforms)
-        labels, room, full = one_kernel(sweep)
-    state = state._replace(labels=labels, counts=room.counts, log_masses=room.log_masses)
-    return put_back(state), room.carry, full
+        sweep = partial(_sweep, rule, *likelihood(state), occupancy, state.labels, uniforms)
+        labels, occupancy, full = one_kernel(sweep)
+    state = state._replace(labels=labels, counts=occupancy.counts, log_masses=occupancy.log_masses)
+    return put_back(state), occupancy.carry, full
 
 
 def _across_chains(
-    rule: Rule, room: _Room, state: State, component: Component, x: Rows, uniforms: Array
-) -> tuple[Int[Array, " rows"], _Room, Bool[Array, ""]]:
+    rule: Rule, occupancy: _Occupancy, state: State, component: Component, x: Rows, uniforms: Array
+) -> tuple[Int[Array, " rows"], _Occupancy, Bool[Array, ""]]:
     """The sweep at fixed parameters, with a CPU's vector units across the chains."""
-    carry = room.carry
+    carry = occupancy.carry
 
     def log_likelihood(row: Whole, params: Params) -> Scalar:
         one_slot = jax.tree.map(lambda a: a[None], params)
@@ -126,62 +126,74 @@ def _across_chains(
         return _sweep(Rule(lifted("empty"), leave, join, rule.pins), Likelihood(weigh), *own)
 
     closed = {name: arrays for name, (_, arrays) in opened.items()}
-    return chains_last(sweep, closed, (state.params, room, state.labels, uniforms))
+    return chains_last(sweep, closed, (state.params, occupancy, state.labels, uniforms))
 
 
 def _sweep(
     rule: Rule,
     likelihood: Likelihood,
     memory: Any,
-    room: _Room,
+    occupancy: _Occupancy,
     labels: Int[Array, "rows *chains"],
     uniforms: Float[Array, "rows *chains"],
-) -> tuple[Int[Array, "rows *chains"], _Room, Bool[Array, "*chains"]]:
+) -> tuple[Int[Array, "rows *chains"], _Occupancy, Bool[Array, "*chains"]]:
     # A vector holds more of a narrow type, but chains too few to fill one go singly.
     fills_vectors = labels[0].size >= _VECTOR_BYTES
-    narrow = narrowest_int(max(len(labels), len(room.counts))) if fills_vectors else labels.dtype
-    given, real = labels, labels < len(room.counts)  # any padding comes last
-    labels, room = (
+    narrow = (
+        narrowest_int(max(len(labels), len(occupancy.counts))) if fills_vectors else labels.dtype
+    )
+    given, real = labels, labels < len(occupancy.counts)  # any padding comes last
+    labels, occupancy = (
         jnp.where(real, labels, 0).astype(narrow),
-        room._replace(counts=room.counts.astype(narrow)),
+        occupancy._replace(counts=occupancy.counts.astype(narrow)),
     )
 
-    def shift(room: _Room, slot: Array, change: Array | int, hook: Callable | None) -> _Room:
-        here = lax.broadcasted_iota(narrow, room.counts.shape, 0) == slot
-        room = room._replace(counts=room.counts + jnp.where(here, jnp.asarray(change, narrow), 0))
+    def shift(
+        occupancy: _Occupancy, slot: Array, change: Array | int, hook: Callable | None
+    ) -> _Occupancy:
+        here = lax.broadcasted_iota(narrow, occupancy.counts.shape, 0) == slot
+        occupancy = occupancy._replace(
+            counts=occupancy.counts + jnp.where(here, jnp.asarray(change, narrow), 0)
+        )
         if hook is None:
-            return room
-        count = entry(room.counts, slot).astype(jnp.int32)
-        carry, log_mass = hook(room.carry, count, entry(room.log_masses, slot))
-        moved = _Room(room.counts, jnp.where(here, log_mass, room.log_masses), carry)
-        return jax.tree.map(lambda new, old: jnp.where(change != 0, new, old), moved, room)
+            return occupancy
+        count = entry(occupancy.counts, slot).astype(jnp.int32)
+        carry, log_mass = hook(occupancy.carry, count, entry(occupancy.log_masses, slot))
+        moved = _Occupancy(occupancy.counts, jnp.where(here, log_mass, occupancy.log_masses), carry)
+        return jax.tree.map(lambda new, old: jnp.where(change != 0, new, old), moved, occupancy)
 
     # A row joins its slot at the start of the next step, so that its choice has one reader and
     # the compiler does not work it out again for each.
     def reseat(row: Whole, seating: tuple) -> tuple:
-        memory, room, previous, most, earlier = seating
+        memory, occupancy, previous, most, earlier = seating
         old, u = (
             lax.dynamic_index_in_dim(a, row.astype(jnp.uint32), 0, False)
             for a in (labels, uniforms)
         )
-        room = shift(room, previous, jnp.minimum(row, 1), rule.on_join)  # none precedes row 0
-        room = shift(room, old, -1, rule.on_leave)
-        others = jnp.minimum(room.counts, 1).sum(0, dtype=narrow)
-        log_empty = rule.log_empty(room.carry, others.astype(jnp.int32))
-        alone = entry(room.counts, old) == 0
+        occupancy = shift(
+            occupancy, previous, jnp.minimum(row, 1), rule.on_join
+        )  # none precedes row 0
+        occupancy = shift(occupancy, old, -1, rule.on_leave)
+        others = jnp.minimum(occupancy.counts, 1).sum(0, dtype=narrow)
+        log_empty = rule.log_empty(occupancy.carry, others.astype(jnp.int32))
+        alone = entry(occupancy.counts, old) == 0
         memory, log_like = likelihood.weigh(memory, row, old, alone)
-        log_weights = jnp.where(room.counts > 0, room.log_masses, log_empty)
+        log_weights = jnp.where(occupancy.counts > 0, occupancy.log_masses, log_empty)
         log_p = likelihood.reweigh(memory, row, log_weights) + log_like
         new = choose(log_p, old.astype(jnp.int32), u, len(labels)).astype(narrow)
         new = jnp.where(is_pinned(u), old, new) if rule.pins else new
         memory = likelihood.settle(memory, row, old, new, alone)
         earlier = lax.dynamic_update_index_in_dim(earlier, previous, row.astype(jnp.uint32), 0)
-        return memory, room, new, jnp.maximum(most, others), earlier
+        return memory, occupancy, new, jnp.maximum(most, others), earlier
 
     rows = real.sum(0, dtype=jnp.int32).max()
-    start = (memory, room, labels[0], jnp.zeros_like(labels[0]), labels)
-    _, room, last, most, earlier = lax.fori_loop(jnp.int32(0), rows, reseat, start)
-    room = shift(room, last, +1, rule.on_join)
+    start = (memory, occupancy, labels[0], jnp.zeros_like(labels[0]), labels)
+    _, occupancy, last, most, earlier = lax.fori_loop(jnp.int32(0), rows, reseat, start)
+    occupancy = shift(occupancy, last, +1, rule.on_join)
     is_last = lax.broadcasted_iota(jnp.int32, labels.shape, 0) == rows - 1
     labels = jnp.where(real, jnp.where(is_last, last, jnp.roll(earlier, -1, 0)), given)
-    return labels, room._replace(counts=room.counts.astype(jnp.int32)), most == len(room.counts)
+    return (
+        labels,
+        occupancy._replace(counts=occupancy.counts.astype(jnp.int32)),
+        most == len(occupancy.counts),
+    )
