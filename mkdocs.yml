@@ -48,6 +48,7 @@ nav:
       - Tutorial: tutorial.md
       - coming-from.md
   - How to:
+      - groups.md
       - choosing-a-prior.md
       - warnings.md
       - numpyro.md

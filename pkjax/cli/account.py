@@ -7,19 +7,26 @@ from typing import Any
 import numpy as np
 
 from pkjax._wording import counted, listed, on_lines, quoted
-from pkjax.cli.selection import Family, Selection, Variable
+from pkjax.cli.selection import Annotating, Family, Selection, Variable
 from pkjax.cli.table.cells import printable
 from pkjax.cli.table.kinds import doubts_about
 
 
 def account_of(selection: Selection) -> dict[str, Any]:
-    """Strict JSON data. A column's figures are over all its cells that are not missing."""
+    """Strict JSON data. A column's figures are over all its cells that are not missing.
+
+    Its mean and its categories' counts take each row as often as its weight.
+    """
+    weights = selection.weights
     return {
         "source": selection.table.source,
         "rows": len(selection.fitted),
         "rows_fitted": int(selection.fitted.sum()),
-        "columns": [_account_of_variable(variable) for variable in selection.variables],
+        "columns": [_account_of_variable(variable, weights) for variable in selection.variables],
         "left_out": [{"name": name, "reason": why} for name, why in selection.left_out.items()],
+        "annotating": [
+            _account_of_annotating(*item, weights) for item in selection.annotating.items()
+        ],
         "omitted_lines": selection.table.lines[~selection.fitted].tolist(),
         "integrated_lines": selection.table.lines[selection.fitted & selection.incomplete].tolist(),
         "notes": [*selection.table.notes, *_missing_notes(selection), *_doubts(selection)],
@@ -36,6 +43,9 @@ def as_text(read: dict[str, Any]) -> str:
         f"  {column['name']:{name_width}}  {column['kind'] or column['family']:{family_width}}  "
         + contents(column)
         for column in columns
+    ]
+    lines += [
+        f"{own['name']} gives the {own['gives']}: {own['holds']}." for own in read["annotating"]
     ]
     reasons: dict[str, list[str]] = {}
     for column in read["left_out"]:
@@ -62,8 +72,9 @@ def _digits(low: float, high: float) -> int:
     return min(max(6, 4 + int(log10(max(closeness, 1)))), 15)
 
 
-def _account_of_variable(variable: Variable) -> dict[str, Any]:
+def _account_of_variable(variable: Variable, weights: np.ndarray) -> dict[str, Any]:
     column, present = variable.column, variable.values[~variable.missing]
+    weights = weights[~variable.missing]
     facts: dict[str, Any] = {
         "name": column.name,
         "family": variable.family.value,
@@ -73,9 +84,9 @@ def _account_of_variable(variable: Variable) -> dict[str, Any]:
         "mean": None,
     }
     if not column.numbers.stray.any():
-        facts["mean"] = _mean(column.values()[~variable.missing])
+        facts["mean"] = _mean(column.values()[~variable.missing], weights)
     if variable.family == Family.CATEGORICAL:
-        return facts | {"categories": dict(Counter(present).most_common())}
+        return facts | {"categories": _tally(present, weights)}
     return facts | {
         "min": float(present.min()),
         "max": float(present.max()),
@@ -83,9 +94,29 @@ def _account_of_variable(variable: Variable) -> dict[str, Any]:
     }
 
 
-def _mean(values: np.ndarray) -> float:
+def _account_of_annotating(
+    argument: str, annotating: Annotating, weights: np.ndarray
+) -> dict[str, str]:
+    column, entries = annotating
+    if argument == "weights":
+        return {"name": column.name, "gives": argument, "holds": f"{entries.sum():,} in all"}
+    counts = _tally(entries, weights)
+    unknown = f"; {n:,} unknown" if (n := counts.pop(None, 0)) else ""
+    holds = listed([f"{name} ({n:,})" for name, n in counts.items()] or ["none"], 6) + unknown
+    gives = "known classes" if argument == "known" else argument
+    return {"name": column.name, "gives": gives, "holds": holds}
+
+
+def _tally(labels: np.ndarray, weights: np.ndarray) -> dict[Any, int]:
+    counts = Counter(labels)
+    for row in np.flatnonzero(weights != 1):
+        counts[labels[row]] += int(weights[row]) - 1
+    return dict(counts.most_common())
+
+
+def _mean(values: np.ndarray, weights: np.ndarray) -> float:
     scale = 2.0**64 if abs(values).max() > 1e290 else 1.0  # exact, and keeps the sum finite
-    return float((values / scale).mean() * scale)
+    return float(np.average(values / scale, weights=weights if weights.any() else None) * scale)
 
 
 def _missing_notes(selection: Selection) -> list[str]:
@@ -105,9 +136,9 @@ def _missing_notes(selection: Selection) -> list[str]:
 
 def _doubts(selection: Selection) -> list[str]:
     """What was taken one way and might be meant another."""
-    notes = []
-    for column in selection.table.columns:
-        if selection.left_out.get(column.name) != "not in --columns":
+    notes, asked = [], {own.column.name for own in selection.annotating.values()}
+    for column in (selection.copies or selection.table).columns:
+        if selection.left_out.get(column.name) != "not in --columns" and column.name not in asked:
             notes += doubts_about(column, is_fitted=column.name not in selection.left_out)
     for variable in selection.variables:
         column = variable.column
@@ -127,6 +158,7 @@ def _doubts(selection: Selection) -> list[str]:
                 "If so, leave it out with --columns."
             )
     numeric = [v.values for v in selection.variables if v.family != Family.CATEGORICAL]
+    numeric += [own.entries for name, own in selection.annotating.items() if name == "weights"]
     if any(map(_ends_in_its_sum, numeric)):
         line = selection.table.lines[-1]
         notes.append(

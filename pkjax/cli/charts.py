@@ -111,14 +111,19 @@ class _Frame:
         }
 
 
-def charts(columns: list[Column], clustering: Clustering) -> list[dict[str, Any]]:
-    """The best-parting pairs, and with room to spare, single columns in the order given."""
+def charts(
+    columns: list[Column], clustering: Clustering, copies: float = 1
+) -> list[dict[str, Any]]:
+    """The best-parting pairs, and with room to spare, single columns in the order given.
+
+    Each value stands for so many `copies` of a weighted row.
+    """
     columns = [c for c in columns if len(c.levels) <= MOST_LEVELS and not np.isnan(c.values).all()]
     pairs = best_pairs(columns, clustering.labels, _MOST_CHARTS)
     # Charts stand two abreast.
     singles = columns[: len(pairs) % 2 if pairs else 2]
     return [_scatter(*pair, clustering) for pair in pairs] + [
-        _histogram(column, clustering.labels) for column in singles
+        _histogram(column, clustering.labels, copies) for column in singles
     ]
 
 
@@ -159,13 +164,14 @@ def _scatter(across: Column, up: Column, clustering: Clustering) -> dict[str, An
     }
 
 
-def _histogram(column: Column, labels: np.ndarray) -> dict[str, Any]:
+def _histogram(column: Column, labels: np.ndarray, copies: float) -> dict[str, Any]:
     axis = _Axis.of(column)
     x = axis.along(column.values)
     shown = (x >= 0) & (x <= 1)
     edges = _edges(column, axis, x[shown])
     shades = np.arange(len(PALETTE) + 2)
     counts = np.histogram2d(np.minimum(labels[shown], shades[-2]), x[shown], (shades, edges))[0]
+    counts *= copies
     tops = counts.cumsum(0) / (most := 1.05 * counts.sum(0).max())
     frame = _Frame(axis, _Axis.linear("rows", 0, most, whole=True))
     sides = frame.x(edges.clip(0, 1))

@@ -5,7 +5,16 @@ from typing import Any
 import click
 
 from pkjax.cli.account import account_of, as_text
-from pkjax.cli.flags import FIT_FLAGS, FLAGS, PRIOR_NUMBERS, PRIORS, READING_FLAGS, RUN_FLAGS
+from pkjax.cli.annotating import annotated_selection
+from pkjax.cli.flags import (
+    ANNOTATING_FLAGS,
+    FIT_FLAGS,
+    FLAGS,
+    PRIOR_NUMBERS,
+    PRIORS,
+    READING_FLAGS,
+    RUN_FLAGS,
+)
 from pkjax.cli.folder import claim_folder
 from pkjax.cli.guessed import guess_selection, names_kinds
 from pkjax.cli.selection import Selection, make_selection
@@ -31,9 +40,7 @@ def fit(file: str | None, **flags: Any) -> None:
     table = _galaxy(flags) if file is None else read_table(file, _read_options(flags))
     if file is None:
         flags |= {name: value for name, value in _GALAXY_RUN.items() if flags[name] is None}
-    selection = (make_selection if prior else guess_selection)(
-        table, flags["columns"], flags["families"], flags["missing"]
-    )
+    selection = annotated_selection(make_selection if prior else guess_selection, table, flags)
     read = account_of(selection)
     if flags["out"] is not None and not flags["dry_run"]:
         claim_folder(flags["out"], FILE_NAMES, flags["overwrite"], file)
@@ -80,7 +87,7 @@ def _answer(
 
 
 def _galaxy(flags: dict[str, Any]) -> FileTable:
-    if given := [flag for name, flag in READING_FLAGS.items() if flags[name]]:
+    if given := [flag for name, flag in (ANNOTATING_FLAGS | READING_FLAGS).items() if flags[name]]:
         raise click.UsageError(f"{given[0]} needs a FILE to read, or - for standard input.")
     text = "\n".join(["velocity", *map(str, galaxy())])
     return parse_table(text.encode(), "the galaxy data (1000 km/s)", ReadOptions())

@@ -89,6 +89,13 @@ _MODEL = [
     _flag("--prior", about="A law of the clusters, for a fixed base.", type=Name(PRIORS)),
     *map(_prior_number, PRIOR_NUMBERS),
 ]
+_ANNOTATING = [
+    _flag(
+        "--groups", about="Groups that share clusters, in shares of their own.", metavar="COLUMN"
+    ),
+    _flag("--known", about="The rows' classes, left blank where unknown.", metavar="COLUMN"),
+    _flag("--weights", about="How many times each row counts.", metavar="COLUMN"),
+]
 _RUN = [
     _flag("--sampler", about="A sampler, for a fixed base. All are exact.", type=Name(SAMPLERS)),
     _count("--chains", "num_chains", about="Chains; by default, as suits the table's size."),
@@ -139,10 +146,11 @@ _READING = [
     ),
     _flag("--na", about="Count this cell as missing.", multiple=True, metavar="TEXT"),
 ]
-FLAGS: list[click.Parameter] = [*_MODEL, *_FIT, *_RUN, *_OUTPUT, *_READING]
+FLAGS: list[click.Parameter] = [*_MODEL, *_ANNOTATING, *_FIT, *_RUN, *_OUTPUT, *_READING]
 
 # Each flag, by the name of its value. The first are arguments of `pk.sample`.
 SAMPLE_FLAGS = {str(flag.name): flag.opts[0] for flag in _RUN}
 FIT_FLAGS = {str(flag.name): flag.opts[0] for flag in _FIT}
 RUN_FLAGS = SAMPLE_FLAGS | FIT_FLAGS
+ANNOTATING_FLAGS = {str(flag.name): flag.opts[0] for flag in _ANNOTATING}
 READING_FLAGS = {str(flag.name): flag.opts[0] for flag in _READING}

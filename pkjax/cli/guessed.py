@@ -1,6 +1,6 @@
 """The selection when no flag names a model. Each column's kind is guessed as by `pk.fit`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -27,10 +27,14 @@ def names_kinds(families: Sequence[str]) -> bool:
 
 
 def guess_selection(
-    table: FileTable, columns: Sequence[str], families: Sequence[str], missing: str
+    table: FileTable,
+    columns: Sequence[str],
+    families: Sequence[str],
+    missing: str,
+    reserved: Mapping[str, str] = {},
 ) -> Selection:
     """Settle all that the flags --columns, --family and --missing leave open."""
-    chosen, given, left_out = choose_columns(table, columns, families, numbers.Kind.named)
+    chosen, given, left_out = choose_columns(table, columns, families, numbers.Kind.named, reserved)
     variables = {column.name: _variable(column, given[column.name]) for column in chosen}
     cells = {name: _encoded(variable) for name, variable in variables.items()}
     guesses = {name: variable.guess for name, variable in variables.items() if variable.guess}

@@ -61,7 +61,7 @@ def profile(column: Column, labels: Labels, most_clusters: int) -> Profile:
     return Profile(column.name, parting_power(column, labels), lines, every)
 
 
-def unfitted_columns(selection: Selection) -> list[Column]:
+def unfitted_columns(selection: Selection, rows: np.ndarray | slice) -> list[Column]:
     """The numbers and categories that the fit never saw, which may yet explain its clusters."""
     found = []
     for column in selection.table.columns:
@@ -73,7 +73,7 @@ def unfitted_columns(selection: Selection) -> list[Column]:
             variable = variable_of(column, None)
         except ValueError:  # faulty cells may be why it was left out, and the page lists it so
             continue
-        cells, seen = variable.values[selection.fitted], ~variable.missing[selection.fitted]
+        cells, seen = (a[selection.fitted][rows] for a in (variable.values, ~variable.missing))
         if variable.family == Family.CATEGORICAL:
             values = np.full(len(cells), np.nan)
             levels, values[seen] = np.unique(cells[seen].astype(str), return_inverse=True)

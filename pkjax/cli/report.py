@@ -2,6 +2,7 @@
 
 import base64
 import io
+from dataclasses import replace
 from typing import Any
 
 import jinja2
@@ -22,6 +23,7 @@ from pkjax.posterior.text import Rounding, percent
 
 _MOST_CLUSTERS = 100
 _MOST_COLUMNS = 12
+_MOST_GROUPS = 100
 _DOUBTFUL_ROWS = 8
 _SAMPLER_PLOTS = ("similarity", "num_clusters", "trace")
 _FAMILIES = {
@@ -36,10 +38,13 @@ def render_report(
     facts: dict[str, Any], selection: Selection, posterior: Posterior, clustering: Clustering
 ) -> str:
     """The page, from the facts that `--json` prints."""
-    labels = clustering.labels
+    # With weights, the tables and charts are of rows that stand for the copies.
+    rows = slice(None) if clustering._column_rows is None else clustering._column_rows
+    labels = clustering.labels[rows]
+    shown = replace(clustering, labels=labels, certainty=clustering.certainty[rows])
     columns, unfitted = (
         ranked(clustering._columns, labels),
-        ranked(unfitted_columns(selection), labels),
+        ranked(unfitted_columns(selection, rows), labels),
     )
     has_density = len(columns) == 1 and not columns[0].levels
     page = _environment().get_template("report.html")
@@ -49,12 +54,13 @@ def render_report(
         shades=[*PALETTE, GREY],
         most_clusters=_MOST_CLUSTERS,
         most_columns=_MOST_COLUMNS,
+        most_groups=_MOST_GROUPS,
         most_levels=MOST_LEVELS,
         sure=SURE,
         unsure_rows=int((clustering.certainty < SURE).sum()),
         profiles=[profile(column, labels, _MOST_CLUSTERS) for column in columns],
         unfitted=[profile(column, labels, _MOST_CLUSTERS) for column in unfitted],
-        charts=charts(columns, clustering),
+        charts=charts(columns, shown, clustering.sizes.sum() / len(labels)),
         unplotted=[column.name for column in columns if len(column.levels) > MOST_LEVELS],
         doubtful=_doubtful_rows(selection, clustering, columns),
         read=[_as_read(variable) for variable in selection.variables],

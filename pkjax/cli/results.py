@@ -45,7 +45,7 @@ class Results:
 
     def __str__(self) -> str:
         if self.summary.clustering is not None:
-            return str(self.summary)
+            return str(self.summary).replace("`partition().shares()` has", "--json has")
         best = reworded(repr(self.clustering), {"table()": "--json"})
         return f"{self.summary}\n\nBest single clustering: {best}"
 
@@ -66,7 +66,8 @@ class Results:
             rows, posterior, report = map(
                 stack.enter_context, map(atomic_write, (rows, posterior, report))
             )
-            write_rows(rows, self.selection, self.clustering.labels, self.clustering.certainty)
+            found = self.clustering
+            write_rows(rows, self.selection, found.labels, found.certainty, found.names)
             self.posterior.save(posterior)
             page = render_report(self.to_dict(), self.selection, self.posterior, self.clustering)
             report.write_text(page, encoding="utf-8")

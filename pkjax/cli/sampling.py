@@ -7,12 +7,15 @@ from typing import Any
 
 import pkjax as pk
 from pkjax.cli.backend import start_backend
-from pkjax.cli.flags import RUN_FLAGS
+from pkjax.cli.flags import ANNOTATING_FLAGS, RUN_FLAGS
 from pkjax.cli.selection import Family, Selection
 from pkjax.components import Component
 from pkjax.components.table import as_table
+from pkjax.fitting.annotated import for_groups
+from pkjax.kinds.weights import rows_then_copies
 from pkjax.posterior import Posterior
 from pkjax.posterior.advice import message_of, reworded
+from pkjax.run.annotating import annotate
 
 _COMPONENTS: dict[Family, Any] = {
     Family.NORMAL: pk.Normal,
@@ -31,7 +34,8 @@ def fit_selection(selection: Selection, clusters: int | None = None, **options: 
     guesses = [variable.guess for variable in selection.variables if variable.guess]
     lengths: Any = tuple(options.pop(name, None) for name in ("num_warmup", "num_samples", "thin"))
     with _in_flags():
-        choice = model_for(as_table(_columns(selection)), guesses, clusters)
+        table, annotation = annotate(as_table(_columns(selection)), **_annotating(selection))
+        choice = model_for(table, guesses, clusters, annotation)
         return fit_choice(choice, lengths=lengths, devices=devices, **options)
 
 
@@ -41,10 +45,11 @@ def draw_posterior(
     """Sample under the prior of that class name; `options` are those of `pk.sample`."""
     devices = start_backend()
     component, data = _component_and_data(selection)
-    model = pk.Mixture(getattr(pk, prior)(**numbers), component)
+    said = _annotating(selection)
+    law = for_groups(getattr(pk, prior)(**numbers), annotate(data, **said)[1])
     with _in_flags(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The clusters found")  # the summary repeats it
-        return pk.sample(model, data, devices=devices, **options)
+        return pk.sample(pk.Mixture(law, component), data, devices=devices, **said, **options)
 
 
 @contextmanager
@@ -52,19 +57,26 @@ def _in_flags() -> Iterator[None]:
     try:
         yield
     except (ValueError, RuntimeError) as error:
-        raise ValueError(reworded(message_of(error), RUN_FLAGS)) from error
+        raise ValueError(reworded(message_of(error), RUN_FLAGS | ANNOTATING_FLAGS)) from error
 
 
 def _columns(selection: Selection) -> dict[str, Any]:
     return {v.column.name: v.values[selection.fitted] for v in selection.variables}
 
 
+def _annotating(selection: Selection) -> dict[str, Any]:
+    given = {name: own.entries[selection.fitted] for name, own in selection.annotating.items()}
+    return dict.fromkeys(ANNOTATING_FLAGS) | given
+
+
 def _component_and_data(selection: Selection) -> tuple[Component, Any]:
-    data = _columns(selection)
+    data, weights = _columns(selection), _annotating(selection)["weights"]
+    rows = slice(None) if weights is None else rows_then_copies(weights)
+    copies = {name: values[rows] for name, values in data.items()}
     families: dict[Any, Any] = {v.column.name: _COMPONENTS[v.family] for v in selection.variables}
     if len(data) == 1:  # flat, so that the saved posterior takes plain lists of points
         ((name, column),) = data.items()
-        return families[name].from_data(column, columns=[name]), column
+        return families[name].from_data(copies[name], columns=[name]), column
     missing = "integrate" if (selection.incomplete & selection.fitted).any() else "refuse"
-    product = pk.Product.from_data(data, families, missing)
+    product = pk.Product.from_data(copies, families, missing)
     return (product if len(product.parts) > 1 else product.parts[0]), data

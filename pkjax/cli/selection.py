@@ -2,10 +2,10 @@
 
 import csv
 import re
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,6 +52,13 @@ class Variable:
     guess: numbers.Numbers | None = None  # what `pk.fit` takes it for
 
 
+class Annotating(NamedTuple):
+    """A column of groups, known classes or weights, with its entry for each row."""
+
+    column: FileColumn
+    entries: np.ndarray
+
+
 @dataclass(frozen=True)
 class Selection:
     table: FileTable
@@ -59,13 +66,24 @@ class Selection:
     left_out: dict[str, str]  # the reason, by the column's name
     incomplete: np.ndarray  # whether each row has a missing cell
     fitted: np.ndarray  # whether each row is fitted
+    annotating: dict[str, Annotating] = field(default_factory=dict)  # by the argument of `pk.fit`
+    copies: FileTable | None = None  # with weights, the repeated rows that the guesses rest on
+
+    @property
+    def weights(self) -> np.ndarray:
+        given = self.annotating.get("weights")
+        return np.ones(len(self.fitted), int) if given is None else given.entries
 
 
 def make_selection(
-    table: FileTable, columns: Sequence[str], families: Sequence[str], missing: str
+    table: FileTable,
+    columns: Sequence[str],
+    families: Sequence[str],
+    missing: str,
+    reserved: Mapping[str, str] = {},
 ) -> Selection:
     """The selection when a flag names a model. Its families have fixed bases."""
-    chosen, given, left_out = choose_columns(table, columns, families, Family.named)
+    chosen, given, left_out = choose_columns(table, columns, families, Family.named, reserved)
     variables = [variable_of(column, given[column.name]) for column in chosen]
     free = [v for v in variables if given[v.column.name] is None and v.family == Family.NORMAL]
     if _can_be_joint(free, missing):
@@ -75,12 +93,25 @@ def make_selection(
 
 
 def choose_columns(
-    table: FileTable, columns: Sequence[str], families: Sequence[str], named: Callable[[str], Any]
+    table: FileTable,
+    columns: Sequence[str],
+    families: Sequence[str],
+    named: Callable[[str], Any],
+    reserved: Mapping[str, str],
 ) -> tuple[list[FileColumn], dict[str, Any], dict[str, str]]:
-    """The columns to fit, what --family has `named` for each, and why the others are left out."""
-    kinds = {column.name: content_of(column) for column in table.columns}
+    """The columns to fit, what --family has `named` for each, and why the others are left out.
+
+    The `reserved` ones are neither, since each serves a flag.
+    """
+    others = replace(table, columns=[c for c in table.columns if c.name not in reserved])
+    kinds = {column.name: content_of(column) for column in others.columns}
     general, particular = _parse_families(table, families, named)
-    chosen = _named_columns(table, columns) or _usable_columns(table, kinds, particular)
+    chosen = columns_named(table, columns) or _usable_columns(others, kinds, particular)
+    for name in reserved.keys() & {*particular, *(column.name for column in chosen)}:
+        raise ValueError(
+            f"{reserved[name]} names {quoted(name)}, so it cannot be fitted too. Take it out of "
+            "--columns and --family."
+        )
     if stray := particular.keys() - {column.name for column in chosen}:
         raise ValueError(f"--family names {quoted(min(stray))}, which --columns leaves out.")
     given = {c.name: particular.get(c.name, general if holds_numbers(c) else None) for c in chosen}
@@ -104,19 +135,19 @@ def _letters(name: str) -> str:
     return re.sub(r"[\s_.-]", "", printable(name).casefold())
 
 
-def _column(table: FileTable, wanted: str) -> FileColumn:
+def column_named(table: FileTable, wanted: str) -> FileColumn:
     if column := find_column(table, wanted):
         return column
     names = listed([quoted(column.name) for column in table.columns], 30)
     raise ValueError(f"There is no column {quoted(wanted)}. The columns are {names}.")
 
 
-def _named_columns(table: FileTable, flags: Sequence[str]) -> list[FileColumn]:
+def columns_named(table: FileTable, flags: Sequence[str]) -> list[FileColumn]:
     found: dict[str, FileColumn] = {}
     for flag in flags:
         # A name may itself hold a comma.
         names = [flag] if "," not in flag or find_column(table, flag) else _split_names(flag)
-        found |= {column.name: column for column in (_column(table, name) for name in names)}
+        found |= {column.name: column for column in (column_named(table, name) for name in names)}
     return list(found.values())
 
 
@@ -152,7 +183,7 @@ def _parse_families(
                 f"a fixed base; or, if no flag names one, from {listed([*numbers.Kind])}."
             )
         if equals:
-            particular |= {column.name: family for column in _named_columns(table, [names])}
+            particular |= {column.name: family for column in columns_named(table, [names])}
         else:
             general = family
     return general, particular

@@ -1,13 +1,15 @@
 """What `pk.fit` chooses otherwise for rows with groups or weights."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
+from pkjax.components.screening import screen
 from pkjax.components.table import Table
 from pkjax.kernels.weighted.binned import can_be_tallied
+from pkjax.kinds.weights import SEEN_COPIES, rows_then_copies, shuffled
 from pkjax.model import Mixture
 from pkjax.posterior.annotation import Annotation
 from pkjax.priors import Hierarchical, Prior
@@ -16,7 +18,6 @@ from pkjax.run.designs import are_large
 Found = TypeVar("Found")
 
 ROWS_FOR_A_TALLY = 20  # in a collapsed sweep, that cost as much as one tallied row
-_SEEN_COPIES = 2**16  # from which a model is chosen
 _MOST_JOINT_COPIES = 200_000
 
 INDEPENDENT = (
@@ -52,6 +53,18 @@ def is_tallied(model: Mixture, annotation: Annotation | None) -> bool:
     return can_be_tallied(model.component, model.component.row_template(1))
 
 
+def row_names(table: Table, annotation: Annotation | None, keep: Collection[int]) -> dict[int, str]:
+    """The columns that only tell weighted rows apart, which their copies would hide, and why."""
+    if annotation is None or annotation.weights is None:
+        return {}
+    found = {
+        j: why
+        for j, why in screen(table, keep).left_out.items()
+        if len(np.unique(table.cells[j].astype(str))) == len(table.cells[j])
+    }
+    return found if len(found) < table.width else {}
+
+
 def from_copies(
     choose: Callable[[Table], Found], table: Table, annotation: Annotation | None
 ) -> Found:
@@ -62,10 +75,10 @@ def from_copies(
     def of(rows: np.ndarray) -> Found:
         return choose(replace(table, cells=tuple(own[rows] for own in table.cells), index=None))
 
-    rows = annotation.stand_ins(max(_SEEN_COPIES, 2 * len(annotation.weights)), least=1)
+    rows = shuffled(annotation.stand_ins(SEEN_COPIES, least=1))
     try:
         return of(rows)
     except ValueError:
         # A row of weight zero may have a gap or a level that no other has, and must be labelled.
         # With every row once in its own place, an error also names the right one.
-        return of(np.append(np.arange(len(annotation.weights)), rows[1:][np.diff(rows) == 0]))
+        return of(rows_then_copies(annotation.weights))

@@ -17,6 +17,7 @@ from pkjax.fitting.annotated import (
     for_groups,
     from_copies,
     must_be_independent,
+    row_names,
 )
 from pkjax.kinds.numbers import Kind, Numbers, guess_numbers, is_joint
 from pkjax.kinds.redundancy import redundant
@@ -48,7 +49,8 @@ def choose(
     table = as_table(data)
     _check_rows(table, clusters, annotation)
     kinds = _as_kinds(table, families)
-    guesses, notes = from_copies(lambda copies: _sort_columns(copies, kinds), table, annotation)
+    names = row_names(table, annotation, kinds)
+    guesses, notes = from_copies(lambda own: _sort_columns(own, kinds, names), table, annotation)
     if table.names is None and len(guesses) < table.width:  # so that they can be picked again
         table = replace(table, names=tuple(f"x{j}" for j in range(table.width)))
     choice = model_for(
@@ -101,7 +103,9 @@ def _as_kinds(table: Table, families: Mapping[str | int, str] | None) -> dict[in
     return kinds
 
 
-def _sort_columns(table: Table, given: dict[int, Kind]) -> tuple[dict[int, Numbers], list[str]]:
+def _sort_columns(
+    table: Table, given: dict[int, Kind], names: dict[int, str]
+) -> tuple[dict[int, Numbers], list[str]]:
     numbers, categories, left_out, notes = screen(table, given)
     guesses = dict.fromkeys(categories, Numbers(Kind.CATEGORY))
     for j, kind in given.items():
@@ -109,6 +113,8 @@ def _sort_columns(table: Table, given: dict[int, Kind]) -> tuple[dict[int, Numbe
             numbers[j] = table.take([j], flat=True).numbers(allow_missing=True)
     for j, values in numbers.items():
         guesses[j] = guess_numbers(table.names[j] if table.names else None, values, given.get(j))
+    guesses = {j: guess for j, guess in guesses.items() if j not in names}
+    left_out |= names
     cells = {
         j: _codes(table, j) if guesses[j].kind == Kind.CATEGORY else numbers[j]
         for j in sorted(guesses)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from pkjax._wording import listed
+from pkjax.kinds.weights import stand_ins
 
 Name = str | int | float | bool
 Rows = Int[np.ndarray, " some"]
@@ -59,16 +60,8 @@ class Annotation:
         return replace(self, weights=None, **own)
 
     def stand_ins(self, most: int, least: int = 0) -> Rows:
-        """Each row as often as its weight, or if that is more than `most`, in proportion.
-
-        A row with any weight then still stands `least` times.
-        """
         assert self.weights is not None
-        copies, total = self.weights, int(self.weights.sum())
-        if total > most:
-            ends = np.rint(np.cumsum(copies) * (most / total)).astype(int)
-            copies = np.maximum(np.diff(ends, prepend=0), least * (copies > 0))
-        return np.repeat(np.arange(len(copies)), copies)
+        return stand_ins(self.weights, most, least)
 
     def find_group(self, group: Any) -> int:
         """A group's number, from its name or the text of its name."""

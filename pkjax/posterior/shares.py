@@ -44,7 +44,7 @@ class Shares(NamedTuple):
     def lines(self, titles: list[str]) -> list[str]:
         """The largest groups, and as many clusters as fit across a page."""
         shown = np.sort(np.argsort(-self.rows, kind="stable")[:_PRINTED_GROUPS])
-        table = [["group", "rows", *titles]]
+        table = [["group", "rows", *(f"cluster {t}" if t.isdigit() else t for t in titles)]]
         for j in shown:
             each = zip(*(100 * a[j] for a in (self.mean, self.low, self.high)), strict=True)
             cells = [f"{mean:.0f}% ({low:.0f}-{high:.0f})" for mean, low, high in each]

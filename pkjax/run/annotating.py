@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from pkjax.components.table import Table, as_table
+from pkjax.kinds.weights import as_weights, weight_faults
 from pkjax.posterior.annotation import Annotation, Name, as_name
 
-MOST_COPIES = 2**31 - 1
 MOST_CLASSES = 1000
 
 
@@ -133,19 +133,6 @@ def _read_classes(column: Table, gaps: np.ndarray) -> tuple[np.ndarray, tuple[Na
 
 
 def _read_weights(column: Table) -> Int[np.ndarray, " rows"]:
-    values = column.rough_numbers(0)
-    faults = {
-        "is no weight. Give every row a whole number, or 0 to leave it out.": ~np.isfinite(values),
-        "is a negative weight. A weight counts the row's copies, so give 0 or more.": values < 0,
-        "is a fractional weight. A weight counts the row's copies, which are free to join "
-        "different clusters, and part of a copy has no such posterior. Give whole counts. Survey "
-        "weights, scaled up, would claim more evidence than there is.": np.floor(values) < values,
-    }
-    for fault, bad in faults.items():
-        if bad.any():
-            column.refuse(0, bad, fault)
-    if not 0 < values.sum() <= MOST_COPIES:
-        raise ValueError(
-            f"The weights sum to {values.sum():,.0f}, and must be from 1 to {MOST_COPIES:,}."
-        )
-    return values.astype(np.int64)
+    for cells, fault in weight_faults(values := column.rough_numbers(0)):
+        column.refuse(0, cells, fault)
+    return as_weights(values)

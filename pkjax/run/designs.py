@@ -15,6 +15,7 @@ from pkjax.components.data import Design
 from pkjax.kernels.samplers import hybrid, tallied
 from pkjax.kernels.weighted.binned import can_be_tallied
 from pkjax.model import Mixture
+from pkjax.posterior.advice import Advice
 from pkjax.posterior.annotation import Annotation
 from pkjax.posterior.draws import Draws, blocks
 from pkjax.priors.hierarchical import Hierarchical
@@ -60,16 +61,17 @@ def _factory_for(factory: Any, model: Mixture, x: np.ndarray, weights: np.ndarra
         return partial(tallied, **options) if options else tallied
     if weights.sum() <= MOST_REPEATED:
         return factory
-    cure = "Use sampler='hybrid', whose cost follows the distinct rows."
+    cure = "Use `sampler='hybrid'`, whose cost follows the distinct rows."
     if not can_be_tallied(model.component, x):
         cure = (
             "A MultivariateNormal keeps a value for each copy's rounded or missing cells, so use "
             "Normal for those columns, with sampler='hybrid'."
         )
-    raise ValueError(
+    message = (
         f"The weights sum to {weights.sum():,}, and this run would repeat the rows, of which it "
         f"takes at most {MOST_REPEATED:,}. {cure}"
     )
+    raise ValueError(Advice.of(message))
 
 
 def lay_out(annotation: Annotation, model: Mixture, x: np.ndarray, factory: Any) -> Layout:
@@ -85,10 +87,12 @@ def lay_out(annotation: Annotation, model: Mixture, x: np.ndarray, factory: Any)
         known = (known[1:] - 1).astype(np.int32) if len(present) > 1 else None
         if limit is not None and len(present) - 1 > limit:
             names = listed([repr(annotation.class_names[code]) for code in present[1:]])
-            raise ValueError(
-                f"known has {len(present) - 1} different labels ({names}), each with a cluster of "
-                f"its own, but only {limit} are allowed. Raise clusters= or the prior's components."
+            message = (
+                f"`known` has {len(present) - 1} different labels ({{names}}), each with a cluster "
+                f"of its own, but only {limit} are allowed. Raise `clusters`[, or the prior's "
+                "`components`]."
             )
+            raise ValueError(Advice.of(message, names=names))
     design = Design(
         groups=None if annotation.groups is None else annotation.groups[rows],
         known=known,
