@@ -12,7 +12,7 @@ import numpy as np
 
 from pkjax._wording import counted, quoted
 from pkjax.cli.table.cells import printable
-from pkjax.cli.table.layout import Layout
+from pkjax.cli.table.layout import FileLayout
 from pkjax.cli.table.limits import check_size
 
 _START = re.compile(r"(?i)(?:\s|%.*+)*+@(relation|attribute)\s")
@@ -31,7 +31,7 @@ def is_arff(text: str) -> bool:
     return _START.match(text) is not None
 
 
-def read_arff(text: str, skip: frozenset[int]) -> Layout:
+def read_arff(text: str, skip: frozenset[int]) -> FileLayout:
     check_size("rows", text.count("\n") - 1)
     lines = _statements(text, skip)
     attributes = _attributes(lines)
@@ -46,7 +46,7 @@ def read_arff(text: str, skip: frozenset[int]) -> Layout:
     names = [printable(attribute.name) for attribute in attributes]
     nominal = frozenset(place for place, each in enumerate(attributes) if each.levels)
     numbers = np.array([number for number, _ in body])
-    return Layout(names, list(cells.T), numbers, nominal=nominal)
+    return FileLayout(names, list(cells.T), numbers, nominal=nominal)
 
 
 def _statements(text: str, skip: frozenset[int]) -> Iterator[tuple[int, str]]:

@@ -27,7 +27,7 @@ _FAR = 100  # blank lines, after which a lone cell is no part of the table
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileLayout:
     names: list[str]  # empty where the file gives none
     columns: list[np.ndarray]  # the cells as given
     lines: np.ndarray
@@ -35,7 +35,7 @@ class Layout:
     nominal: frozenset[int] = frozenset()  # the columns that are declared to hold categories
 
 
-def find_layout(grid: Grid, options: ReadOptions, notes: list[str]) -> Layout:
+def find_layout(grid: Grid, options: ReadOptions, notes: list[str]) -> FileLayout:
     """Part the data from what surrounds it. Every row passed over is named in `notes`."""
     head = Head(grid, frozenset(options.missing_marks))
     header, start, doubt = (
@@ -64,7 +64,7 @@ def find_layout(grid: Grid, options: ReadOptions, notes: list[str]) -> Layout:
     if options.header is None:
         notes += _header_doubts(grid, header, start, doubt)
     columns = [grid.column(place, rows) for place in range(len(names))]
-    return Layout(
+    return FileLayout(
         [printable(name) for name in names], columns, grid.lines[rows], header is not None
     )
 

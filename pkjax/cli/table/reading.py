@@ -14,7 +14,7 @@ from pkjax.cli.table.cells import StoredNumber, printable, tidy
 from pkjax.cli.table.columns import FileColumn, choose_decimal
 from pkjax.cli.table.decoding import decode
 from pkjax.cli.table.delimited import split_text
-from pkjax.cli.table.layout import Layout, find_layout
+from pkjax.cli.table.layout import FileLayout, find_layout
 from pkjax.cli.table.limits import LIMITS, check_size
 from pkjax.cli.table.numbers import ParsedNumbers
 from pkjax.cli.table.options import ReadOptions
@@ -53,7 +53,7 @@ def parse_table(data: bytes, source: str, options: ReadOptions) -> FileTable:
     return FileTable(source, columns, layout.lines, delimiter, notes)
 
 
-def _layout(data: bytes, options: ReadOptions, notes: list[str]) -> tuple[Layout, str | None]:
+def _layout(data: bytes, options: ReadOptions, notes: list[str]) -> tuple[FileLayout, str | None]:
     """The named columns of a file in any format, and its delimiter if it has one."""
     data, found = unpack(data, options.member, notes)
     if found in WORKBOOKS:
@@ -88,7 +88,7 @@ def unique_names(names: Iterable[str]) -> list[str]:
 
 
 def _columns(
-    layout: Layout, delimiter: str | None, options: ReadOptions, notes: list[str]
+    layout: FileLayout, delimiter: str | None, options: ReadOptions, notes: list[str]
 ) -> list[FileColumn]:
     # A column with neither name nor cells is a margin, or a delimiter that ends each line.
     places = [

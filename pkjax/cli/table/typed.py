@@ -12,7 +12,7 @@ import numpy as np
 from pkjax._wording import listed, quoted
 from pkjax.cli.table.cells import StoredNumber, printable
 from pkjax.cli.table.formats import Format, damaged
-from pkjax.cli.table.layout import Layout
+from pkjax.cli.table.layout import FileLayout
 from pkjax.cli.table.limits import LIMITS, TooLarge, check_extent, check_size
 from pkjax.cli.table.options import ReadOptions
 
@@ -22,7 +22,7 @@ _SAS_TIME = re.compile(rb"DATETIME|[EB]8601DT")
 _SAS_DATE = re.compile(rb"DATE|YYMM|MMDDYY|DDMMYY|MONYY|WORDDATE|WEEKDATE|[EB]8601DA")
 
 
-def read_typed(data: bytes, found: Format, options: ReadOptions, notes: list[str]) -> Layout:
+def read_typed(data: bytes, found: Format, options: ReadOptions, notes: list[str]) -> FileLayout:
     """The table as text, so that it gets the checks of any other. Its lines are its rows."""
     frame = READERS[found](data, options, notes)
     lines = np.arange(len(frame)) + 1
@@ -35,7 +35,9 @@ def read_typed(data: bytes, found: Format, options: ReadOptions, notes: list[str
         characters += sum(map(len, columns[-1]))  # one long text may be stored once for every row
         check_size("bytes unpacked", characters)
     nominal = frozenset(frame.attrs.get("nominal", ()))
-    return Layout([printable(str(name)) for name in frame], columns, lines[kept], nominal=nominal)
+    return FileLayout(
+        [printable(str(name)) for name in frame], columns, lines[kept], nominal=nominal
+    )
 
 
 def _as_text(column: Any) -> np.ndarray:
