@@ -22,7 +22,7 @@ from pkjax.posterior.annotation import Annotation
 from pkjax.posterior.draws import Draws, RunInfo, Traces
 from pkjax.posterior.posterior import Posterior
 from pkjax.posterior.source import Source
-from pkjax.run.designs import Layout, as_given, check_prior, lay_out
+from pkjax.run.designs import RowOrder, as_given, check_prior, lay_out
 
 Factory = Callable[[Mixture, int], Kernel]
 
@@ -36,7 +36,7 @@ class Problem(NamedTuple):
     working: Mixture
     data: np.ndarray | Data | Designed
     source: Source | None = None
-    layout: Layout | None = None
+    layout: RowOrder | None = None
 
     @property
     def x(self) -> np.ndarray:

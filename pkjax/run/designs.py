@@ -26,7 +26,7 @@ FEW_COPIES = 20_000
 MOST_REPEATED = 2_000_000
 
 
-class Layout(NamedTuple):
+class RowOrder(NamedTuple):
     """Which given row each of the chains' rows is, what the kernels know of it, and which."""
 
     annotation: Annotation
@@ -74,7 +74,7 @@ def _factory_for(factory: Any, model: Mixture, x: np.ndarray, weights: np.ndarra
     raise ValueError(Advice.of(message))
 
 
-def lay_out(annotation: Annotation, model: Mixture, x: np.ndarray, factory: Any) -> Layout:
+def lay_out(annotation: Annotation, model: Mixture, x: np.ndarray, factory: Any) -> RowOrder:
     """For the encoded rows `x`, and the factory of kernels that was asked for."""
     weights, known, limit = annotation.weights, annotation.known, model.prior.most_clusters
     factory = _factory_for(factory, model, x, weights)
@@ -100,10 +100,10 @@ def lay_out(annotation: Annotation, model: Mixture, x: np.ndarray, factory: Any)
         num_groups=max(len(annotation.group_names), 1),
         copies=int(weights.sum()) if weights is not None and is_tallied else None,
     )
-    return Layout(annotation, rows, design, factory)
+    return RowOrder(annotation, rows, design, factory)
 
 
-def as_given(layout: Layout, draws: Draws, sizes: np.ndarray | None) -> tuple[Annotation, Draws]:
+def as_given(layout: RowOrder, draws: Draws, sizes: np.ndarray | None) -> tuple[Annotation, Draws]:
     """One label for each weighted row given: its first copy's, or for now any if it has none."""
     annotation, rows, design, _ = layout
     if annotation.weights is None:

@@ -8,7 +8,7 @@ from jaxtyping import Int
 
 from pkjax._checks import as_count
 from pkjax.posterior.draws import NUM_STARTS
-from pkjax.run.designs import Layout
+from pkjax.run.designs import RowOrder
 
 Labels = Int[np.ndarray, "chains rows"]
 Init = int | np.ndarray | None
@@ -53,7 +53,7 @@ def _as_init(init: Any, n: int) -> Init:
     return np.apply_along_axis(renumber, -1, labels)
 
 
-def for_layout(init: Init, layout: Layout) -> Init:
+def for_layout(init: Init, layout: RowOrder) -> Init:
     """`init` for the rows that chains work with. Labels must agree with the classes known."""
     if not isinstance(init, np.ndarray):
         return init
