@@ -24,7 +24,7 @@ class Cell(NamedTuple):
     side: str = ""  # "above" or "below", for a mean that lies well away
 
 
-class Line(NamedTuple):
+class ProfileLine(NamedTuple):
     """A cell for each cluster shown, and a last one for all the rows."""
 
     label: str
@@ -36,13 +36,13 @@ class Profile(NamedTuple):
 
     name: str
     power: float
-    lines: list[Line]
-    every_category: list[Line]
+    lines: list[ProfileLine]
+    every_category: list[ProfileLine]
 
 
 def profile(column: Column, labels: Labels, most_clusters: int) -> Profile:
     """Means and SDs, or the shares of the categories, and the share of cells that are missing."""
-    every: list[Line] = []
+    every: list[ProfileLine] = []
     if column.levels:
         counts = _with_total(column.counts(labels), most_clusters)
         totals, names = counts.sum(1), [str(level) for level in column.levels]
@@ -57,7 +57,7 @@ def profile(column: Column, labels: Labels, most_clusters: int) -> Profile:
     if (missing := np.isnan(column.values)).any():
         gaps, sizes = (_with_total(np.bincount(labels, w), most_clusters) for w in (missing, None))
         cells = [Cell(percent(share)) for share in gaps / sizes]
-        lines.append(Line("(missing)", cells))
+        lines.append(ProfileLine("(missing)", cells))
     return Profile(column.name, parting_power(column, labels), lines, every)
 
 
@@ -83,7 +83,7 @@ def unfitted_columns(selection: Selection, rows: np.ndarray | slice) -> list[Col
     return found
 
 
-def _means(column: Column, labels: Labels, most: int) -> Line:
+def _means(column: Column, labels: Labels, most: int) -> ProfileLine:
     each, whole = column.by_cluster(labels), column.by_cluster(0 * labels)
     means, sds = (np.append(each[what][:most], whole[what]) for what in ("mean", "sd"))
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -94,13 +94,13 @@ def _means(column: Column, labels: Labels, most: int) -> Line:
         Cell(rounded(mean), min(abs(gap) / 2, 1), "" if np.isnan(sd) else rounded(sd), side)
         for mean, gap, sd, side in zip(means, gaps, sds, sides, strict=True)
     ]
-    return Line("mean (SD)", cells)
+    return ProfileLine("mean (SD)", cells)
 
 
-def _shares(label: str, counts: np.ndarray, totals: np.ndarray) -> Line:
+def _shares(label: str, counts: np.ndarray, totals: np.ndarray) -> ProfileLine:
     shares = counts / np.where(totals > 0, totals, np.nan)
     tints = np.append(np.nan_to_num(shares[:-1]), 0)
-    return Line(label, [Cell(percent(s), t) for s, t in zip(shares, tints, strict=True)])
+    return ProfileLine(label, [Cell(percent(s), t) for s, t in zip(shares, tints, strict=True)])
 
 
 def _with_total(counts: np.ndarray, most: int) -> np.ndarray:
