@@ -11,7 +11,7 @@ from pkjax.priors.base import Prior
 from pkjax.random.basic import split, uniform
 
 
-class Seating(NamedTuple):
+class DrawnPartition(NamedTuple):
     """A partition drawn from a prior, and the first atoms of the measure that it was drawn from.
 
     Attributes:
@@ -33,7 +33,7 @@ class Seating(NamedTuple):
     exhausted: Bool[Array, ""]
 
 
-def draw_partition(key: PRNGKeyArray, prior: Prior, n: int, capacity: int) -> Seating:
+def draw_partition(key: PRNGKeyArray, prior: Prior, n: int, capacity: int) -> DrawnPartition:
     """Seat n rows: each takes a cluster by its weight, or the next atom by the weight left."""
     prior = prior.with_arrays()
     stick_key, row_key = split(key)
@@ -49,4 +49,6 @@ def draw_partition(key: PRNGKeyArray, prior: Prior, n: int, capacity: int) -> Se
     log_sticks = log_sigmoid(logits)
     overflow = (labels == capacity).any()
     log_weights = log_sticks + log_left[:-1]
-    return Seating(labels, num_clusters, log_sticks, log_weights, log_left[1:], overflow, exhausted)
+    return DrawnPartition(
+        labels, num_clusters, log_sticks, log_weights, log_left[1:], overflow, exhausted
+    )
