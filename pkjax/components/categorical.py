@@ -22,7 +22,7 @@ from pkjax.components.groups import Groups
 from pkjax.components.laws.base import Laws
 from pkjax.components.laws.discrete import CategoryLaws
 from pkjax.components.moments import Moments, divide
-from pkjax.components.outline import Outline, Shares
+from pkjax.components.outline import LevelShares, Outline
 from pkjax.components.table import Table, read_for_defaults
 from pkjax.components.units import Units
 from pkjax.random.basic import log_gamma, uniform
@@ -160,7 +160,7 @@ class Categorical(Columnwise):
 
     def outline(self, params: HostParams, x: np.ndarray) -> Outline:
         log_probs, rows = params["log_probs"], x.reshape(len(x), -1)
-        return [Shares(log_probs.reshape(len(log_probs), rows.shape[1], -1), rows)]
+        return [LevelShares(log_probs.reshape(len(log_probs), rows.shape[1], -1), rows)]
 
     def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Laws:
         levels = [self._levels_of(j) for j in range(math.prod(row_shape))]

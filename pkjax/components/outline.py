@@ -51,7 +51,7 @@ class Bells(NamedTuple):
         return self.log_heights()[..., None] - (self._whitened(self.rows) ** 2).sum(-1) / 2
 
 
-class Shares(NamedTuple):
+class LevelShares(NamedTuple):
     """Clusters of categories.
 
     They stand as far apart as round normals that overlap as much, by Bhattacharyya's measure.
@@ -60,8 +60,8 @@ class Shares(NamedTuple):
     log_probs: Float[np.ndarray, "*draws slots columns levels"]
     rows: Float[np.ndarray, "rows columns"]
 
-    def take(self, slots: Int[np.ndarray, "*draws slots"]) -> "Shares":
-        return Shares(self.log_probs[slots], self.rows)
+    def take(self, slots: Int[np.ndarray, "*draws slots"]) -> "LevelShares":
+        return LevelShares(self.log_probs[slots], self.rows)
 
     def log_heights(self) -> Float[np.ndarray, "*draws slots"]:
         return np.zeros(self.log_probs.shape[:-2])
@@ -76,4 +76,4 @@ class Shares(NamedTuple):
         return np.where(np.isnan(self.rows), 0, self.log_probs[..., columns, codes]).sum(-1)
 
 
-Outline = list[Bells | Shares]
+Outline = list[Bells | LevelShares]

@@ -8,7 +8,7 @@ from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import pkjax as pk
-from pkjax.components.outline import Bells, Shares
+from pkjax.components.outline import Bells, LevelShares
 from pkjax.posterior.agreement import adjusted_rand
 from pkjax.posterior.draws import Fitted
 from pkjax.posterior.merging import VALLEY, join
@@ -58,7 +58,7 @@ def test_the_gap_counts_in_the_clusters_own_correlated_widths():
 
 def test_categories_part_components_that_their_numbers_would_join():
     def shares(first, second):
-        return Shares(np.log([[[first, 1 - first]], [[second, 1 - second]]]), NO_ROWS)
+        return LevelShares(np.log([[[first, 1 - first]], [[second, 1 - second]]]), NO_ROWS)
 
     assert groups([1, 1], bells([0, 1], [1, 1]), shares(0.4, 0.6)) == [0, 0]
     assert groups([1, 1], bells([0, 1], [1, 1]), shares(0.01, 0.99)) == [0, 1]
