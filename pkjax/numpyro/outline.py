@@ -10,7 +10,7 @@ from numpyro.ops.provenance import eval_provenance
 
 from pkjax.numpyro.log_terms import Call, Site, Values, log_terms
 from pkjax.numpyro.partition import Partition
-from pkjax.numpyro.summing import Factor, Plates, Sums, Variable, cannot_sum_out
+from pkjax.numpyro.summing import EnumeratedSite, Factor, Plates, Sums, cannot_sum_out
 from pkjax.numpyro.trials import Trials, sites_at
 
 
@@ -185,7 +185,7 @@ def find_sums(outline: Outline, parents: Parents) -> Sums:
                 raise cannot_sum_out(name, f"the prior of the block's own {user!r} depends on it")
             if not facts.plates <= sites[user].plates:
                 raise cannot_sum_out(name, f"{user!r} uses it outside its plates")
-        variables[name] = Variable(name, facts.num_values, facts.plates)
+        variables[name] = EnumeratedSite(name, facts.num_values, facts.plates)
     factors = (
         Factor(name, frozenset(variables[n] for n in uses[name] & variables.keys()))
         for name in sites

@@ -26,7 +26,7 @@ def cannot_sum_out(name: str, reason: str) -> ValueError:
     )
 
 
-class Variable(NamedTuple):
+class EnumeratedSite(NamedTuple):
     """An enumerated site."""
 
     name: str
@@ -38,13 +38,13 @@ class Factor(NamedTuple):
     """A site whose density depends on enumerated sites."""
 
     name: str
-    variables: frozenset[Variable]
+    variables: frozenset[EnumeratedSite]
 
 
 class Sums(NamedTuple):
     """The sites to sum out, in the order to do it, and the sites whose terms go into the sums."""
 
-    variables: tuple[Variable, ...] = ()
+    variables: tuple[EnumeratedSite, ...] = ()
     factors: tuple[Factor, ...] = ()
 
     def log_terms(
