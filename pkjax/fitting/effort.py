@@ -21,7 +21,9 @@ LONG_SECONDS = 60.0
 _SWEEPS = (40, 6000)  # the least and the most in a default budget
 _FIRST_REVIEW = (120, 20)  # the fewest sweeps, for a short table and for one with a pilot
 _FAIR_SWEEPS = 300
-_DRAWS = 320  # from each chain, if the whole budget is spent
+_WARMUP = 40  # sweeps that are not even stored. The first third of the draws is dropped besides.
+_DRAWS = 640  # the most from each chain, if the whole budget is spent
+_FIXED_DRAWS = 320  # if only the warm-up or the thinning is given
 
 
 class Size(NamedTuple):
@@ -44,12 +46,13 @@ def stages(
     most_sweeps: int, is_long: bool, num_warmup: Any, num_samples: Any, thin: Any
 ) -> list[Schedule]:
     """The lengths at which a run is reviewed, each twice the last. Any length given is kept to."""
+    most_sweeps = as_count("max_sweeps", most_sweeps)
     if any(given is not None for given in (num_warmup, num_samples, thin)):
         warmup = most_sweeps // 3 if num_warmup is None else num_warmup
-        draws = min(_DRAWS, most_sweeps - most_sweeps // 3) if num_samples is None else num_samples
+        usual = min(_FIXED_DRAWS, most_sweeps - most_sweeps // 3)
+        draws = usual if num_samples is None else num_samples
         return [Schedule.checked(warmup, draws, 1 if thin is None else thin)]
-    most_sweeps = as_count("max_sweeps", most_sweeps)
-    warmup, thin = most_sweeps // 20, max(1, most_sweeps // _DRAWS)
+    warmup, thin = min(most_sweeps // 20, _WARMUP), -(-most_sweeps // _DRAWS)
     found = [Schedule(warmup, (most_sweeps - warmup) // thin, thin)]
     fewest = _FIRST_REVIEW[is_long]
     while found[0].num_samples >= 2 * max(fewest // thin, fewest // 2):
