@@ -16,16 +16,9 @@ from pkjax.run.chunk import Record, Span, Tally, refill_chains, run_chunk, start
 from pkjax.run.lanes import in_lane
 from pkjax.run.memory import check_sweeps_fit
 from pkjax.run.options import cpu_options
-from pkjax.run.padding import (
-    can_be_padded,
-    for_real_rows,
-    pad_labels,
-    pad_rows,
-    padded_length,
-    with_rows,
-)
+from pkjax.run.padding import for_real_rows, pad_labels, pad_rows, with_rows
 from pkjax.run.plan import Plan
-from pkjax.run.programs import compiled
+from pkjax.run.programs import Meanwhile, compiled
 from pkjax.run.slots import capacity_after_overflow, resize
 from pkjax.run.starts import starting_labels
 
@@ -53,11 +46,8 @@ class Chains:
         self._placement = placement = plan.placement
         self._problems = plan.batch or (plan.problem,)
         self._models = [problem.working for problem in self._problems]
-        x = plan.problem.x
-        self._pads = can_be_padded(build_kernel(plan.factory, self._models[0], plan.capacity), x)
-        self._rows = padded_length(len(x)) if self._pads else len(x)
         indices = placement.spread(np.arange(plan.num_chains, dtype=np.int32))
-        data = self._place([pad_rows(problem.data, self._rows) for problem in self._problems])
+        data = self._place([pad_rows(problem.data, plan.rows) for problem in self._problems])
         self._fixed = (placement.replicate(plan.seed), indices, data)
         self._program: Any = None
         self._build(plan.capacity if state is None else state.counts.shape[1])
@@ -83,10 +73,7 @@ class Chains:
         self._build(capacity)
         if grows:
             sweeps = self._placement.replicate(np.int32(self.sweeps))
-            arguments = (self._kernel, *self._fixed, self._state, sweeps)
-            self._state = self._placement.start(
-                self._compile(refill_chains, arguments), arguments
-            )()
+            self._state = self._new_state(refill_chains, self._state, sweeps)
 
     def sweep(self, count: int) -> None:
         """Make `count` sweeps and record none."""
@@ -127,7 +114,7 @@ class Chains:
 
     def _build(self, capacity: int) -> None:
         kernels = [build_kernel(self.plan.factory, model, capacity) for model in self._models]
-        if self._pads:
+        if self.plan.padded_rows:
             kernels = [for_real_rows(kernel, self.plan.problem.x) for kernel in kernels]
         in_turn = any(effects_of(move).in_turn for move in kernels[0].moves)
         self.capacity, self._in_turn = capacity, in_turn and self._placement.on_cpu
@@ -142,7 +129,7 @@ class Chains:
         return self._placement.spread(jax.tree.map(lambda *a: np.repeat(a, share, 0), *each))
 
     def _spread(self, state: State) -> State:
-        return self._placement.spread(with_rows(state, self._rows))
+        return self._placement.spread(with_rows(state, self.plan.rows))
 
     def _start(self) -> State:
         plan, limit = self.plan, self._models[0].prior.most_clusters
@@ -153,32 +140,47 @@ class Chains:
             )
             for problem in self._problems
         )
-        labels = np.concatenate([pad_labels(own, self._rows) for own in starts])
-        arguments = (self._kernel, *self._fixed, self._placement.spread(labels))
-        state = self._placement.start(self._compile(start_chains, arguments), arguments)()
+        labels = np.concatenate([pad_labels(own, plan.rows) for own in starts])
+        state = self._new_state(start_chains, self._placement.spread(labels))
         if plan.unknowns is None:
             return state
         state = self._placement.gather(state)._replace(hyperparameters=plan.unknowns)
         return self._placement.spread(state)
 
+    def _new_state(self, function: Any, *more: Any) -> State:
+        """What `function` makes. The sweep is traced and compiled while that is compiling."""
+
+        def prepare_sweep(shapes: State) -> None:
+            blank = lambda a: np.zeros((self.plan.num_chains, *a.shape[1:]), a.dtype)  # noqa: E731
+            self._chunk(self._placement.spread(jax.tree.map(blank, shapes)), 1, None)
+
+        arguments = (self._kernel, *self._fixed, *more)
+        return self._placement.start(self._compile(function, arguments, prepare_sweep), arguments)()
+
     def _launch(self, count: int, thin: int | None) -> Callable[[], tuple[State, Tally, Record]]:
+        return self._placement.start(*self._chunk(self._state, count, thin))
+
+    def _chunk(self, state: State, count: int, thin: int | None) -> tuple[Any, tuple]:
+        """The program of a chunk, and its arguments."""
         draws, sweeps_each = (1, count) if thin is None else (count, thin)
         keep = np.bool_(thin is not None)
         span = Span(np.int32(self.sweeps), np.int32(draws), np.int32(sweeps_each), keep)
-        arguments = (self._kernel, *self._fixed, self._state, self._placement.replicate(span))
+        arguments = (self._kernel, *self._fixed, state, self._placement.replicate(span))
         if self._program is None:
             length = self.plan.chunk_length(self.capacity)
             self._program = self._compile(
                 run_chunk, arguments, length=length, in_turn=self._in_turn
             )
-        return self._placement.start(self._program, arguments)
+        return self._program, arguments
 
-    def _compile(self, function: Any, arguments: tuple, **static: Any) -> Any:
+    def _compile(
+        self, function: Any, arguments: tuple, meanwhile: Meanwhile = None, **static: Any
+    ) -> Any:
         """The program, from a cache if it is there, once it is known to fit in memory."""
         with self.plan.compiling, self.plan.problem.precision():
             static |= {"mesh": self._placement.mesh, "batch": bool(self.plan.batch)}
             options = cpu_options(self._in_turn) if self._placement.on_cpu else {}
-            program = compiled(function, in_lane(arguments, 0), static, options)
+            program = compiled(function, in_lane(arguments, 0), static, options, meanwhile)
         estimate = self.plan.footprint.working(self.capacity) * self._placement.chains_per_device
         if estimate > SMALL_PROGRAM_BYTES and (sizes := program.memory_analysis()) is not None:
             need = sizes.temp_size_in_bytes + sizes.output_size_in_bytes

@@ -17,10 +17,24 @@ from pkjax.kernels.state import CELLS, NO_SLOT, State
 from pkjax.run.slots import capacity_above
 
 LONGEST_PADDED = 2048  # beyond it, the sweeps take longer than compiling them
+_ONE_COLUMN = (16, 32, 96, 256, 512)
 
 
-def padded_length(n: int) -> int:
-    """The next of 16, 24, 32, 48, 64 and so on."""
+def rows_on_devices(kernel: Kernel, x: np.ndarray) -> int | None:
+    """The length to pad `x` to, or `None` if the kernel takes no added rows."""
+    if not can_be_padded(kernel, x):
+        return None
+    in_turn = any(effects_of(move).in_turn for move in kernel.moves)
+    return padded_length(len(x), cheap=x.size == len(x) and not in_turn)
+
+
+def padded_length(n: int, cheap: bool = False) -> int:
+    """The next of 16, 24, 32, 48, 64 and so on, or of fewer lengths if added rows are `cheap`.
+
+    They are when a sweep is nearly all one scan, which stops at the last real row.
+    """
+    if cheap and 2 <= n <= _ONE_COLUMN[-1]:
+        return min(rows for rows in _ONE_COLUMN if rows >= n)
     return capacity_above(n - 1) if 2 <= n <= LONGEST_PADDED else n
 
 

@@ -11,14 +11,17 @@ import jax
 import numpy as np
 
 from pkjax._checks import as_count
+from pkjax.components.data import values_of
+from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.samplers import DEFAULT_CAPACITY
 from pkjax.posterior.annotation import Annotation
 from pkjax.run.arguments import Factory, Problem, as_factory, as_problem, as_seed, build_kernel
 from pkjax.run.chunk import start_chain
 from pkjax.run.designs import COPIES_FOR_A_TALLY
 from pkjax.run.memory import DEFAULT_BUDGET, Footprint, check_sweeps_fit
-from pkjax.run.padding import can_be_padded, pad_rows, padded_length
+from pkjax.run.padding import pad_rows, rows_on_devices
 from pkjax.run.placement import Placement, as_devices
+from pkjax.run.programs import remembered
 from pkjax.run.slots import FEWEST_SLOTS, capacity_above, capacity_with_room
 from pkjax.run.starts import Init, as_init, for_layout, most_clusters
 from pkjax.run.stopwatch import Stopwatch
@@ -41,6 +44,7 @@ class Plan:
     least_capacity: int
     placement: Placement
     footprint: Footprint
+    padded_rows: int | None  # the data's length on the devices, if the kernel takes added rows
     budget: int
     compiling: Stopwatch  # tracing included
     unknowns: dict[str, Any] | None = None  # each chain's first values, if not the usual ones
@@ -51,9 +55,14 @@ class Plan:
     def num_chains(self) -> int:
         return self.placement.num_chains
 
+    @property
+    def rows(self) -> int:
+        """On the devices."""
+        return self.padded_rows or self.footprint.rows
+
     def chunk_length(self, capacity: int) -> int:
         """The most draws that one chunk records."""
-        draw = replace(self.footprint, rows=padded_length(self.footprint.rows)).draw(capacity)
+        draw = replace(self.footprint, rows=self.rows).draw(capacity)
         most = CHUNK_BYTES_ON_A_CPU if self.placement.on_cpu else CHUNK_BYTES_ON_AN_ACCELERATOR
         room = min(
             self.budget // 16 // (draw * self.num_chains),
@@ -100,13 +109,12 @@ def make_plan(
     num_chains = _chosen_chains(num_chains, init)
     first, least = _first_and_least_capacity(capacity, init, problem)
     compiling = Stopwatch()
-    with compiling:
+    with compiling, problem.precision():
         # Any capacity gives the same footprint, and an absurd one could not even be traced.
-        # Nearby lengths share one trace.
-        padded = problem._replace(data=pad_rows(problem.data, padded_length(len(problem.x))))
-        pads = can_be_padded(build_kernel(factory, problem.working, first), problem.x)
-        shapes = state_shapes(padded if pads else problem, factory, min(first, 2**20))
-        footprint = replace(Footprint.of(shapes), rows=len(problem.x))
+        kernel = build_kernel(factory, problem.working, min(first, 2**20))
+        rows = rows_on_devices(kernel, problem.x)
+        padded = pad_rows(problem.data, rows) if rows else problem.data  # to share one trace
+        footprint = replace(remembered(_footprint, kernel, padded), rows=len(problem.x))
     if num_chains is None:
         cells = problem.x.size * (COPIES_FOR_A_TALLY if problem.design.copies else 1)
         num_chains = _default_chains(cells, devices[0].platform)
@@ -114,16 +122,23 @@ def make_plan(
             num_chains //= 2
     placement = Placement(devices, num_chains, every_core)
     check_sweeps_fit(footprint.working(first), first, placement)
-    return Plan(problem, factory, seed, init, first, least, placement, footprint, budget, compiling)
+    sizes = (first, least, placement, footprint, rows, budget)
+    return Plan(problem, factory, seed, init, *sizes, compiling)
 
 
 def state_shapes(problem: Problem, factory: Factory, capacity: int) -> Any:
     """The shapes of one chain's state, found without compiling."""
-    kernel = build_kernel(factory, problem.working, capacity)
-    labels = jax.ShapeDtypeStruct((len(problem.x),), np.int32)
-    seed = np.zeros(2, np.uint32)
     with problem.precision():
-        return start_chain.eval_shape(kernel, seed, np.int32(0), problem.data, labels)
+        return _shapes(build_kernel(factory, problem.working, capacity), problem.data)
+
+
+def _shapes(kernel: Kernel, data: Any) -> Any:
+    labels = jax.ShapeDtypeStruct((len(values_of(data)),), np.int32)
+    return start_chain.eval_shape(kernel, np.zeros(2, np.uint32), np.int32(0), data, labels)
+
+
+def _footprint(kernel: Kernel, data: Any) -> Footprint:
+    return Footprint.of(_shapes(kernel, data))
 
 
 def _chosen_chains(num_chains: int | None, init: Init) -> int | None:

@@ -6,11 +6,14 @@ One from the disk needs no tracing. A file that is stale, damaged or unwritable 
 import hashlib
 import os
 import pickle
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -18,7 +21,7 @@ from jax.experimental import serialize_executable
 
 from pkjax._files import atomic_write
 from pkjax.run.options import known
-from pkjax.run.signature import signature
+from pkjax.run.signature import Signature, signature
 
 FOLDER_VARIABLE = "PKJAX_CACHE_DIR"
 MOST_IN_MEMORY = 16  # of each function
@@ -27,8 +30,13 @@ MOST_BYTES = 2**29  # on disk
 _SUFFIX = ".program"
 _DIGEST_BYTES = 32
 
+T = TypeVar("T")
+Meanwhile = Callable[[Any], None] | None
+
 _shapes_seen: dict[Callable, set] = {}
 _loaded: OrderedDict[str, Any] = OrderedDict()
+_usual_thresholds: list[float] = []  # one for each compilation now kept out of JAX's cache
+_thresholds_lock = threading.Lock()
 
 
 class _Kept(NamedTuple):
@@ -45,30 +53,49 @@ class _Kept(NamedTuple):
         return getattr(self.program, name)
 
 
-def compiled(function: Any, arguments: tuple, static: dict[str, Any], options: dict) -> Any:
-    """The jitted `function`'s program, for arguments of these shapes and places."""
-    folder, found = os.getenv(FOLDER_VARIABLE), None
-    if folder and jax.process_count() == 1:
-        # The mesh shows in the arguments' places.
-        settings = {name: value for name, value in static.items() if name != "mesh"}
-        found = signature(arguments, function.__name__, settings, options)
-    if not folder or found is None:
+def compiled(
+    function: Any,
+    arguments: tuple,
+    static: dict[str, Any],
+    options: dict,
+    meanwhile: Meanwhile = None,
+) -> Any:
+    """The jitted `function`'s program, for arguments of these shapes and places.
+
+    If it must be compiled, a thread does that while `meanwhile` is given its results' shapes.
+    """
+    # The mesh shows in the arguments' places.
+    settings = {name: value for name, value in static.items() if name != "mesh"}
+    if (found := _on_disk(arguments, function.__name__, settings, options)) is None:
         _bound_memory(function, arguments, static)
-        return function.lower(*arguments, **static).compile(known(options))
-    (key, order), (leaves, structure) = found, jax.tree.flatten(arguments)
+        lowered = function.lower(*arguments, **static)
+        return _beside(partial(lowered.compile, known(options)), meanwhile, lowered)
+    (path, (key, order)), (leaves, structure) = found, jax.tree.flatten(arguments)
 
     def kept_by_pkjax(*arrays: Any) -> Any:
         as_leaves = [arrays[turn] for turn in np.argsort(order)]
         return function.__wrapped__(*jax.tree.unflatten(structure, as_leaves), **static)
 
-    path, arrays = Path(folder).expanduser() / f"{key}{_SUFFIX}", tuple(leaves[i] for i in order)
+    arrays = tuple(leaves[i] for i in order)
     program = _loaded.pop(key, None) or _load(path, static["mesh"], arrays)
-    _loaded[key] = program or _compile_and_save(
-        path, jax.jit(kept_by_pkjax).lower(*arrays), options
-    )
+    if program is None:
+        lowered = jax.jit(kept_by_pkjax).lower(*arrays)
+        program = _beside(partial(_compile_and_save, path, lowered, options), meanwhile, lowered)
+    _loaded[key] = program
     if len(_loaded) > MOST_IN_MEMORY:
         _loaded.popitem(last=False)
     return _Kept(_loaded[key], order)
+
+
+def remembered(function: Callable[..., T], *arguments: Any) -> T:
+    """The result of a function that traces, and so depends on its arguments' shapes alone."""
+    # A signature reads arrays that are on a device.
+    placed = jax.device_put(arguments) if os.getenv(FOLDER_VARIABLE) else arguments
+    if (found := _on_disk(placed, function.__name__)) is None:
+        return function(*arguments)
+    if (result := _read(found[0])) is None:
+        _write(found[0], result := function(*arguments))
+    return result
 
 
 def trim(folder: Path, patterns: tuple[str, ...] = (f"*{_SUFFIX}",)) -> None:
@@ -79,6 +106,22 @@ def trim(folder: Path, patterns: tuple[str, ...] = (f"*{_SUFFIX}",)) -> None:
         for facts, path in sorted(files, key=lambda file: -file[0].st_mtime):
             if (total := total + facts.st_size) > MOST_BYTES:
                 path.unlink()
+
+
+def _on_disk(arguments: tuple, *constants: Any) -> tuple[Path, Signature] | None:
+    if not (folder := os.getenv(FOLDER_VARIABLE)) or jax.process_count() > 1:
+        return None
+    found = signature(arguments, *constants)
+    return found and (Path(folder).expanduser() / f"{found.digest}{_SUFFIX}", found)
+
+
+def _beside(compile_it: Callable[[], Any], meanwhile: Meanwhile, lowered: Any) -> Any:
+    if meanwhile is None:
+        return compile_it()
+    with ThreadPoolExecutor(1) as thread:
+        program = thread.submit(compile_it)
+        meanwhile(lowered.out_info)
+        return program.result()
 
 
 def _bound_memory(function: Any, arguments: tuple, static: dict[str, Any]) -> None:
@@ -94,21 +137,14 @@ def _bound_memory(function: Any, arguments: tuple, static: dict[str, Any]) -> No
 
 def _load(path: Path, mesh: Any, arguments: tuple) -> Any:
     try:
-        contents = path.read_bytes()
-        digest, body = contents[:_DIGEST_BYTES], contents[_DIGEST_BYTES:]
-        if digest != _digest(path, body):
-            return None
-        code, results = pickle.loads(body)
+        code, results = _read(path)
         devices = [*(mesh.devices.flat if mesh else arguments[-1].devices())]
         inputs = jax.tree.structure((arguments, {}))
-        program = serialize_executable.deserialize_and_load(
+        return serialize_executable.deserialize_and_load(
             code, inputs, results, devices[0].client, devices
         )
     except Exception:  # whatever is wrong with it, compiling is the cure
         return None
-    with suppress(OSError):
-        os.utime(path)
-    return program
 
 
 def _compile_and_save(path: Path, lowered: Any, options: dict) -> Any:
@@ -116,14 +152,33 @@ def _compile_and_save(path: Path, lowered: Any, options: dict) -> Any:
         return lowered.compile(known(options))
     with _out_of_jaxs_cache():
         program = lowered.compile(known(options))
-    with suppress(OSError, ValueError, NotImplementedError, pickle.PicklingError, RuntimeError):
+    with suppress(ValueError, NotImplementedError, pickle.PicklingError, RuntimeError):
         code, _, results = serialize_executable.serialize(program)
-        body = pickle.dumps((code, results))
+        _write(path, (code, results))
+    return program
+
+
+def _read(path: Path) -> Any:
+    """What was written there, or `None` if it is not there whole."""
+    try:
+        contents = path.read_bytes()
+    except OSError:
+        return None
+    digest, body = contents[:_DIGEST_BYTES], contents[_DIGEST_BYTES:]
+    if digest != _digest(path, body):
+        return None
+    with suppress(OSError):
+        os.utime(path)
+    return pickle.loads(body)
+
+
+def _write(path: Path, value: Any) -> None:
+    with suppress(OSError):
+        body = pickle.dumps(value)
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with atomic_write(path) as draft:
             draft.write_bytes(_digest(path, body) + body)
         trim(path.parent)
-    return program
 
 
 def _digest(path: Path, body: bytes) -> bytes:
@@ -139,9 +194,11 @@ def _calls_a_library(text: str) -> bool:
 def _out_of_jaxs_cache() -> Iterator[None]:
     """A program that came from there could not be saved whole. Its name keeps it from a hit."""
     name = "jax_persistent_cache_min_compile_time_secs"
-    usual = getattr(jax.config, name)
-    jax.config.update(name, 1e9)
+    with _thresholds_lock:  # the setting is the whole process's, and the last out restores it
+        _usual_thresholds.append(getattr(jax.config, name))
+        jax.config.update(name, 1e9)
     try:
         yield
     finally:
-        jax.config.update(name, usual)
+        with _thresholds_lock:
+            jax.config.update(name, _usual_thresholds.pop())

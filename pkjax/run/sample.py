@@ -105,6 +105,7 @@ def sample(
         init=init,
         devices=devices,
         memory_budget=memory_budget,
+        every_core=True,
         annotation=annotation,
     )
     run = execute(plan, [schedule], identity_of(plan, schedule), checkpoint, progress)

@@ -9,7 +9,7 @@ import pytest
 import pkjax as pk
 from pkjax.kernels import seating
 from pkjax.run import chains
-from pkjax.run.padding import can_be_padded, padded_length
+from pkjax.run.padding import can_be_padded, padded_length, rows_on_devices
 from pkjax.run.plan import make_plan
 from tests.exactness import POINTS, assert_partitions, run
 from tests.reference import exact
@@ -22,6 +22,15 @@ def test_few_lengths_are_compiled_and_none_is_half_again_too_long():
     lengths = np.array([padded_length(n) for n in range(16, 2049)])
     assert len(set(lengths)) == 15
     assert ((lengths >= np.arange(16, 2049)) & (lengths < 1.5 * np.arange(16, 2049))).all()
+
+
+def test_one_scanned_column_has_fewer_lengths_still():
+    def rows(n, sampler):
+        return rows_on_devices(sampler(MODEL), np.zeros(n, np.float32))
+
+    assert {rows(n, pk.kernels.hybrid) for n in range(97, 257)} == {256}
+    assert rows(100, pk.kernels.collapsed) == 128
+    assert rows(600, pk.kernels.hybrid) == 768
 
 
 def test_what_a_user_wrote_never_sees_an_added_row():
@@ -46,7 +55,7 @@ def test_nearby_lengths_share_a_program_and_match_enumeration():
         assert_partitions(post.labels, *truth)
         own = chains.Chains(make_plan(MODEL, POINTS[:n], num_chains=128, capacity=12))
         own.sweep(1)
-        assert own.state.labels.shape == (128, n) and own._rows == 16
+        assert own.state.labels.shape == (128, n) and own.plan.rows == 16
         programs.add(own._program.runtime_executable())
     assert len(programs) == 1
 

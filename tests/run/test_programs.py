@@ -66,6 +66,44 @@ def test_the_folder_is_bounded_and_keeps_what_was_used_last(folder, monkeypatch)
     assert len(list(folder.iterdir())) == 1 and not first.exists()
 
 
+def test_what_tracing_found_is_remembered_by_shape(folder):
+    def length(x):
+        TRACES.append(x.shape)
+        return len(x)
+
+    found = [programs.remembered(length, x) for x in (np.zeros(3), np.ones(3), np.ones(4))]
+    assert (found, TRACES) == ([3, 3, 4], [(3,), (4,)])
+
+
+def test_a_second_program_compiles_beside_the_first_and_jaxs_settings_stay(folder):
+    def meanwhile(shapes):
+        beside.append(call(3, n=shapes.shape[0]))
+
+    beside, x, before = [], jnp.arange(1.0, 4), dict(jax.config.values)
+    for _ in range(2):  # the second time it is on the disk, and nobody need wait
+        programs._loaded.clear()
+        program = programs.compiled(raised, (x,), {"mesh": None, "power": 2}, {}, meanwhile)
+        assert program(x).tolist() == [1, 4, 9]
+    assert beside == [[1, 8, 27]] and dict(jax.config.values) == before
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimised
+def test_a_run_from_the_disk_traces_nothing(folder, monkeypatch):
+    x = pk.datasets.galaxy()
+
+    def run(x):
+        model = pk.Mixture(pk.DirichletProcess(1), pk.Normal.from_data(x))
+        return pk.sample(model, x, num_chains=2, num_warmup=2, num_samples=3, progress=False).labels
+
+    first = run(x)
+    programs._loaded.clear()
+    jax.clear_caches()
+    for method in ("init", "step"):
+        monkeypatch.delattr(pk.kernels.Kernel, method)
+    assert np.array_equal(run(x), first) and run(x[:70]).shape == (2, 3, 70)
+
+
 def test_programs_in_memory_are_bounded(monkeypatch):
     monkeypatch.setattr(programs, "MOST_IN_MEMORY", 2)
     monkeypatch.setattr(programs, "_shapes_seen", {})
