@@ -16,6 +16,8 @@ from pkjax.posterior.draws import Draws, blocks
 Labels = Int[np.ndarray, " rows"]
 Table: TypeAlias = sparse.csr_array
 
+_SMALL = 2**18  # entries
+
 
 class Loss(NamedTuple):
     """A distance (Σ f(sizes of a) + Σ f(sizes of b) - 2 Σ f(sizes of overlaps)) / scale(n).
@@ -68,10 +70,32 @@ class Ensemble:
     def table(self, labels: Labels, size: int, rows: np.ndarray | None = None) -> Table:
         """How many rows each of `size` clusters shares with each cell; of `rows` only, if given."""
         rows = np.arange(self.num_rows) if rows is None else rows
+        if self._is_small(size):
+            return _compressed(self._dense_table(labels, size, rows))
         total = Table((size, len(self.cell_draw)))
         for some in blocks(len(rows), self.num_draws):
             total += indicators(labels[some, None], size).T.tocsr() @ self.members(rows[some])
         return total
+
+    def moved(self, table: Table, rows: np.ndarray, old: Labels, new: Labels) -> Table:
+        """The table once `rows` have gone from their `old` clusters to `new` ones."""
+        size = max(table.shape[0], new.max() + 1)
+        if self._is_small(size):
+            dense = self._dense_table(new, size, rows) - self._dense_table(old, size, rows)
+            dense[: table.shape[0]] += table.toarray().astype(dense.dtype)
+            return _compressed(dense)
+        table = table.copy()
+        table.resize(size, table.shape[1])
+        return table + self.table(new, size, rows) - self.table(old, size, rows)
+
+    def _is_small(self, size: int) -> bool:
+        """SciPy checks every sparse array that it makes, which costs more than small sums do."""
+        return max(self.labels.size, size * len(self.cell_draw)) <= _SMALL
+
+    def _dense_table(self, labels: Labels, size: int, rows: np.ndarray) -> np.ndarray:
+        width = len(self.cell_draw)
+        places = self.cells(rows) + width * labels.astype(np.intp)[:, None]
+        return np.bincount(places.ravel(), minlength=size * width).reshape(size, width)
 
     def distances(self, labels: Labels, table: Table, loss: Loss) -> Float[np.ndarray, " draws"]:
         """The loss of `labels`, whose table this is, against each draw."""
@@ -86,6 +110,13 @@ def indicators(columns: Int[np.ndarray, "rows ones"], width: int) -> Table:
     starts = np.arange(len(columns) + 1, dtype=np.int32) * columns.shape[1]
     entries = np.ones(columns.size), columns.ravel().astype(np.int32, copy=False), starts
     return Table(entries, shape=(len(columns), width))
+
+
+def _compressed(dense: np.ndarray) -> Table:
+    places = np.flatnonzero(dense != 0)
+    starts = np.searchsorted(places, np.arange(len(dense) + 1) * dense.shape[1])
+    parts = dense.ravel()[places].astype(float), places % dense.shape[1], starts
+    return Table(parts, shape=dense.shape)
 
 
 def entries(table: Table, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ Descents from many starts run on a small part of the rows and draws. The best fe
 on all of them. A descent moves rows and merges clusters while the true expected loss falls.
 """
 
+import hashlib
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +72,10 @@ def search_at_size(ensemble: Ensemble, loss: Loss, size: int) -> Candidate:
     return Search(ensemble, loss).keep_size(starts)
 
 
+def _identity(candidate: Candidate) -> bytes:
+    return hashlib.sha256(in_order_of_appearance(candidate.labels[None]).tobytes()).digest()
+
+
 class Search:
     """The steps of the search, under one loss and one ensemble of draws."""
 
@@ -79,6 +84,7 @@ class Search:
         self.term = loss.term
         largest = loss.term(np.array(ensemble.num_rows + 1))
         self.settled, self.tolerance = _SETTLED * largest, _ROUNDING * largest
+        self._ends: dict[bytes, Candidate] = {}
 
     def explore(self, random: np.random.Generator) -> list[Candidate]:
         """Distinct local optima, best first."""
@@ -92,7 +98,7 @@ class Search:
             best = min(found, key=lambda candidate: candidate.cost).labels
             carved = np.where(draw == draw[random.integers(n)], -1, best)
             found.append(self.descend(carved if turn % 2 else draw * n + best))
-        distinct = {in_order_of_appearance(one.labels[None]).tobytes(): one for one in found}
+        distinct = {_identity(one): one for one in found}
         return sorted(distinct.values(), key=lambda candidate: candidate.cost)
 
     def extend(self, labels: Labels, rows: np.ndarray) -> Labels:
@@ -109,13 +115,20 @@ class Search:
         """The local optimum below `labels`."""
         labels = np.unique(labels, return_inverse=True)[1]
         current = self._candidate(labels, self.ensemble.table(labels, labels.max() + 1))
-        while True:
+        passed = []
+        # Most descents soon meet the path of an earlier one.
+        while (place := _identity(current)) not in self._ends:
+            passed.append(place)
             goal = current.cost - self.settled
             current = self._move_rows(current)
             if current.cost > goal:
                 current = self._merge(current)
             if current.cost > goal:
-                return current
+                break
+        else:
+            current = self._ends[place]
+        self._ends |= dict.fromkeys(passed, current)
+        return current
 
     def keep_size(self, starts: np.ndarray) -> Candidate:
         """The best of the starts, with rows moved for as long as no cluster comes or goes."""
@@ -132,16 +145,14 @@ class Search:
         sizes = np.bincount(labels)
         overlaps = self.term(table.data) @ self.ensemble.cell_weight[table.indices]
         cost = self.term(sizes).sum() - 2 * overlaps
-        return Candidate((np.cumsum(sizes > 0) - 1)[labels], table[np.flatnonzero(sizes)], cost)
+        if table.shape[0] > np.count_nonzero(sizes):
+            labels, table = (np.cumsum(sizes > 0) - 1)[labels], table[np.flatnonzero(sizes)]
+        return Candidate(labels, table, cost)
 
     def _relabel(self, old: Candidate, rows: np.ndarray, targets: Labels) -> Candidate:
         labels = old.labels.copy()
         labels[rows] = targets
-        size = max(old.table.shape[0], targets.max() + 1)
-        table = old.table.copy()
-        table.resize(size, table.shape[1])
-        table += self.ensemble.table(targets, size, rows)
-        table -= self.ensemble.table(old.labels[rows], size, rows)
+        table = self.ensemble.moved(old.table, rows, old.labels[rows], targets)
         return self._candidate(labels, table)
 
     def _move_rows(self, current: Candidate) -> Candidate:
