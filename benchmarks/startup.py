@@ -33,7 +33,9 @@ print(sum(post.partition().num_clusters == 2 for post in posts[:10]), "of the fi
 
 
 def timed(checkout: Path, cache: str | None, *arguments: str) -> tuple[float, str]:
-    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    # An installed package has its bytecode, so a checkout may keep its own too.
+    unwanted = ("CACHE", "BYTECODE")
+    environment = {k: v for k, v in os.environ.items() if not any(word in k for word in unwanted)}
     environment |= {"PYTHONPATH": str(checkout)} | ({"XDG_CACHE_HOME": cache} if cache else {})
     start, command = time.perf_counter(), [sys.executable, *arguments]
     done = subprocess.run(command, cwd=checkout, env=environment, capture_output=True, text=True)
