@@ -48,10 +48,12 @@ nav:
       - Tutorial: tutorial.md
       - coming-from.md
   - How to:
+      - answers.md
       - groups.md
       - choosing-a-prior.md
       - warnings.md
       - numpyro.md
+      - scikit-learn.md
       - accelerators.md
   - Reference:
       - tables.md
