@@ -41,11 +41,11 @@ class Truth(NamedTuple):
 
     @property
     def log_evidence(self):
-        return special.logsumexp(self.log_joint)
+        return special.logsumexp(self.log_joint, 0)
 
 
 def enumerated(law, evidence, x, groups=None, known=None, weights=None, concentration=0.7):
-    """`law` is the ungrouped prior's, as a function of the sizes."""
+    """`law` is the ungrouped prior's, as a function of the sizes. `evidence` may give an array."""
     rows = np.repeat(np.arange(len(x)), 1 if weights is None else weights)
     law, block = cache(law), cache(lambda members: evidence(np.asarray(x)[rows[list(members)]]))
     if groups is None:

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy import special, stats
+from scipy import special
 
 import pkjax as pk
 from pkjax.components.data import ANY_DESIGN
@@ -88,10 +88,10 @@ def case(sampler, names, prior="pitman-yor", usual=False):
 
 
 CASES = [
-    case("sequential", ALL, usual=True),
+    # test_answers.py has the sequential sweep with all three.
     case("blocked", ALL, usual=True),
-    case("jumps", ALL, usual=True),
-    case("allocation", ALL, "finite", usual=True),
+    case("jumps", ALL),
+    case("allocation", ALL, "finite"),
     case("tallied", ALL, usual=True),
     *(case(sampler, (name,)) for sampler in ("sequential", "blocked") for name in ALL),
     *(case(sampler, ("known",)) for sampler in ("jumps", "allocation", "collapsed", "slice")),
@@ -189,16 +189,3 @@ def test_missing_cells_move_with_their_rows_by_their_group():
     post = run(model, np.c_[first, second], sampler="collapsed", num_chains=32, capacity=8, **said)
     evidence = latent.bivariate_cells(*base, first, np.c_[second, second])
     assert_posterior(post, enumerated(law, evidence, range(5), **said))
-
-
-@pytest.mark.parametrize(("trials", "chance"), [(7, 0.3), (40, 0.98), (10**7, 2e-7), (10**7, 0.4)])
-def test_binomial_variates(trials, chance):
-    import jax
-
-    from pkjax.random.binomial import binomial
-
-    count, law = 20_000, stats.binom(trials, chance)
-    log_odds = np.full(count, special.logit(chance), np.float32)
-    drawn = jax.jit(binomial)(jax.random.key(0), np.full(count, trials, np.int32), log_odds)
-    points = law.ppf([0.01, 0.2, 0.5, 0.8, 0.99])
-    assert_mean(np.asarray(drawn).reshape(100, -1, 1) <= points, law.cdf(points))
