@@ -13,7 +13,7 @@ Labels = Int[np.ndarray, " rows"]
 _LEAST_STRENGTH = 0.5  # in SDs of the whole column
 _MOST_MARKS = 3
 
-# A middling cluster fills its own stretch of a column, and has other rows on both sides.
+# A middling cluster has other rows on both sides. It stands out if it fills its own stretch.
 _STRETCH = 1.5  # of its SDs, each way
 _LEAST_FILL = 0.7
 _LEAST_SIDE = 0.2  # as a share of the other rows
@@ -97,14 +97,15 @@ def _number_marks(column: Column, labels: Labels, rounded: Rounding) -> list[_Ma
     places, own = ranks(column.values), labels[~np.isnan(column.values)]
     sizes = np.bincount(own, minlength=labels.max() + 1)
     gaps = _gaps(_means(places, own, len(sizes)), sizes, places.std())
-    each = zip(gaps, _middling(places, own, sizes), column.by_cluster(labels)["mean"], strict=True)
+    means = column.by_cluster(labels)["mean"]
+    each = zip(gaps, *_middling(places, own, sizes), means, strict=True)
     return [
         _Mark(
             max(abs(gap), fill),
-            f"{'middling' if fill else 'high' if gap > 0 else 'low'} "
+            f"{'middling' if is_between else 'high' if gap > 0 else 'low'} "
             f"{one_line(column.name)} ({rounded(mean)})",
         )
-        for gap, fill, mean in each
+        for gap, is_between, fill, mean in each
     ]
 
 
@@ -115,8 +116,8 @@ def _gaps(means: np.ndarray, sizes: np.ndarray, sd: np.ndarray) -> np.ndarray:
     return (means - others) / (sd + 1e-12) * ((sizes > 0) & (rest > 0))
 
 
-def _middling(places: np.ndarray, labels: Labels, sizes: np.ndarray) -> np.ndarray:
-    """How much of its stretch each middling cluster fills, and zero for the other clusters."""
+def _middling(places: np.ndarray, labels: Labels, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Which clusters are middling, and how much of its stretch each fills, or zero if little."""
     centres = _means(places, labels, len(sizes))
     offsets = places - centres[labels]
     reach = _STRETCH * np.sqrt(_means(offsets**2, labels, len(sizes)))
@@ -127,7 +128,8 @@ def _middling(places: np.ndarray, labels: Labels, sizes: np.ndarray) -> np.ndarr
     own_above = np.bincount(labels, offsets > reach[labels], len(sizes))
     fill = (sizes - own_below - own_above) / np.maximum(len(places) - below - above, 1)
     side = np.minimum(below - own_below, above - own_above) / np.maximum(len(places) - sizes, 1)
-    return fill * ((fill > _LEAST_FILL) & (side > _LEAST_SIDE) & (sizes >= _LEAST_ROWS))
+    is_between = side > _LEAST_SIDE
+    return is_between, fill * (is_between & (fill > _LEAST_FILL) & (sizes >= _LEAST_ROWS))
 
 
 def _explained(counts: Int[np.ndarray, "given told"]) -> float:

@@ -65,6 +65,14 @@ def test_marks_say_low_middling_and_high_and_pass_over_noise():
     ]
 
 
+def test_clusters_with_one_value_get_one_word_for_it():
+    sizes = [200, 70, 15, 90]
+    labels, cylinders = np.repeat(np.arange(4), sizes), np.repeat([4.0, 6, 6, 8], sizes)
+    found = marks([numbers("cylinders", cylinders)], labels)
+    assert [[mark.split()[0] for mark in own] for own in found[::3]] == [["low"], ["high"]]
+    assert found[1] and {mark.split()[0] for mark in found[1] + found[2]} == {"middling"}
+
+
 def test_a_category_marks_only_a_cluster_that_mostly_has_it():
     codes = np.where(THIRDS == 0, 3, np.arange(300) // 3 % 3)
     codes[:30:3] = 0
