@@ -1,4 +1,4 @@
-"""Sequential steps and bytes of one sweep, in the program that an accelerator would run.
+"""Sequential steps and bytes of one sweep, in an accelerator's program without Pallas.
 
     python -m benchmarks.steps [--samplers hybrid marginal] [--rows 82 100000] [--loops]
 
@@ -176,7 +176,8 @@ def count_sweeps(
         return lax.scan(lambda state, key: (step(key, state, x)[0], None), state, keys)[0]
 
     keys = jax.random.split(jax.random.key(0), (sweeps, num_chains))
-    _, totals, loops = count(some_sweeps, keys, chains.state, plan.problem.x)
+    with pk.kernels.shaped_for("plain"):
+        _, totals, loops = count(some_sweeps, keys, chains.state, plan.problem.x)
     return chains.capacity, totals, loops
 
 

@@ -31,13 +31,14 @@ def shaped_for(shape: str | None) -> AbstractContextManager:
     Raises:
         ValueError: for any other shape.
 
-    >>> import pkjax as pk
-    >>> x = pk.datasets.galaxy()
-    >>> model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal.from_data(x))
-    >>> with pk.kernels.shaped_for("plain"):
-    ...     post = pk.sample(model, x, num_chains=4, num_samples=100, progress=False)
-    >>> post.labels.shape
-    (4, 100, 82)
+    Examples:
+        >>> import pkjax as pk
+        >>> x = pk.datasets.galaxy()
+        >>> model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal.from_data(x))
+        >>> with pk.kernels.shaped_for("plain"):
+        ...     post = pk.sample(model, x, num_chains=4, num_samples=100, progress=False)
+        >>> post.labels.shape
+        (4, 100, 82)
     """
     return _chosen(_checked("shape", shape))
 

@@ -31,7 +31,7 @@ from pkjax._fusing.tiles import (
     spread,
 )
 
-_AS_THEY_ARE = """abs acos add add_any and asin atan atan2 ceil cos cosh eq erf_inv exp exp2 expm1
+_AS_THEY_ARE = """abs acos add add_any and asin atan atan2 ceil cos cosh eq exp exp2 expm1
     floor ge gt integer_pow is_finite le log log1p logistic lt mul ne neg not or pow rsqrt
     shift_left shift_right_logical sign sin sinh sqrt square sub tan tanh xor"""
 
@@ -97,6 +97,11 @@ def _log_gamma(x: Array) -> Array:
     return choose(lax.abs(x) == c(math.inf), c(math.inf), found)
 
 
+def _inverse_erf(x: Array) -> Array:
+    """For a scalar, Pallas would turn its polynomial's coefficients into flags."""
+    return lax.erf_inv(x) if x.ndim else read(lax.erf_inv(lax.expand_dims(x, [0])), [0])
+
+
 def _plain(function: Callable[..., Array]) -> Callable[..., Array]:
     return lambda _, *tiles: function(*tiles)
 
@@ -106,6 +111,7 @@ ENTRYWISE: dict[str, Callable[..., Array]] = {
     "clamp": _plain(lambda low, x, high: _smaller(_larger(x, low), high)),
     "convert_element_type": lambda e, x: _converted(x, e.params["new_dtype"]),
     "div": _plain(partial(_divided, lax.div)),
+    "erf_inv": _plain(_inverse_erf),
     "lgamma": _plain(_log_gamma),
     "max": _plain(_larger),
     "min": _plain(_smaller),
@@ -207,7 +213,7 @@ def _scatter(how: str | None, equation: Any, x: Value, indices: Value, updates: 
     at = [source[a] if a in source else next(rest) for a in range(len(shape_of(equation, 2)))]
     values, hits = (spread(a, padded(shape)) for a in (read(updates, at), hits))
     if how is not None:
-        join = {"sum": lax.add, "max": _larger, "min": _smaller}[how]
+        join: Any = {"sum": lax.add, "max": _larger, "min": _smaller}[how]
         return join(as_tile(x), _fold(how, values, hits, last))
     turn: Any = np.int32(0)
     for axis in last:

@@ -22,7 +22,8 @@ def mapped(function: Callable, maps: tuple) -> Callable:
 
 
 def value_of(known: dict, atom: Any) -> Any:
-    return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
+    kind = atom.aval
+    return np.asarray(atom.val, kind.dtype) if isinstance(atom, Literal) else known[atom]
 
 
 def apply_all(apply: Apply, equations: Iterable, known: dict) -> None:

@@ -23,6 +23,7 @@ from pkjax._fusing.tiles import (
     as_tile,
     axes_of,
     choose,
+    computed,
     fenced,
     in_memory,
     is_real,
@@ -128,8 +129,8 @@ def _apply(equation: Any, operands: list) -> Sequence[Value]:
     if name in jaxprs.CONTROL:
         return {"cond": _branch, "scan": _scan, "while": _while}[name](equation, operands)
     if name in ENTRYWISE:
-        tiles = (spread(as_tile(operand), padded(shape)) for operand in operands)
-        return [ENTRYWISE[name](equation, *tiles)]
+        tiles = [spread(as_tile(operand), padded(shape)) for operand in operands]
+        return [ENTRYWISE[name](equation, *(tiles if tiles[1:] else map(computed, tiles)))]
     if name in COMBINING:
         return [COMBINING[name](equation, *operands)]
     moved = View(lambda at: MOVEMENTS[name](equation, at, *operands), shape)
@@ -141,11 +142,11 @@ def _apply(equation: Any, operands: list) -> Sequence[Value]:
 
 
 def _run(closed: Any, operands: Sequence) -> list:
-    return [*map(as_tile, jaxprs.evaluate(_apply, closed, operands))]
+    return [computed(as_tile(result)) for result in jaxprs.evaluate(_apply, closed, operands)]
 
 
 def _branch(equation: Any, operands: list) -> list:
-    return jaxprs.rebuild(_run, equation, [as_tile(operands[0]), *operands[1:]])
+    return jaxprs.rebuild(_run, equation, [computed(as_tile(operands[0])), *operands[1:]])
 
 
 def _while(equation: Any, operands: list) -> list:

@@ -116,7 +116,8 @@ def _concatenate(equation: Any, at: At, *parts: Value) -> Array:
 
 
 def _pad(equation: Any, at: At, x: Value, filler: Value) -> Array:
-    source, real = [], np.True_
+    source = []
+    real: Any = np.True_
     each = zip(at, equation.params["padding_config"], shape_of(equation), strict=True)
     for index, (before, after, between), side in each:
         if between:
@@ -140,7 +141,8 @@ def _dynamic_slice(equation: Any, at: At, x: Value, *starts: Value) -> Array:
 
 
 def _dynamic_update(equation: Any, at: At, x: Value, update: Value, *starts: Value) -> Array:
-    source, real = [], np.True_
+    source = []
+    real: Any = np.True_
     each = zip(at, starts, shape_of(equation), shape_of(equation, 1), strict=True)
     for index, start, side, size in each:
         source.append(shifted(index, -_start(start, side - size)))
@@ -158,7 +160,7 @@ def _gather(equation: Any, at: At, x: Value, indices: Value) -> Array:
     pairs = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
     for axis, place in pairs:
         source[axis] = batch[place]
-    real = np.True_
+    real: Any = np.True_
     for column, axis in enumerate(numbers.start_index_map):
         start, room = read(indices, [*batch, column]), shape[axis] - sizes[axis]
         within = clamped(start, room)

@@ -1,7 +1,8 @@
 """A function of one chain, kept whole until it is known which platform it is compiled for."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from importlib.util import find_spec
 from typing import Any, TypeVar
 
 import jax
@@ -21,7 +22,8 @@ _fused.multiple_results = True
 def fused(compute: Callable[[], Tree]) -> Tree:
     """`compute()`, which on a GPU is a few Pallas kernels, with a block of threads a chain."""
     shape, mesh = chosen_shape(), jax.sharding.get_abstract_mesh()
-    if shape in ("cpu", "plain") or not (mesh.empty or mesh.are_all_axes_manual):
+    wanted = shape == "gpu" if shape else _has_plugins()
+    if not wanted or not (mesh.empty or mesh.are_all_axes_manual):
         return compute()
     traced, results = jax.make_jaxpr(compute, return_shape=True)()
     if traced.effects:  # such as a callback, or a sum over the chains
@@ -29,6 +31,12 @@ def fused(compute: Callable[[], Tree]) -> Tree:
     opened = ClosedJaxpr(traced.jaxpr.replace(constvars=[], invars=traced.jaxpr.constvars), [])
     leaves = _fused.bind(*traced.consts, chain=opened, maps=(), insist=shape == "gpu")
     return jax.tree.unflatten(jax.tree.structure(results), leaves)
+
+
+@cache
+def _has_plugins() -> bool:
+    """Without one JAX compiles for no GPU, and a second pass over the sweep would be wasted."""
+    return find_spec("jax_plugins") is not None
 
 
 def _plainly(*operands: Any, chain: ClosedJaxpr, maps: tuple, insist: bool = False) -> list:

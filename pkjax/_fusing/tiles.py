@@ -75,6 +75,11 @@ def choose(flag: Any, new: Any, old: Any) -> Array:
     return lax.select(*(spread(a, shape) for a in (flag, new, old)))
 
 
+def computed(tile: Any) -> Array:
+    """The same tile, never as a bare constant, which some of Pallas's operations cannot take."""
+    return tile if np.ndim(tile) else choose(np.True_, tile, tile)
+
+
 def spread(array: Any, shape: Shape) -> Array:
     if np.shape(array) == shape:
         return array
@@ -130,7 +135,7 @@ def read(value: Value, at: Sequence[Index]) -> Array:
         return tile
     rank = max(len(index.shape) for index in at)  # type: ignore[union-attr]
     places: list[int] = []
-    picks = []
+    picks: list[Any] = []
     for index, side in zip(at, tile.shape, strict=True):
         if isinstance(index, Axis) and index.shape[index.place] == side:  # noqa: SIM102
             if index.place not in places:

@@ -81,7 +81,7 @@ def on_card(card: str, arguments: Any) -> Any:
     place = jax.sharding.SingleDeviceSharding(absent_device(card))
 
     def placed(array: Any) -> jax.ShapeDtypeStruct:
-        kind = jax.typeof(array)
+        kind = array if isinstance(array, jax.ShapeDtypeStruct) else jax.typeof(array)
         return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=place)
 
     return jax.tree.map(placed, arguments)

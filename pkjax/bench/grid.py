@@ -19,6 +19,7 @@ from pkjax.priors import PitmanYor
 from pkjax.run.arguments import as_factory, sampler_name
 from pkjax.run.memory import DoesNotFitError
 
+MODEL = Mixture(PitmanYor(0.3, 1.0), Normal(20.0, 0.01, 2.0, 1.0))  # type: ignore[arg-type]
 # Chains, rows and samplers.
 ON_A_CPU = (1, 16, 128), (82, 1_000), ("hybrid", "marginal")
 ON_AN_ACCELERATOR = (8, 64, 512, 4_096), (82, 10_000), ("hybrid",)
@@ -47,7 +48,6 @@ def run_grid(
     samplers = samplers or defaults[2]
     for sampler in samplers:
         as_factory(sampler)  # refuse a wrong name now, not minutes later
-    model = Mixture(PitmanYor(0.3, 1.0), Normal(20.0, 0.01, 2.0, 1.0))  # type: ignore[arg-type]
     shared = {"num_warmup": num_warmup, "num_samples": num_samples, "seed": seed}
     measurements = []
     left_out: list[str] = []
@@ -55,7 +55,7 @@ def run_grid(
     for sampler, n, count in tqdm(cells, disable=not progress, unit="run"):
         options = shared | {"sampler": sampler, "num_chains": count, "devices": devices}
         try:
-            measurements.append(measure(model, velocities(n), **options))
+            measurements.append(measure(MODEL, velocities(n), **options))
         except (DoesNotFitError, RuntimeError) as error:
             run = f"{sampler_name(sampler)}, {n:,} rows, {count:,} chains"
             # Not the error itself, whose traceback would keep the run's arrays alive.

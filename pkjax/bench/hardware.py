@@ -11,6 +11,7 @@ import jax
 import psutil
 
 from pkjax import __version__
+from pkjax._platforms import shape_for
 from pkjax.run.lanes import usable_cores
 from pkjax.run.placement import as_devices
 
@@ -24,6 +25,7 @@ def machine(devices: Any = None) -> dict[str, Any]:
         "platform": chosen[0].platform,
         "device": chosen[0].device_kind,
         "devices": len(chosen),
+        "shape": shape_for(chosen[0]),
         "processor": _processor(),
         "cores": usable_cores(),
         "memory": psutil.virtual_memory().total,

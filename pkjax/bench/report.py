@@ -3,11 +3,12 @@
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from pkjax._files import atomic_write
+from pkjax.bench.exactness import Check, as_lines
 from pkjax.bench.hardware import machine
 from pkjax.bench.measurement import Measurement
 from pkjax.posterior.text import align
@@ -35,15 +36,19 @@ class Report:
         measurements: one for each run.
         hardware: the machine, its devices and the libraries' versions.
         left_out: why each run that is missing was not made.
+        checks: any comparisons with an enumerated posterior.
     """
 
     measurements: Sequence[Measurement]
     hardware: dict[str, Any] = field(default_factory=machine)
     left_out: Sequence[str] = ()
+    checks: Sequence[Check] = ()
 
     def __str__(self) -> str:
         left_out = [f"Left out: {reason}" for reason in self.left_out]
-        return "\n".join([*self._machine_lines(), "", *self._table_lines(), "", LEGEND, *left_out])
+        checks = [*as_lines(self.checks), ""] if self.checks else []
+        rates = [*self._table_lines(), "", LEGEND, *left_out]
+        return "\n".join([*self._machine_lines(), "", *checks, *rates])
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, as JSON data.
@@ -56,6 +61,7 @@ class Report:
             "hardware": self.hardware,
             "measurements": [measurement.to_dict() for measurement in self.measurements],
             "left_out": [str(reason) for reason in self.left_out],
+            "checks": [asdict(check) | {"passed": check.passed} for check in self.checks],
         }
 
     def plot(self) -> Any:
@@ -112,7 +118,8 @@ class Report:
         return [
             f"Devices: {it['devices']} x {it['device']}. Host: {it['processor']}, {it['system']}, "
             f"{as_text(it['memory'])}, cores in use: {it['cores']}.",
-            ", ".join(f"{name} {number}" for name, number in it["versions"].items()),
+            ", ".join(f"{name} {number}" for name, number in it["versions"].items())
+            + (f'; sweeps in the shape "{it["shape"]}"' if "shape" in it else ""),
         ]
 
     def _table_lines(self) -> list[str]:

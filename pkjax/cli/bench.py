@@ -32,30 +32,64 @@ class _List(click.ParamType):
 @click.option("--draws", "num_samples", type=click.IntRange(1), metavar="N", help="Draws a chain.")
 @click.option("--warmup", "num_warmup", type=click.IntRange(0), metavar="N", help="Sweeps before.")
 @click.option("--seed", type=click.IntRange(0), metavar="N", help="Fixes the draws.")
+@click.option("--check", is_flag=True, help="First check exactness against enumeration.")
+@click.option(
+    "--target",
+    metavar="CARD",
+    help="Run nothing, and count a sweep's launches on a card: h100, a100 or l4.",
+)
 @click.option(
     "--out", type=click.Path(path_type=Path), metavar="DIR", help="Write the JSON and a plot here."
 )
 @click.option("--overwrite", is_flag=True, help="Replace earlier results in DIR.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, for a program.")
-def bench(out: Path | None, overwrite: bool, as_json: bool, **grid: Any) -> None:
+def bench(
+    check: bool, target: str | None, out: Path | None, overwrite: bool, as_json: bool, **grid: Any
+) -> None:
     """Measure sweeps and effective samples a second on this machine.
 
     Whatever is not given is chosen to suit the device.
     """
+    from pkjax.bench.exactness import run_checks
     from pkjax.bench.grid import run_grid
     from pkjax.bench.report import FILE_NAMES
     from pkjax.cli.backend import start_backend
     from pkjax.posterior.advice import reworded
 
+    given = {name: value for name, value in grid.items() if value is not None}
+    if target is not None:
+        if check or out or given.keys() - {"chains", "rows", "samplers"}:
+            raise click.UsageError(
+                "--target runs nothing, so it takes only --chains, --rows, --samplers and --json."
+            )
+        _count(target.lower(), given, as_json)
+        return
     if out is not None:
         claim_folder(out, FILE_NAMES, overwrite)
-    given = {name: value for name, value in grid.items() if value is not None}
     # With no cache, so that the times given for compilation are real.
-    report = run_grid(**given, devices=start_backend(cache=False))
-    report = replace(report, left_out=[reworded(why, _FLAG_OF) for why in report.left_out])
+    devices = start_backend(cache=False)
+    checks = run_checks(grid["samplers"], seed=grid["seed"] or 0, devices=devices) if check else []
+    report = run_grid(**given, devices=devices)
+    left_out = [reworded(why, _FLAG_OF) for why in report.left_out]
+    report = replace(report, left_out=left_out, checks=checks)
     if as_json:
         print_json(report.to_dict())
     else:
         click.echo(report)
     if out is not None:
         tell(f"Wrote {' and '.join(map(str, report.write(out)))}.")
+    if not all(own.passed for own in checks):
+        raise click.ClickException(
+            "A sampler was not exact on this device. Please report the table, and see whether "
+            "the check passes with PKJAX_SHAPE=plain."
+        )
+
+
+def _count(card: str, grid: dict[str, Any], as_json: bool) -> None:
+    from pkjax.bench import target
+
+    counts = target.run_counts(card, **grid)
+    if as_json:
+        print_json(target.as_dict(card, counts))
+    else:
+        click.echo(target.as_table(card, counts))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from pkjax._arrays import EXACT, sum_over_rows
 from pkjax._platforms import by_platform
 
-_BLOCK = 2048
+SUM_BLOCK = 2048
 
 
 class Groups(NamedTuple):
@@ -49,7 +49,7 @@ class Groups(NamedTuple):
             share = jnp.expand_dims(share, range(1, values.ndim))
             return slot_sums(values * share, labels, self.num_slots)
 
-        return sum_over_rows(block_sum, (self.x, self.labels, self.weights), _BLOCK)
+        return sum_over_rows(block_sum, (self.x, self.labels, self.weights), SUM_BLOCK)
 
 
 def slot_sums(
@@ -89,6 +89,7 @@ def by_label(
 
     def by_comparison() -> Array:
         members = labels == jnp.arange(num_slots, dtype=jnp.int32)[:, None]
-        return getattr(jnp, how)(jnp.where(members, values, start), 1).astype(values.dtype)
+        terms = jnp.where(members, values, start)
+        return getattr(terms, how)(1, initial=start).astype(values.dtype)
 
     return by_platform(cpu=by_scatter, default=by_comparison)

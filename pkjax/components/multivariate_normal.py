@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import EXACT
 from pkjax._checks import POSITIVE, REAL, Range
+from pkjax._platforms import by_platform
 from pkjax._unknowns import (
     as_hyperparameter,
     check_hyperparameter,
@@ -230,6 +231,8 @@ class MultivariateNormal(LatentCells):
         x = x.reshape(len(x), -1)
         # The rows go last, so that the vector units run along them.
         z = jnp.einsum("kij,rj->kir", whitener, x, precision=EXACT)
+        # XLA would fuse what follows into a Triton product, and can then find no tile for it.
+        z = by_platform(z, cpu=lambda z: z, default=jax.lax.optimization_barrier)
         z -= _times(whitener, params["loc"])[..., None]
         # Summed first, the logs would round alike in every row, and a million errors would add up.
         cells = jnp.log(_diagonal(whitener))[..., None] - z * z / 2

@@ -90,8 +90,7 @@ def fit_hyperparameters(
     for done in trange(num_steps, disable=not progress, unit="step"):
         chains.set_prior(jax.device_get(_placed(prior, points)))
         chains.sweep(sweeps_per_step + (0 if done else num_warmup))
-        state = chains.state._replace(labels=None, params=None)  # type: ignore[arg-type]
-        position, points, gradient = step(prior, position, state)
+        position, points, gradient = step(prior, position, chains.sizes)
         path.append(jax.device_get((points, gradient)))
         if not np.isfinite(jax.tree.leaves(path[-1])).all():
             raise FloatingPointError(

@@ -99,27 +99,7 @@ def fit_choice(
 ) -> Posterior:
     """`fit`, once the model is chosen. The `lengths` are its warm-up, draws and thinning."""
     began, devices = time.perf_counter(), as_devices(devices)
-    is_long = (
-        count_copies(len(choice.table.cells[0]), choice.annotation) > effort.LONGEST_SHORT_TABLE
-    )
-    chains = _CHAINS[is_long] if num_chains is None else as_count("num_chains", num_chains)
-    slots = first_slots(choice.model.prior.most_clusters)
-    # Allocation takes one step a row, which only a CPU takes quickly.
-    for_long = hybrid_allocating if devices[0].platform == "cpu" else hybrid
-    sampler: Any = for_long if is_long else collapsed
-    if is_tallied(choice.model, choice.annotation):
-        sampler = tallied
-    plan = make_plan(
-        choice.model,
-        choice.table,
-        seed=seed,
-        num_chains=chains,
-        sampler=sampler,
-        capacity=slots,
-        devices=devices,
-        every_core=True,
-        annotation=choice.annotation,
-    )
+    is_long, (plan, sampler) = _is_long(choice), plan_for(choice, seed, num_chains, devices)
     if max_sweeps is None:
         seconds = (
             effort.LONG_SECONDS if is_long and sampler is not tallied else effort.SHORT_SECONDS
@@ -147,6 +127,34 @@ def fit_choice(
     )
     warn_of_faults(answer(run).run, run.store.count)
     return answer(run)
+
+
+def plan_for(choice: Choice, seed: Any, num_chains: int | None, devices: list) -> tuple[Plan, Any]:
+    """The plan, before any pilot, and the sampler that suits the table and the devices."""
+    is_long = _is_long(choice)
+    chains = _CHAINS[is_long] if num_chains is None else as_count("num_chains", num_chains)
+    slots = first_slots(choice.model.prior.most_clusters)
+    # Allocation takes one step a row, which only a CPU takes quickly.
+    for_long = hybrid_allocating if devices[0].platform == "cpu" else hybrid
+    sampler: Any = for_long if is_long else collapsed
+    if is_tallied(choice.model, choice.annotation):
+        sampler = tallied
+    plan = make_plan(
+        choice.model,
+        choice.table,
+        seed=seed,
+        num_chains=chains,
+        sampler=sampler,
+        capacity=slots,
+        devices=devices,
+        every_core=True,
+        annotation=choice.annotation,
+    )
+    return plan, sampler
+
+
+def _is_long(choice: Choice) -> bool:
+    return count_copies(len(choice.table.cells[0]), choice.annotation) > effort.LONGEST_SHORT_TABLE
 
 
 def _size(plan: Plan) -> effort.Size:

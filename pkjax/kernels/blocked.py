@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pkjax._arrays import in_blocks
 from pkjax.components.base import Component, Rows, slots_first
-from pkjax.components.groups import count_labels
+from pkjax.components.groups import by_label, count_labels
 from pkjax.kernels.choice import choose, in_choosing_order
 from pkjax.kernels.known import is_pinned, pin_known
 from pkjax.kernels.scan import Rule
@@ -53,7 +53,7 @@ def sweep_in_blocks(
             log_weights = jnp.where(empty, rule.log_empty((), others), log_masses[:, None])
             new = choose(log_weights + log_like, jnp.where(real, old, 0), u, n)
             new = jnp.where(real & ~is_pinned(u) if pins else real, new, old)
-            first_join = jnp.full(capacity, n, jnp.int32).at[new].min(jnp.minimum(at, n))
+            first_join = by_label("min", jnp.minimum(at, n), new, capacity, n)
             full = ((others == capacity) & real).any()
             return first_join, (gap_ends(first_join) != ends).any(), new, full, passes + 1
 
@@ -62,7 +62,7 @@ def sweep_in_blocks(
         first_join, _, new, filled, passes = lax.while_loop(lambda s: s[1], one_pass, guess)
         return (jnp.where(first_join < n, n, last), full | filled, passes), new
 
-    last = jnp.full(capacity, -1, jnp.int32).at[labels].max(jnp.arange(n, dtype=jnp.int32))
+    last = by_label("max", jnp.arange(n, dtype=jnp.int32), labels, capacity, -1)
     starts = block * jnp.arange(num_blocks, dtype=jnp.int32)
     (_, full, passes), new = lax.scan(
         seat_block,

@@ -5,7 +5,7 @@ from jaxtyping import PRNGKeyArray
 
 from pkjax._arrays import select
 from pkjax.components.data import Data
-from pkjax.components.groups import count_labels
+from pkjax.components.groups import by_label, count_labels
 from pkjax.kernels.effects import BOTH, effects
 from pkjax.kernels.grouped.sizes import draw_group_masses
 from pkjax.kernels.state import CELLS, Report, State, design_of
@@ -31,7 +31,7 @@ def carry_rows(key: PRNGKeyArray, state: State, model: Mixture, data: Data) -> t
     """
     old, n, capacity = state.labels, len(state.labels), len(state.counts)
     rows = jnp.arange(n, dtype=jnp.int32)
-    first = jnp.full(capacity, n, jnp.int32).at[old].min(rows)
+    first = by_label("min", rows, old, capacity, n)
     design, log_masses = design_of(state), jnp.where(state.occupied, state.log_masses, -jnp.inf)
     if design.groups is not None:
         log_masses = draw_group_masses(fold_in(key, 0), state, model)[:, design.groups]

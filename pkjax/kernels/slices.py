@@ -41,7 +41,7 @@ class _Picks(NamedTuple):
     overflow: Bool[Array, ""]
 
 
-@effects(needs=BOTH)
+@effects(needs=BOTH, nests_loops=True)
 @dataclass(frozen=True)
 class SeatBySlices:
     """Seat by slices, streaming at most `work_limit` empty atoms.

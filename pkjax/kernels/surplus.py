@@ -160,7 +160,7 @@ class _Surplus(NamedTuple):
     exhausted: Bool[Array, ""]
 
 
-@effects(needs=BOTH, heeds=("known",))
+@effects(needs=BOTH, heeds=("known",), nests_loops=True)
 def seat_from_surplus(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows
 ) -> tuple[State, Report]:

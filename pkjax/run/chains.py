@@ -7,22 +7,17 @@ import jax
 import numpy as np
 
 from pkjax._arrays import cast
-from pkjax.kernels.effects import effects_of
 from pkjax.kernels.state import State
 from pkjax.model import Mixture
 from pkjax.priors.base import Prior
 from pkjax.run.arguments import build_kernel
-from pkjax.run.chunk import Record, Span, Tally, refill_chains, run_chunk, start_chains
-from pkjax.run.lanes import in_lane
-from pkjax.run.memory import check_sweeps_fit
-from pkjax.run.options import cpu_options
+from pkjax.run.chunk import Record, Span, Tally, refill_chains, start_chains
+from pkjax.run.compiling import Compiler
+from pkjax.run.lanes import Lanes
 from pkjax.run.padding import for_real_rows, pad_labels, pad_rows, with_rows
 from pkjax.run.plan import Plan
-from pkjax.run.programs import Meanwhile, compiled
 from pkjax.run.slots import capacity_after_overflow, resize
 from pkjax.run.starts import starting_labels
-
-SMALL_PROGRAM_BYTES = 2**23  # below this, a program's true size is not worth the wait
 
 
 class Outcome(NamedTuple):
@@ -50,13 +45,30 @@ class Chains:
         data = self._place([pad_rows(problem.data, plan.rows) for problem in self._problems])
         self._fixed = (placement.replicate(plan.seed), indices, data)
         self._program: Any = None
-        self._build(plan.capacity if state is None else state.counts.shape[1])
+        capacity = plan.capacity if state is None else state.counts.shape[1]
+        self.compiler = Compiler(plan)
+        self.compiler.make_room(capacity)
+        self._build(capacity)
         self._state = self._start() if state is None else self._spread(state)
 
     @property
     def state(self) -> State:
         """Every chain's state, in NumPy arrays that lead with the chains."""
         return with_rows(self._placement.gather(self._state), len(self.plan.problem.x))
+
+    @property
+    def sizes(self) -> State:
+        """Only what the prior sees of the states, so that nothing as long as the rows is copied."""
+
+        def small(state: State) -> State:
+            return state._replace(labels=None, params=None, extras={})  # type: ignore[arg-type]
+
+        own = self._state
+        return self._placement.gather(Lanes(map(small, own)) if type(own) is Lanes else small(own))
+
+    def prepare(self) -> Any:
+        """The program of a chunk, which is compiled now if it has not been."""
+        return self._chunk(self._state, 1, None)[0]
 
     def set_prior(self, prior: Prior) -> None:
         """Go on under other values of the prior's numbers, which compiles nothing."""
@@ -66,7 +78,7 @@ class Chains:
 
     def resize(self, capacity: int) -> None:
         """Move every chain's clusters into `capacity` slots."""
-        check_sweeps_fit(self.plan.footprint.working(capacity), capacity, self._placement)
+        self.compiler.make_room(capacity)
         grows = capacity > self.capacity
         self._state = self._spread(resize(self.state, capacity))
         self._program = None
@@ -116,8 +128,7 @@ class Chains:
         kernels = [build_kernel(self.plan.factory, model, capacity) for model in self._models]
         if self.plan.padded_rows:
             kernels = [for_real_rows(kernel, self.plan.problem.x) for kernel in kernels]
-        in_turn = any(effects_of(move).in_turn for move in kernels[0].moves)
-        self.capacity, self._in_turn = capacity, in_turn and self._placement.on_cpu
+        self.capacity = capacity
         with self.plan.problem.precision():
             self._kernel = self._place(kernels)
 
@@ -155,7 +166,8 @@ class Chains:
             self._chunk(self._placement.spread(jax.tree.map(blank, shapes)), 1, None)
 
         arguments = (self._kernel, *self._fixed, *more)
-        return self._placement.start(self._compile(function, arguments, prepare_sweep), arguments)()
+        program = self.compiler.for_states(function, arguments, prepare_sweep)
+        return self._placement.start(program, arguments)()
 
     def _launch(self, count: int, thin: int | None) -> Callable[[], tuple[State, Tally, Record]]:
         return self._placement.start(*self._chunk(self._state, count, thin))
@@ -167,26 +179,8 @@ class Chains:
         span = Span(np.int32(self.sweeps), np.int32(draws), np.int32(sweeps_each), keep)
         arguments = (self._kernel, *self._fixed, state, self._placement.replicate(span))
         if self._program is None:
-            length = self.plan.chunk_length(self.capacity)
-            self._program = self._compile(
-                run_chunk, arguments, length=length, in_turn=self._in_turn
-            )
+            self._program = self.compiler.for_chunks(arguments)
         return self._program, arguments
-
-    def _compile(
-        self, function: Any, arguments: tuple, meanwhile: Meanwhile = None, **static: Any
-    ) -> Any:
-        """The program, from a cache if it is there, once it is known to fit in memory."""
-        with self.plan.compiling, self.plan.problem.precision():
-            static |= {"mesh": self._placement.mesh, "batch": bool(self.plan.batch)}
-            options = cpu_options(self._in_turn) if self._placement.on_cpu else {}
-            program = compiled(function, in_lane(arguments, 0), static, options, meanwhile)
-        estimate = self.plan.footprint.working(self.capacity) * self._placement.chains_per_device
-        if estimate > SMALL_PROGRAM_BYTES and (sizes := program.memory_analysis()) is not None:
-            need = sizes.temp_size_in_bytes + sizes.output_size_in_bytes
-            per_chain = -(-need * self._placement.lanes // self._placement.chains_per_device)
-            check_sweeps_fit(per_chain, self.capacity, self._placement)
-        return program
 
     def _first_overflow(self, tally: Tally) -> int:
         """The sweep of the chunk, from 1, that overflowed. Any other cause to stop is an error."""

@@ -1,6 +1,7 @@
 """The compiled programs of a run: starting the chains, filling new slots, and a chunk of draws.
 
-In a `batch` each chain has a kernel and data of its own, which lead with the chains.
+In a `batch` each chain has a kernel and data of its own, which lead with the chains. With a
+`wave`, a device works on only so many chains at a time.
 """
 
 from collections.abc import Callable
@@ -15,12 +16,15 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
 from pkjax._arrays import narrowest_int, zeros_like
+from pkjax._fusing.primitive import fused
+from pkjax._platforms import chosen_shape
 from pkjax.components.base import Rows
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.moves import refill_empty_slots
 from pkjax.kernels.state import SIZES, Info, State
 from pkjax.posterior.draws import NUM_STARTS
 from pkjax.random.basic import fold_in, split
+from pkjax.run.waves import in_waves
 
 CHAINS = PartitionSpec("chains")
 SHARED = PartitionSpec()
@@ -66,7 +70,7 @@ def start_chain(kernel: Kernel, seed: Seed, index: Array, x: Rows, labels: Array
     return kernel.init(_streams(seed, index % NUM_STARTS)[0], x, labels)
 
 
-@partial(jax.jit, static_argnames=("mesh", "batch"))
+@partial(jax.jit, static_argnames=("mesh", "batch", "wave"))
 def start_chains(
     kernel: Kernel,
     seed: Seed,
@@ -76,15 +80,16 @@ def start_chains(
     *,
     mesh: Mesh | None = None,
     batch: bool = False,
+    wave: int | None = None,
 ) -> State:
     """Every chain's first state."""
     axis, own = (0, CHAINS) if batch else (None, SHARED)
-    start = jax.vmap(start_chain, (axis, None, 0, axis, 0))
+    start = in_waves(start_chain, wave, (axis, None, 0, axis, 0))
     specs = (own, SHARED, CHAINS, own, CHAINS)
     return _on_each_device(start, mesh, specs, CHAINS)(kernel, seed, indices, x, labels)
 
 
-@partial(jax.jit, static_argnames=("mesh", "batch"))
+@partial(jax.jit, static_argnames=("mesh", "batch", "wave"))
 def refill_chains(
     kernel: Kernel,
     seed: Seed,
@@ -95,16 +100,17 @@ def refill_chains(
     *,
     mesh: Mesh | None = None,
     batch: bool = False,
+    wave: int | None = None,
 ) -> State:
     """Every chain's state, with its empty slots drawn afresh."""
     axis, own = (0, CHAINS) if batch else (None, SHARED)
-    refill = jax.vmap(_refill_chain, (axis, None, 0, axis, 0, None))
+    refill = in_waves(_refill_chain, wave, (axis, None, 0, axis, 0, None))
     specs = (own, SHARED, CHAINS, own, CHAINS, SHARED)
     arguments = (kernel, seed, indices, x, state, sweeps_done)
     return _on_each_device(refill, mesh, specs, CHAINS)(*arguments)
 
 
-@partial(jax.jit, static_argnames=("length", "mesh", "batch", "in_turn"))
+@partial(jax.jit, static_argnames=("length", "mesh", "batch", "wave", "in_turn"))
 def run_chunk(
     kernel: Kernel,
     seed: Seed,
@@ -116,6 +122,7 @@ def run_chunk(
     length: int,
     mesh: Mesh | None = None,
     batch: bool = False,
+    wave: int | None = None,
     in_turn: bool = False,
 ) -> tuple[State, Tally, Record]:
     """Make up to `length` draws, into records that lead with (draw, chain).
@@ -125,7 +132,7 @@ def run_chunk(
     """
     own = CHAINS if batch else SHARED
     specs = (own, SHARED, CHAINS, own, CHAINS, SHARED)
-    chunk = partial(_chunk, length, batch, _in_turn if in_turn else jax.vmap)
+    chunk = partial(_chunk, length, batch, _in_turn if in_turn else partial(in_waves, wave=wave))
     run = _on_each_device(chunk, mesh, specs, (CHAINS, CHAINS, RECORDS))
     return run(kernel, seed, indices, x, state, span)
 
@@ -172,9 +179,18 @@ def _chunk(
         shared, own = ((), model_and_data) if batch else (model_and_data, ())
         return jax.jit(partial(each_chain(partial(function, span, *shared)), *own))
 
-    sweep, record = for_all(_sweep, each_chain, kernel, x), for_all(_record, jax.vmap, kernel)
     count, flag = jnp.zeros_like(indices), jnp.zeros(len(indices), bool)
     tally = Tally(count, count, count, flag, flag, flag)
+    if chosen_shape() in ("gpu", "plain"):
+        both = for_all(_recorded_sweep, each_chain, kernel, x)
+        return _sweep_by_sweep(both, length, streams, state, tally, span)
+    sweep, record = for_all(_sweep, each_chain, kernel, x), for_all(_record, jax.vmap, kernel)
+    return _draw_by_draw(sweep, record, length, streams, state, tally, span)
+
+
+def _draw_by_draw(
+    sweep: Any, record: Any, length: int, streams: Array, state: State, tally: Tally, span: Span
+) -> tuple[State, Tally, Record]:
     no_rates = zeros_like(sweep.eval_shape(streams[:, 1], state, tally)[2])
     records = zeros_like(record.eval_shape(streams[:, 2], state, tally, no_rates)[1], length)
 
@@ -195,6 +211,46 @@ def _chunk(
 
     start = (state, tally, records, jnp.int32(0))
     return lax.while_loop(until(span.num_draws * span.thin), add_draw, start)[:3]
+
+
+def _sweep_by_sweep(
+    recorded_sweep: Any, length: int, streams: Array, state: State, tally: Tally, span: Span
+) -> tuple[State, Tally, Record]:
+    """The same in one loop, as a GPU waits for the host at each test. A draw's last sweep stays."""
+    keys = streams[:, 1], streams[:, 2]
+    records = zeros_like(recorded_sweep.eval_shape(*keys, state, tally)[2], length)
+
+    def add_sweep(carry: tuple) -> tuple:
+        state, tally, records = carry
+        at = lax.div(tally.sweeps[0], span.thin).astype(jnp.uint32)
+        state, tally, one = recorded_sweep(*keys, state, tally)
+        for name in one.scalars:
+            if name.startswith("rates/"):  # means over the draw's sweeps
+                one.scalars[name] += lax.dynamic_index_in_dim(records.scalars[name], at, 0, False)
+        put = partial(lax.dynamic_update_index_in_dim, index=at, axis=0)
+        return state, tally, jax.tree.map(put, records, one)
+
+    def goes_on(carry: tuple) -> Array:  # in one launch
+        return ((carry[1].sweeps < span.num_draws * span.thin) & ~carry[1].stopped).all()
+
+    return lax.while_loop(goes_on, add_sweep, (state, tally, records))
+
+
+def _recorded_sweep(
+    span: Span,
+    kernel: Kernel,
+    x: Rows,
+    for_sweeps: PRNGKeyArray,
+    for_weights: PRNGKeyArray,
+    state: State,
+    tally: Tally,
+) -> tuple[State, Tally, Record]:
+    def both() -> tuple[State, Tally, Record]:
+        moved, counted, rates = _sweep(span, kernel, x, for_sweeps, state, tally)
+        own = span._replace(keep=span.keep & (counted.sweeps % span.thin == 0))
+        return moved, *_record(own, kernel, for_weights, moved, counted, rates)
+
+    return fused(both)
 
 
 def _sweep(

@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import jax
 import psutil
 
-from pkjax._arrays import narrowest_int
-from pkjax.kernels.state import State
+from pkjax._arrays import ACCELERATOR_STRETCH, narrowest_int
+from pkjax.components.groups import SUM_BLOCK
+from pkjax.kernels.seating import ACCELERATOR_BLOCK, KERNEL_SCAN_ROWS
+from pkjax.kernels.state import CELLS, SIZES, TALLIES, State
 from pkjax.posterior.advice import Advice
 from pkjax.run.cgroups import room_in_cgroups
 from pkjax.run.placement import Placement
@@ -20,6 +22,16 @@ class DoesNotFitError(MemoryError, ValueError):
     """A run needs more memory than there is."""
 
 
+class Need(NamedTuple):
+    """The bytes that a chain takes of its device: all the time, and besides while it sweeps."""
+
+    held: int
+    sweeping: int
+
+    def of(self, chains: int, wave: int | None = None) -> int:
+        return self.held * chains + self.sweeping * (wave or chains)
+
+
 @dataclass(frozen=True)
 class Footprint:
     """The bytes that one chain takes."""
@@ -28,25 +40,48 @@ class Footprint:
     real: int  # one real number
     slot: int  # one slot's parameters
     scalars: int  # the scalars of one draw
+    columns: int
+    joint: int  # the columns that share a covariance matrix
+    latent: bool  # whether the chain has its own values of the cells
+    tallied: bool  # whether it counts each row's copies in each slot
+    sizes: int  # one slot's copies from each group, where a draw records them
 
     @classmethod
-    def of(cls, state: State) -> Self:
+    def of(cls, state: State, columns: int) -> Self:
         """From the shapes of one chain's state."""
         real = state.log_masses.dtype.itemsize
         leaves = jax.tree.leaves(state.params)
         slot = sum(math.prod(a.shape[1:]) * a.dtype.itemsize for a in leaves)
-        unknowns = sum(a.size for a in state.hyperparameters.values())
-        return cls(state.labels.shape[0], real, slot, 8 + real * (unknowns + 1))
+        scalars = 8 + real * (1 + sum(a.size for a in state.hyperparameters.values()))
+        joint = max((a.shape[1] for a in leaves if a.shape[1:] == a.shape[-1:] * 2), default=0)
+        sizes = 4 * state.extras[SIZES].shape[1] if SIZES in state.extras else 0
+        extras = CELLS in state.extras, TALLIES in state.extras, sizes
+        return cls(state.labels.shape[0], real, slot, scalars, columns, joint, *extras)
 
     def draw(self, capacity: int) -> int:
         """The labels, parameters and weights of one draw."""
         labels = self.rows * narrowest_int(capacity).itemsize
-        return labels + capacity * (self.slot + self.real) + self.real
+        return labels + capacity * (self.slot + self.real + self.sizes) + self.real
 
-    def working(self, capacity: int) -> int:
-        """An estimate for a sweep: a few copies of the state, and a block of likelihoods."""
+    def state(self, capacity: int) -> int:
+        row = 4 + self.latent * self.columns * self.real + self.tallied * 4 * capacity
+        return self.rows * row + capacity * (4 + self.slot + self.real)
+
+    def least(self, capacity: int) -> int:
+        """A few copies of the labels and slots, and a block of likelihoods, on any platform."""
         block = min(self.rows, 1024) * capacity * self.real
         return self.rows * (16 + 2 * self.real) + 4 * capacity * (self.slot + self.real) + block
+
+    def sweeping(self, capacity: int, shape: str) -> int:
+        """An estimate of a sweep's temporary arrays. Its factors come from the compiler's plans."""
+        throughout = 2 * self.state(capacity) + 3 * self.rows * self.real
+        sums = min(self.rows, SUM_BLOCK * (1 if shape == "cpu" else ACCELERATOR_STRETCH))
+        sums *= self.columns + self.joint**2 + (0 if shape == "cpu" else capacity)
+        # A CPU's chains take turns at their blocks, and a kernel keeps its scan in registers.
+        in_blocks = shape == "plain" or (shape == "gpu" and self.rows > KERNEL_SCAN_ROWS)
+        block = -(-self.rows // -(-self.rows // ACCELERATOR_BLOCK)) if in_blocks else 0
+        seating = block * capacity * (2 + self.joint)
+        return throughout + self.real * max(sums, seating)
 
 
 def free_on_host() -> int:
@@ -61,28 +96,36 @@ def free_on_host() -> int:
     return max(0, min(limits))
 
 
-def free_on_device(device: Any) -> int | None:
-    """An accelerator's free bytes, or `None` for a device that uses the host's memory."""
-    stats = device.memory_stats() or {}
-    if device.platform == "cpu" or "bytes_limit" not in stats:
-        return None
-    return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
+def least_free(placement: Placement, on_all_hosts: bool = False) -> int:
+    """The bytes free on the fullest device. Hosts that agree on it compile the same programs."""
+    free = placement.free_on_accelerators()
+    if free is None:
+        free = free_on_host() // len(placement.local_devices)
+    if on_all_hosts and placement.many_hosts:
+        return int(placement.share(free >> 20).min()) << 20
+    return free
 
 
-def check_sweeps_fit(per_chain: int, capacity: int, placement: Placement) -> None:
-    """Refuse chains whose sweeps, at `per_chain` bytes each, cannot all run at once."""
-    devices = placement.local_devices
-    free = min(free_on_device(device) or free_on_host() // len(devices) for device in devices)
-    need = per_chain * placement.chains_per_device
-    if need > free:
-        fit = _rounded_down(free // per_chain) * len(placement.devices)
-        cure = f"`num_chains={fit}` would fit" if fit else "Not even one chain would fit"
-        message = (
-            f"{placement.num_chains:,} chains of {capacity:,} slots need about {as_text(need)} of "
-            f"memory on each device, and {as_text(free)} is free. {cure}. The need also falls "
-            "with the rows[, and with the slots (see `capacity` and `init`)]."
-        )
-        raise DoesNotFitError(Advice.of(message))
+def wave_that_fits(need: Need, free: int, capacity: int, placement: Placement) -> int | None:
+    """How many of a device's chains may sweep at once, or `None` if all may.
+
+    It halves the wave until it fits, so that a little more or less memory gives the same program.
+    """
+    chains, lanes = placement.chains_per_device, placement.lanes
+    wave = chains
+    while need.of(chains, wave) > free and wave > lanes:
+        wave = lanes * -(-wave // (2 * lanes))
+    if need.of(chains, wave) <= free:
+        return None if wave == chains else wave
+    fit = _rounded_down(free // need.of(1)) * len(placement.devices)
+    cure = f"`num_chains={fit}` would fit" if fit else "Not even one chain would fit"
+    message = (
+        f"{placement.num_chains:,} chains of {capacity:,} slots need about "
+        f"{as_text(need.of(chains, wave))} of memory on each device, and {as_text(free)} is free. "
+        f"{cure}. The need also falls with the rows[, and with the slots (see `capacity` and "
+        "`init`)]."
+    )
+    raise DoesNotFitError(Advice.of(message))
 
 
 def check_draws_fit(scalars: int, stored: int, num_chains: int, num_samples: int) -> None:

@@ -1,6 +1,7 @@
 """Which devices hold the chains, and how arrays travel between them and the hosts."""
 
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, Sharding, make_single_device_sharding
 
+from pkjax._platforms import shape_for
 from pkjax.run.chunk import CHAINS, SHARED
 from pkjax.run.lanes import Lanes, start_lanes, usable_cores
 
@@ -30,6 +32,11 @@ def as_devices(devices: Any) -> list[Any]:
     return found
 
 
+def outside_any_mesh() -> AbstractContextManager:
+    """A run places its own arrays, and JAX would refuse its mesh under a caller's `set_mesh`."""
+    return nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+
+
 class Placement:
     """Chains dealt evenly among devices.
 
@@ -44,6 +51,7 @@ class Placement:
         self.devices = devices if self.many_hosts else devices[:num_chains]
         self.local_devices = [d for d in self.devices if d.process_index == jax.process_index()]
         self.on_cpu = devices[0].platform == "cpu"
+        self.shape = shape_for(self.local_devices[0])
         self.num_chains = num_chains
         alone = every_core and self.on_cpu and len(self.devices) == 1
         cores = min(usable_cores(), num_chains) if alone else 1
@@ -90,6 +98,14 @@ class Placement:
         rows = jax.make_array_from_callback(shape, self._sharding(CHAINS), lambda _: own)
         return self._from_all_hosts(rows)
 
+    def free_on_accelerators(self) -> int | None:
+        """The bytes free on this host's fullest device, or `None` if they use the host's memory."""
+        with suppress(KeyError, jax.errors.JaxRuntimeError):  # from a device that does not say
+            if not self.on_cpu:
+                stats = [device.memory_stats() or {} for device in self.local_devices]
+                return min(own["bytes_limit"] - own.get("bytes_in_use", 0) for own in stats)
+        return None
+
     def _sharding(self, spec: Any) -> Sharding:
         if self.mesh is None:
             return make_single_device_sharding(self.devices[0])
@@ -107,7 +123,8 @@ class Placement:
 
     def _from_all_hosts(self, tree: Any) -> Any:
         try:
-            whole = _all_gather(self._sharding(SHARED))(tree)
+            with outside_any_mesh():
+                whole = _all_gather(self._sharding(SHARED))(tree)
             return jax.tree.map(lambda a: np.asarray(a.addressable_data(0)), whole)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             raise RuntimeError(

@@ -4,6 +4,9 @@ Stored draws get half of the budget, the default chains' sweeps a quarter, and o
 a sixteenth. No size that shapes a program depends on the length of the run.
 """
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +14,7 @@ import jax
 import numpy as np
 
 from pkjax._checks import as_count
+from pkjax._platforms import shape_for, shaped_for
 from pkjax.components.data import values_of
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.samplers import DEFAULT_CAPACITY
@@ -18,9 +22,9 @@ from pkjax.posterior.annotation import Annotation
 from pkjax.run.arguments import Factory, Problem, as_factory, as_problem, as_seed, build_kernel
 from pkjax.run.chunk import start_chain
 from pkjax.run.designs import COPIES_FOR_A_TALLY
-from pkjax.run.memory import DEFAULT_BUDGET, Footprint, check_sweeps_fit
+from pkjax.run.memory import DEFAULT_BUDGET, Footprint, Need, least_free, wave_that_fits
 from pkjax.run.padding import pad_rows, rows_on_devices
-from pkjax.run.placement import Placement, as_devices
+from pkjax.run.placement import Placement, as_devices, outside_any_mesh
 from pkjax.run.programs import remembered
 from pkjax.run.slots import FEWEST_SLOTS, capacity_above, capacity_with_room
 from pkjax.run.starts import Init, as_init, for_layout, most_clusters
@@ -70,6 +74,13 @@ class Plan:
         )
         return max(1, min(room, LONGEST_CHUNK))
 
+    def need(self, capacity: int, draws: int = 1) -> Need:
+        """An estimate. A chunk holds the state before and after it, and records of `draws`."""
+        own = replace(self.footprint, rows=self.rows)
+        records = draws * (own.draw(capacity) + own.scalars)
+        sweeping = own.sweeping(capacity, self.placement.shape)
+        return Need(2 * own.state(capacity) + records, sweeping)
+
     def stride(self, capacity: int, num_samples: int) -> int:
         """Every how many draws one is stored whole.
 
@@ -109,7 +120,7 @@ def make_plan(
     num_chains = _chosen_chains(num_chains, init)
     first, least = _first_and_least_capacity(capacity, init, problem)
     compiling = Stopwatch()
-    with compiling, problem.precision():
+    with compiling, tracing(problem, shape_for_states(shape_for(devices[0]))):
         # Any capacity gives the same footprint, and an absurd one could not even be traced.
         kernel = build_kernel(factory, problem.working, min(first, 2**20))
         rows = rows_on_devices(kernel, problem.x)
@@ -118,12 +129,25 @@ def make_plan(
     if num_chains is None:
         cells = problem.x.size * (COPIES_FOR_A_TALLY if problem.design.copies else 1)
         num_chains = _default_chains(cells, devices[0].platform)
-        while num_chains > 2 and num_chains * footprint.working(first) > budget // 4:
+        while num_chains > 2 and num_chains * footprint.least(first) > budget // 4:
             num_chains //= 2
     placement = Placement(devices, num_chains, every_core)
-    check_sweeps_fit(footprint.working(first), first, placement)
     sizes = (first, least, placement, footprint, rows, budget)
-    return Plan(problem, factory, seed, init, *sizes, compiling)
+    plan = Plan(problem, factory, seed, init, *sizes, compiling)
+    wave_that_fits(plan.need(first), least_free(placement), first, placement)  # or else refuse
+    return plan
+
+
+@contextmanager
+def tracing(problem: Problem, shape: str) -> Iterator[None]:
+    """The context in which a run's programs are made."""
+    with problem.precision(), shaped_for(shape), outside_any_mesh():
+        yield
+
+
+def shape_for_states(shape: str) -> str:
+    """The programs that make a state run once, and so gain nothing from Pallas."""
+    return "plain" if shape == "gpu" else shape
 
 
 def state_shapes(problem: Problem, factory: Factory, capacity: int) -> Any:
@@ -138,7 +162,7 @@ def _shapes(kernel: Kernel, data: Any) -> Any:
 
 
 def _footprint(kernel: Kernel, data: Any) -> Footprint:
-    return Footprint.of(_shapes(kernel, data))
+    return Footprint.of(_shapes(kernel, data), math.prod(values_of(data).shape[1:]))
 
 
 def _chosen_chains(num_chains: int | None, init: Init) -> int | None:

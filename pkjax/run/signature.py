@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 import pkjax
+from pkjax._platforms import chosen_shape
 
 _TRUSTED = ("pkjax", "numpyro")
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "numpyro")
@@ -45,6 +46,7 @@ def signature(arguments: Any, *constants: Any) -> Signature | None:
     """The arguments count by their shapes and places alone, as a program takes any values."""
     leaves, structure = jax.tree.flatten(arguments)
     settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
+    settings["shape"] = chosen_shape()
     versions = [getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES]
     surroundings = (_machine_and_code(), versions, sorted(settings.items()), os.getenv("XLA_FLAGS"))
     order: list[int] = []
@@ -61,7 +63,8 @@ def signature(arguments: Any, *constants: Any) -> Signature | None:
 def _pieces(value: Any, order: list[int]) -> Iterator[Any]:
     if isinstance(value, _Leaf):
         order.append(value.place)
-        value = value.array
+        if not isinstance(value := value.array, jax.Array):  # only a shape, on an absent device
+            raise _InDoubt
         devices = [(d.id, d.device_kind, d.client.platform_version) for d in value.devices()]
         yield str(jax.typeof(value)), value.weak_type, sorted(devices), str(value.sharding)
     elif value is None or type(value) in (bool, int, float, str):

@@ -64,6 +64,11 @@ OPERATIONS = {
         *(i // 3, 100 % (2 * i + 1), lax.select_n(abs(i) % 3, i, 2 * i, -i), a.astype(bool)),
         *(jax.nn.softplus(a), jax.nn.logsumexp(a, 1), jnp.where(a > 0, 2, 0.5)),
     ],
+    "scalars and constants": lambda a, i: [
+        *(lax.erf_inv(jnp.tanh(a[0, 0, 0])), lax.neg(np.float32(2)), lax.square(np.float32(3))),
+        lax.scan(lambda _, row: (False, row[0, 0]), i[0] > 2, a),
+        lax.cond(i[0] > 2, lambda: 1.5, lambda: a[0, 0, 1]),
+    ],
     "loops": lambda a, i: [
         halve(a, i),
         lax.scan(lambda total, row: (total + row, total[1]), a[0], a, reverse=True),
@@ -72,7 +77,7 @@ OPERATIONS = {
 }
 
 
-def in_one_kernel(function, *arguments):
+def in_one_kernel(function, *arguments, interpret=True):
     """With a chain for each entry of the first axis. Half the arrays are tiles, half in memory."""
 
     def both(*own):
@@ -82,10 +87,13 @@ def in_one_kernel(function, *arguments):
         flat = inlining.inlined(closed, own)
         assert all(map(kernel.fits, flat.eqns))
         inputs = dict(zip(flat.jaxpr.constvars + flat.jaxpr.invars, [*flat.consts, *own]))  # noqa: B905
-        return kernel.launch(flat.eqns, inputs, flat.jaxpr.outvars, interpret=True)
+        return kernel.launch(flat.eqns, inputs, flat.jaxpr.outvars, interpret)
 
     closed = jax.make_jaxpr(both)(*(a[0] for a in arguments))
-    return jax.jit(jax.vmap(chain))(*arguments)
+    run = jax.jit(jax.vmap(chain))
+    if interpret:
+        return run(*arguments)
+    return run.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
 
 
 def assert_as_in_jax(function, *arguments):
@@ -99,6 +107,11 @@ def assert_as_in_jax(function, *arguments):
 @pytest.mark.parametrize("kind", OPERATIONS)
 def test_a_kernel_gives_what_jax_gives(kind):
     assert_as_in_jax(OPERATIONS[kind], A, PLACES)
+
+
+@pytest.mark.parametrize("kind", OPERATIONS)
+def test_a_kernel_lowers_to_triton(kind):
+    assert "triton" in in_one_kernel(OPERATIONS[kind], A, PLACES, interpret=False)
 
 
 def test_what_would_need_too_large_a_tile_is_done_in_turns():
@@ -135,5 +148,6 @@ def test_keys_and_operations_that_no_kernel_takes_pass_between_kernels():
 
 
 def test_a_fused_function_can_be_differentiated():
-    slope = jax.jit(jax.grad(lambda x: fused(lambda: (x**3).sum())))(np.float32([1, 2]))
+    with shaped_for("gpu"):
+        slope = jax.jit(jax.grad(lambda x: fused(lambda: (x**3).sum())))(np.float32([1, 2]))
     assert slope.tolist() == [3, 12]

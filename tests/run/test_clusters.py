@@ -13,11 +13,12 @@ import pytest
 import pkjax as pk
 from pkjax.components import Groups
 from pkjax.numpyro.alarms import warn_if
-from pkjax.run import cgroups, memory, options
+from pkjax.run import cgroups, compiling, memory, options
+from pkjax.run.chains import Chains
 from pkjax.run.checkpoint import Checkpoint
 from pkjax.run.plan import make_plan
 from tests.run.test_lowering import faults
-from tests.run.toy import X, toy_model, walker
+from tests.run.toy import GROWER, X, assert_same_draws, run_toy, toy_model, walker
 
 pytestmark = pytest.mark.unoptimised
 
@@ -84,3 +85,45 @@ def test_a_users_matrix_products_are_at_full_precision():
         return moved, family.log_likelihood(params, x), family.draw_rows(key, params, labels, x)
 
     assert faults(everything, jax.random.key(0), np.ones((5, 2), np.float32)) == []
+
+
+def test_a_run_keeps_to_its_own_mesh(python):
+    script = """
+import json, jax
+jax.config.update("jax_num_cpu_devices", 2)
+from tests.run.toy import run_toy
+with jax.set_mesh(jax.make_mesh((2,), ("data",))):
+    inside = [run_toy(devices=jax.devices()[:n]) for n in (1, 2)]
+print(json.dumps([post.num_clusters.tolist() for post in inside]))
+"""
+    assert python("-c", script).printed() == [run_toy().num_clusters.tolist()] * 2
+
+
+def test_chains_in_waves_make_the_same_draws(monkeypatch):
+    together = run_toy(GROWER, num_samples=600)
+    monkeypatch.setattr(compiling, "wave_that_fits", lambda *_: 2)
+    with jax.default_device(jax.devices()[0]):
+        monkeypatch.setattr("pkjax.run.placement.usable_cores", lambda: 1)
+        assert_same_draws(run_toy(GROWER, num_samples=600), together)
+    assert together.run.capacity > 16
+
+
+def test_waves_shrink_until_the_compilers_own_figure_fits(monkeypatch):
+    def greedy(key, state, model, x):
+        table = jnp.sort(jnp.outer(x + state.labels, x), axis=0)
+        return state._replace(log_masses=table.sum(1)[: len(state.counts)]), {}
+
+    def sampler(model, capacity):
+        return pk.kernels.Kernel(model, capacity, (greedy,), walker(model, capacity).setup)
+
+    monkeypatch.setattr(memory, "free_on_host", lambda: 2**30)
+    x = np.arange(3000.0)  # 34 MiB for each table, which no estimate foresees
+    chains = Chains(make_plan(toy_model(), x, sampler=sampler, num_chains=128))
+    assert chains.prepare().memory_analysis().temp_size_in_bytes < 2**30
+    assert 4 <= chains.compiler.wave <= 16
+
+
+def test_the_prior_is_fitted_without_copying_what_is_as_long_as_the_rows():
+    chains = Chains(make_plan(toy_model(), X, sampler=walker, num_chains=5, capacity=16))
+    assert (chains.sizes.counts == chains.state.counts).all()
+    assert all(len(X) not in leaf.shape for leaf in jax.tree.leaves(chains.sizes))

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax.components.base import Rows, slots_first
-from pkjax.components.groups import count_labels
+from pkjax.components.groups import by_label, count_labels
 from pkjax.kernels.choice import choose, in_choosing_order
 from pkjax.kernels.grouped.pool import Pool
 from pkjax.kernels.grouped.sizes import (
@@ -88,7 +88,7 @@ def sweep_groups_in_blocks(
         new = choose(log_p + slots_first(model.component, state.params, rows), old, u, n)
         new = jnp.where(is_pinned(u), old, new)
 
-        first_join = jnp.full(capacity, n, jnp.int32).at[new].min(jnp.where(at < done, n, at))
+        first_join = by_label("min", jnp.where(at < done, n, at), new, capacity, n)
         births = jnp.where(empty, first_join, n)
         # A row left alone ends its cluster before it chooses, so it chooses again.
         is_lone = (done <= slots.last) & (slots.last < start + block) & (slots.last <= first_join)
@@ -104,7 +104,7 @@ def sweep_groups_in_blocks(
         return end, labels, slots, full | (~empty.any() & (end > done))
 
     places = jnp.where(is_pinned(uniforms), n, jnp.arange(n, dtype=jnp.int32))
-    last = jnp.full(capacity, _EMPTY, jnp.int32).at[state.labels].max(places)
+    last = by_label("max", places, state.labels, capacity, _EMPTY)
     slots = _Slots(last, state.log_masses, draw_group_masses(fold_in(key, 0), state, model), pool)
     start = (jnp.int32(0), state.labels, slots, jnp.array(False))
     _, labels, slots, full = lax.while_loop(lambda carry: carry[0] < n, seat_block, start)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from pkjax._platforms import by_platform
 from pkjax.components.base import Component, Rows
 from pkjax.kernels.batching import chain_by_chain
 from pkjax.kernels.choice import entry
@@ -23,7 +24,7 @@ from pkjax.kernels.grouped.pool import pool_rule, settled
 from pkjax.kernels.grouped.shared import renew_shared
 from pkjax.kernels.grouped.sizes import concentration_of, group_sizes, groups_of
 from pkjax.kernels.scan import Likelihood, LikelihoodAt, Scalar, Whole, scan_rows
-from pkjax.kernels.seating import ACCELERATOR_BLOCK, CPU_BLOCK, CPU_SCAN_CELLS
+from pkjax.kernels.seating import ACCELERATOR_BLOCK, CPU_BLOCK, CPU_SCAN_CELLS, KERNEL_SCAN_ROWS
 from pkjax.kernels.state import Report, State
 from pkjax.model import Mixture
 from pkjax.random.basic import split, uniform
@@ -34,7 +35,7 @@ _HEEDS = ("groups", "known")
 @effects(needs=("params",), renews=("masses",), heeds=_HEEDS)
 @dataclass(frozen=True)
 class SeatGroups:
-    """Seat at the clusters' parameters: by default in blocks, but for short data on a CPU."""
+    """Seat at the clusters' parameters: by default in blocks, unless the data are short."""
 
     in_blocks: bool | None = None
 
@@ -62,8 +63,11 @@ class SeatGroups:
         if self.in_blocks is False:
             seated, pool, full = in_turn()
         else:
-            elsewhere = partial(in_blocks, ACCELERATOR_BLOCK)
-            seated, pool, full = lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+            seated, pool, full = by_platform(
+                cpu=on_cpu,
+                kernel=None if self.in_blocks or len(x) > KERNEL_SCAN_ROWS else in_turn,
+                default=partial(in_blocks, ACCELERATOR_BLOCK),
+            )
         return settled(seated, pool, weights, full)
 
 

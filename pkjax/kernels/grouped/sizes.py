@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
+from pkjax._platforms import by_platform
+from pkjax.components.groups import Groups
 from pkjax.kernels.state import TALLIES, State, design_of
 from pkjax.model import Mixture
 from pkjax.priors.hierarchical import Hierarchical
@@ -25,7 +27,15 @@ def groups_of(state: State) -> Int[Array, " rows"]:
 
 
 def sum_by_group(state: State, values: Shaped[Array, "sets rows"]) -> Shaped[Array, "sets groups"]:
-    return jax.ops.segment_sum(values.T, groups_of(state), design_of(state).num_groups).T
+    by_group = Groups(values.T, groups_of(state), design_of(state).num_groups)
+
+    def by_scatter() -> Array:
+        return jax.ops.segment_sum(*by_group[:3]).T
+
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        return by_scatter()
+    # A GPU would scatter in no fixed order, and so round differently from run to run.
+    return by_platform(cpu=by_scatter, default=lambda: by_group.sum(lambda rows, _: rows).T)
 
 
 def group_sizes(state: State) -> Sizes:

@@ -1,0 +1,109 @@
+"""A run's programs, in the shape that suits its devices and in as few waves as fit them."""
+
+import warnings
+from typing import Any
+
+from pkjax._platforms import SHAPE_VARIABLE
+from pkjax.kernels.effects import effects_of
+from pkjax.run.chunk import run_chunk
+from pkjax.run.lanes import in_lane
+from pkjax.run.launches import count_launches
+from pkjax.run.memory import Need, least_free, wave_that_fits
+from pkjax.run.options import cpu_options
+from pkjax.run.plan import Plan, shape_for_states, tracing
+from pkjax.run.programs import Meanwhile, compiled
+
+SMALL_PROGRAM_BYTES = 2**23  # below this, a program's true size is not worth the wait
+
+_MANY_WAITS = (
+    "On this accelerator the sampler's loops of random length make hundreds of steps a sweep, and "
+    "every chain waits for the slowest at each. Use sampler='hybrid', which has the same posterior."
+)
+
+
+class Compiler:
+    """What compiles the programs of one plan.
+
+    Attributes:
+        shape: that of the sweeps.
+        wave: how many chains a device works on at a time, or `None` for all that it holds.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._placement = plan, plan.placement
+        self.shape = plan.placement.shape
+        self.wave: int | None = None
+        self._warned = False
+
+    def make_room(self, capacity: int) -> None:
+        """Choose the wave for so many slots from the estimate, or refuse if none would fit."""
+        self._capacity, self._free = capacity, least_free(self._placement, on_all_hosts=True)
+        self._estimate = self._plan.need(capacity)
+        self.wave = wave_that_fits(self._estimate, self._free, capacity, self._placement)
+
+    def for_states(self, function: Any, arguments: tuple, meanwhile: Meanwhile) -> Any:
+        """The program that starts the chains, or fills their new slots."""
+        return self._fitting(function, arguments, shape_for_states(self.shape), meanwhile)
+
+    def for_chunks(self, arguments: tuple) -> Any:
+        """The program of a chunk. Where Pallas fails on it, plain JAX takes over."""
+        length = self._plan.chunk_length(self._capacity)
+        static: dict[str, Any] = {"length": length, "in_turn": self._in_turn(arguments)}
+        try:
+            program = self._fitting(run_chunk, arguments, self.shape, **static)
+        except Exception as error:  # Pallas and Triton raise errors of every kind
+            if self.shape != "gpu" or isinstance(error, MemoryError):
+                raise
+            self.shape = "plain"
+            program = self._fitting(run_chunk, arguments, self.shape, **static)
+            message = (
+                f"The sweep did not compile as Pallas kernels ({error!r:.200}), so it runs as "
+                f"plain JAX, which is as exact. Set {SHAPE_VARIABLE}=plain to skip the attempt."
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        if not self._warned and self._waits_often(program, arguments):
+            self._warned = True
+            warnings.warn(_MANY_WAITS, stacklevel=1)
+        return program
+
+    def _in_turn(self, arguments: tuple) -> bool:
+        return self.shape == "cpu" and any(own.in_turn for own in _effects(arguments))
+
+    def _waits_often(self, program: Any, arguments: tuple) -> bool:
+        if self.shape == "cpu" or not any(own.nests_loops for own in _effects(arguments)):
+            return False
+        if self.shape == "plain" or self._placement.on_cpu:
+            return True
+        return count_launches(program.as_text(), outer_loop=True).open_loops > 0
+
+    def _fitting(
+        self, function: Any, arguments: tuple, shape: str, meanwhile: Meanwhile = None, **own: Any
+    ) -> Any:
+        """The program, in smaller waves if the compiler's own figure does not fit."""
+        plan, placement = self._plan, self._placement
+        options = cpu_options(self._in_turn(arguments)) if placement.on_cpu else {}
+        wave = self.wave
+        in_a_lane = wave and wave // placement.lanes
+        static = own | {"mesh": placement.mesh, "batch": bool(plan.batch), "wave": in_a_lane}
+        with plan.compiling, tracing(plan.problem, shape):
+            program = compiled(function, in_lane(arguments, 0), static, options, meanwhile)
+        chains = placement.chains_per_device
+        if self._estimate.of(chains) <= SMALL_PROGRAM_BYTES:
+            return program
+        need = _need_of(program, chains // placement.lanes, in_a_lane)
+        if need is None or need.of(chains, wave) <= self._free:
+            return program
+        self.wave = wave_that_fits(need, self._free, self._capacity, placement)
+        return self._fitting(function, arguments, shape, **own)
+
+
+def _need_of(program: Any, chains: int, wave: int | None) -> Need | None:
+    """The compiler's own figures, shared out among the chains of one lane."""
+    if (sizes := program.memory_analysis()) is None:
+        return None
+    held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes
+    return Need(-(-held // chains), -(-sizes.temp_size_in_bytes // (wave or chains)))
+
+
+def _effects(arguments: tuple) -> list:
+    return [*map(effects_of, in_lane(arguments, 0)[0].moves)]

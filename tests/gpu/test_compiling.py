@@ -1,0 +1,125 @@
+"""The programs that users get, through XLA's real GPU compiler. Run by `make test-gpu-compile`."""
+
+import re
+from dataclasses import replace
+from importlib.util import find_spec
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import pkjax as pk
+from pkjax.bench.cards import absent_device, on_card
+from pkjax.bench.target import compile_for, counts_of
+from pkjax.fitting.choice import choose
+from pkjax.fitting.tables import plan_for
+from pkjax.run.annotating import annotate
+from pkjax.run.launches import count_launches
+from pkjax.run.plan import make_plan
+from tests.run.test_lowering import CASES, FAMILIES, PRIORS, table
+
+pytestmark = [
+    pytest.mark.gpu_compile,
+    pytest.mark.thorough,
+    pytest.mark.skipif(not find_spec("jax_plugins"), reason="needs XLA's GPU compiler"),
+    pytest.mark.filterwarnings("error:The sweep did not compile"),
+    pytest.mark.filterwarnings("ignore:On this accelerator"),
+]
+on_each_card = pytest.mark.parametrize("card", ["h100", "l4"])
+
+PRIOR = pk.PitmanYor(0.3, 1.0)
+SMALL = 2**26  # bytes, below which no estimate matters
+
+
+def penguins(copies=1):
+    return pd.concat([pk.datasets.penguins().drop(columns="species")] * copies, ignore_index=True)
+
+
+def checked(card, plan, record_property):
+    chains = compile_for(card, plan)
+    counts, text = counts_of("", chains), chains.prepare().as_text()
+    record_property("counts", counts)
+    if max(counts.memory, counts.estimate) > SMALL:
+        assert counts.memory / 2 < counts.estimate < counts.memory * 2
+    # Sums of reals by scattering have no fixed order, so a resumed run would not repeat them.
+    for reducer in re.findall(r"= f32\S+ scatter\(.*to_apply=(%[\w.\-]+)", text):
+        assert " add(" not in text.partition(f"\n{reducer} (")[2].partition("\n}")[0]
+    assert "f64[" not in text
+    return counts
+
+
+def sample_plan(card, model, x, chains=512, **options):
+    return make_plan(model, x, num_chains=chains, devices=absent_device(card), **options)
+
+
+def fit_plan(card, data, chains=None, groups=None, known=None, weights=None):
+    data, annotation = annotate(data, groups, known, weights)
+    return plan_for(choose(data, None, None, annotation), 0, chains, [absent_device(card)])[0]
+
+
+@pytest.mark.parametrize(("data", "most"), [("galaxies", 25), ("penguins", 80)])
+def test_the_budget_of_a_step_under_a_users_own_jit(data, most, record_property):
+    x, family = pk.datasets.galaxy(), pk.Normal
+    if data == "penguins":
+        x, family = np.asarray(penguins().select_dtypes("float").dropna()), pk.MultivariateNormal
+    kernel = pk.kernels.hybrid(pk.Mixture(PRIOR, family.from_data(x)))
+    keys = jax.random.split(jax.random.key(0), 512)
+    states = jax.eval_shape(jax.vmap(kernel.init, (0, None)), keys, x)
+    step = jax.jit(jax.vmap(kernel.step, (0, 0, None)))
+    found = count_launches(step.lower(*on_card("h100", (keys, states, x))).compile().as_text())
+    record_property("counts", found)
+    assert found.kernels <= most and (found.waits, found.open_loops) == (0, 0)
+
+
+def test_the_budget_of_pk_fit_does_not_grow_with_the_rows(record_property):
+    few, many = (checked("h100", fit_plan("h100", penguins(n)), record_property) for n in (1, 8))
+    assert (few.waits, few.open_loops) == (many.waits, many.open_loops) == (1, 0)
+    # Some arrays outgrow a kernel and go to XLA, but a launch a row would add thousands.
+    assert few.launches < few.rows and many.launches < 1.5 * few.launches
+
+
+@on_each_card
+@pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(map(str, case)).replace(" ", "_"))
+def test_every_sampler_prior_and_family(case, card, record_property):
+    sampler, prior, family, n = case
+    columns, from_data = FAMILIES[family]
+    data = table(n)[columns]
+    plan = sample_plan(card, pk.Mixture(PRIORS[prior](), from_data(data)), data, sampler=sampler)
+    counts = checked(card, plan, record_property)
+    if n <= 2048:
+        assert (counts.waits, counts.open_loops) == (1, 0)
+
+
+FITS = {
+    "short": lambda card: fit_plan(card, penguins()),
+    "long": lambda card: fit_plan(card, table(20_000)),
+    "groups": lambda card: fit_plan(card, table(200)[["a", "kind"]], groups="kind"),
+    "long_groups": lambda card: fit_plan(card, table(20_000)[["a", "kind"]], groups="kind"),
+    "known": lambda card: fit_plan(card, table(200)[["a"]], known=[0, 1] + [None] * 198),
+    "weights": lambda card: fit_plan(card, table(200)[["a"]], weights=np.full(200, 1000)),
+    "many": lambda card: replace(
+        plan := fit_plan(card, table(50)[["a"]], 8), batch=(plan.problem,) * 4
+    ),
+}
+
+
+@on_each_card
+@pytest.mark.parametrize("name", FITS)
+def test_every_program_of_pk_fit(name, card, record_property):
+    checked(card, FITS[name](card), record_property)
+
+
+@on_each_card
+def test_the_multivariate_sweep_without_pallas(card, record_property):
+    x = np.asarray(penguins().select_dtypes("float").dropna())
+    with pk.kernels.shaped_for("plain"):
+        plan = sample_plan(card, pk.Mixture(PRIOR, pk.MultivariateNormal.from_data(x)), x)
+        assert checked(card, plan, record_property).shape == "plain"
+
+
+def test_chains_too_many_for_a_card_go_in_waves(record_property):
+    x = table(8000)["a"]
+    plan = sample_plan("l4", pk.Mixture(PRIOR, pk.Normal.from_data(x)), x, 20_000)
+    counts = checked("l4", plan, record_property)
+    assert counts.waves > 1 and counts.memory < 0.75 * 23e9
