@@ -1,5 +1,8 @@
 """Latent cells under a multivariate normal, one column after another."""
 
+from collections.abc import Callable
+from functools import partial
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
@@ -70,26 +73,35 @@ def log_cell_probability(
     After an interval the rest of the row is taken for normal again, with the right mean and
     covariance (Mendell and Elston 1974). That is exact for one interval and any missing cells.
     """
-    d, rows = loc.shape[1], len(data.low)
+    exact = data.low == data.high
+    bounded = ~exact & (jnp.isfinite(data.low) | jnp.isfinite(data.high))
 
-    def condition(carry: tuple, step: Array) -> tuple[tuple, None]:
+    def condition(moments: Callable, turns: Array, carry: tuple, j: Array) -> tuple:
         mean, spread, total = carry
-        j = step % d
-        low, high, sd = data.low[:, j], data.high[:, j], jnp.sqrt(spread[j, j])
-        a, b = (low - mean[j]) / sd, (high - mean[j]) / sd
-        exact, turn = low == high, (low == high) == (step < d)
-        turn &= jnp.isfinite(low) | jnp.isfinite(high)
-        log_p, shift, left = interval_moments(a, b)
-        log_p = jnp.where(exact, log_normal_density(a) - jnp.log(sd), log_p)
+        turn, sd = turns[:, j], jnp.sqrt(spread[j, j])
+        log_p, shift, left = moments(*((end[:, j] - mean[j]) / sd for end in ends), sd)
         slopes = jnp.where(turn, spread[j] / sd, 0)
-        mean += slopes * jnp.where(turn, jnp.where(exact, a, shift), 0)
-        spread -= slopes[:, None] * (slopes * jnp.where(turn & ~exact, 1 - left, 1))
-        return (mean, spread, total + jnp.where(turn, log_p, 0)), None
+        mean += slopes * jnp.where(turn, shift, 0)
+        spread -= slopes[:, None] * (slopes * jnp.where(turn, 1 - left, 1))
+        return mean, spread, total + jnp.where(turn, log_p, 0)
 
+    def at_a_point(carry: tuple, j: Array) -> tuple[tuple, None]:
+        return condition(_at_a_point, exact & jnp.isfinite(data.low), carry, j), None
+
+    def within(carry: tuple, j: Array) -> tuple[tuple, None]:
+        step = partial(condition, lambda a, b, _: interval_moments(a, b), bounded)
+        # An interval costs many times what a point does, and most columns have none.
+        return lax.cond(bounded[:, j].any(), step, lambda carry, _: carry, carry, j), None
+
+    ends, rows = (data.low, data.high), len(exact)
     mean, spread = (jnp.broadcast_to(a.T[..., None], (*a.T.shape, rows)) for a in (loc, covariance))
-    steps = jnp.arange(2 * d, dtype=jnp.uint32)
-    total = lax.scan(condition, (mean, spread, jnp.zeros_like(mean[0])), steps)[0][2]
+    carry = lax.scan(at_a_point, (mean, spread, jnp.zeros_like(mean[0])), _positions(loc))[0]
+    total = lax.scan(within, carry, _positions(loc))[0][2]
     return jnp.where(jnp.isnan(total), -jnp.inf, total).T
+
+
+def _at_a_point(z: Array, _: Array, sd: Array) -> tuple[Array, Array, int]:
+    return log_normal_density(z) - jnp.log(sd), z, 0
 
 
 def _positions(loc: Centres) -> UInt32[Array, " d"]:

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy.cluster import hierarchy
 
 from pkjax._wording import counted
+from pkjax.components.data import Data
 from pkjax.generative import prior_num_clusters
 from pkjax.posterior.clustering import Clustering
 from pkjax.posterior.columns import columns_of, renamed
@@ -21,7 +22,8 @@ from pkjax.posterior.style import ACCENT, INK, MOST_DRAWS, PALETTE, colours, fin
 _SIMILARITY_ROWS = 400
 _TRACED_CHAINS = 4
 _TRACED_UNKNOWNS = 2  # in the figure of all panels
-_TRACED_LABELS = 2**23  # draws x rows behind a trace of the log-likelihood
+_TRACED_LABELS = 2**23  # draws x rows behind a trace of the log-likelihood,
+_TRACED_BOUNDS = 2**16  # and where rows have missing or whole cells, which cost far more
 _TRACE_TITLES = {
     "num_clusters": "clusters",
     "largest_cluster": "largest cluster",
@@ -133,7 +135,9 @@ def _similarity(ax: Axes, post: Plotted, clustering: Clustering) -> None:
 def _trace(ax: Axes, post: Plotted, quantity: str, titled: bool = True) -> None:
     chains = len(post.num_clusters)
     if quantity == "log_likelihood":
-        stride = -(-post.labels[:_TRACED_CHAINS].size // _TRACED_LABELS)
+        has_bounds = isinstance(post.model.component.as_queries(post.data), Data)
+        most = _TRACED_BOUNDS if has_bounds else _TRACED_LABELS
+        stride = -(-post.labels[:_TRACED_CHAINS].size // most)
         some = post._thinned(_TRACED_CHAINS, stride)
         draws, trace = some.stored_draws, some.log_likelihood()
     else:
