@@ -7,6 +7,7 @@ import numpy as np
 
 from pkjax.components.data import Designed, parts_of
 from pkjax.kernels.samplers import collapsed
+from pkjax.kinds.weights import stand_ins
 from pkjax.posterior.classes import first_rows
 from pkjax.posterior.draws import blocks
 from pkjax.run.plan import Plan
@@ -14,22 +15,19 @@ from pkjax.run.sample import execute
 from pkjax.run.schedule import Schedule
 from pkjax.run.slots import capacity_with_room
 
+_TALLIED_SWEEPS = 150
+
 
 def after_pilot(plan: Plan, rows: int, sweeps: int, progress: bool) -> Plan:
     """The plan, with each chain starting where a chain of its own on `rows` of the rows ended."""
     problem = plan.problem
     is_bounded = problem.model.prior.most_clusters is not None
-    (data, design), some = parts_of(problem.data), _some_rows(plan, rows)
-    data = Designed(data, replace(design, weights=None, copies=None))
-    data = jax.tree.map(lambda a: a[some], data if data.design.given else data.rows)
-    pilot = replace(
-        plan,
-        problem=problem._replace(data=data, layout=None),
-        factory=collapsed,
-        footprint=replace(plan.footprint, rows=rows),
-        # A second compilation would cost more than spare slots do.
-        capacity=plan.capacity if is_bounded else 2 * plan.capacity,
-    )
+    design = problem.design
+    if design.weights is not None and 2 * len(problem.x) <= rows:
+        pilot, some = _with_fewer_copies(plan, rows), np.arange(len(problem.x))
+        sweeps = min(sweeps, _TALLIED_SWEEPS)
+    else:
+        pilot = _on_some_rows(plan, some := _some_rows(plan, rows), is_bounded)
     run = execute(pilot, [Schedule(0, 1, sweeps)], {}, None, progress)
     if not run.finished:
         raise KeyboardInterrupt
@@ -48,6 +46,28 @@ def after_pilot(plan: Plan, rows: int, sweeps: int, progress: bool) -> Plan:
     room = 0 if is_bounded else capacity_with_room(2 * int(labels.max()))
     capacity = max(plan.capacity, room)
     return replace(plan, init=labels, capacity=capacity, unknowns=state.hyperparameters)
+
+
+def _on_some_rows(plan: Plan, some: np.ndarray, is_bounded: bool) -> Plan:
+    data, design = parts_of(plan.problem.data)
+    data = Designed(data, replace(design, weights=None, copies=None))
+    data = jax.tree.map(lambda a: a[some], data if data.design.given else data.rows)
+    return replace(
+        plan,
+        problem=plan.problem._replace(data=data, layout=None),
+        factory=collapsed,
+        footprint=replace(plan.footprint, rows=len(some)),
+        # A second compilation would cost more than spare slots do.
+        capacity=plan.capacity if is_bounded else 2 * plan.capacity,
+    )
+
+
+def _with_fewer_copies(plan: Plan, copies: int) -> Plan:
+    """The same tallied rows with lighter weights, for which the run's own program serves."""
+    data, design = parts_of(plan.problem.data)
+    weights = np.bincount(stand_ins(design.weights, copies, least=1)).astype(np.int32)
+    data = Designed(data, replace(design, weights=weights))
+    return replace(plan, problem=plan.problem._replace(data=data, layout=None))
 
 
 def _some_rows(plan: Plan, rows: int) -> np.ndarray:

@@ -45,6 +45,9 @@ class SplitMergeByDesign(SplitMerge):
         copy = random_copy(fold_in(key, 0), ends[-1])
         return row, (ends <= copy).sum(dtype=jnp.int32)
 
+    def exact(self, component: Any) -> Any:
+        return component._replace(is_exact=True) if isinstance(component, Binned) else component
+
     def members(self, state: State, slot: Whole) -> Array:
         if TALLIES not in state.extras:
             return super().members(state, slot)

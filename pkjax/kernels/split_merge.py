@@ -125,6 +125,10 @@ class SplitMerge:
         row = random_row(uniforms[0], uniforms[1], count_rows(state))
         return row, state.labels[row]
 
+    def exact(self, component: Any) -> Any:
+        """The component with its true likelihood, where a rougher one served the proposal."""
+        return component
+
     def members(self, state: State, slot: Whole) -> Shaped[Array, " rows"]:
         return state.labels == slot
 
@@ -186,7 +190,7 @@ def _attempt(
     drawn, spare = draw_trio(keys[1:], component, proposal, x, uniforms[7:])
     trio = _both_ends(state, pair, drawn)
 
-    log_ratio, log_odds = log_jump_ratio(component, proposal, trio, x, pair.members)
+    log_ratio, log_odds = log_jump_ratio(move.exact(component), proposal, trio, x, pair.members)
     jump, log_odds = move.weigh(keys[0], state, model, pair, trio.logit, log_odds)
     log_ratio += jump.log_ratio
     if design_of(state).known is not None:

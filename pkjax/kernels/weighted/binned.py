@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pkjax._arrays import select
+from pkjax._arrays import select, unfused, zeros_like
 from pkjax.components.base import Component, Params, Rows, slots_first
 from pkjax.components.columnwise import sum_columns
 from pkjax.components.data import ANY_DESIGN, Data
@@ -54,15 +54,19 @@ def log_probabilities(
 class Binned(NamedTuple):
     """A conjugate component for rows that hold their values and both bounds, on a second axis.
 
-    Its statistics are those of the values, which serve a proposal well enough.
+    Its statistics are those of the values, which serve a proposal well enough. So is its
+    likelihood unless `is_exact`, since each use of the bins takes long to compile.
     """
 
     inner: Any
+    is_exact: bool = False
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.inner, name)
 
     def log_likelihood(self, params: Params, x: Rows) -> Float[Array, "rows slots"]:
+        if not self.is_exact:
+            return self.inner.log_likelihood(params, x[:, 0])
         return log_probabilities(self.inner, params, Data(*x.swapaxes(0, 1))).T
 
     def statistics(self, groups: Any) -> Any:
@@ -131,16 +135,18 @@ def _move_normals(
         return jnp.where(copies > 0, copies * terms, 0).sum(1)
 
     def look(params: Params) -> tuple[Params, Cells, Moments]:
-        bins, count = _Bins.of(params, data), copies.sum(1)
+        bins, count = unfused(lambda: _Bins.of(params, data)), copies.sum(1)
         mean = divide(total(bins.mean), count)
         scatter = total((bins.mean - mean[:, None]) ** 2 + bins.variance)
         return params, bins.log_p, Moments(count, mean, scatter)
 
-    def step(now: tuple, key: PRNGKeyArray) -> tuple[tuple, None]:
-        draw_key, test_key = split(key)
+    # The first turn only looks at the present parameters, so that `look` compiles once.
+    def step(turn: Array, now: tuple) -> tuple:
+        draw_key, test_key = split(fold_in(key, turn))
         blur, test = uniform(test_key, (2, len(tallies)), copies.dtype)
         sharpness, nothing = 1 - 0.95 * blur**2, jax.tree.map(jnp.zeros_like, now[2])
-        new = look(family.draw_posterior(draw_key, temper(now[2], sharpness)))
+        drawn = family.draw_posterior(draw_key, temper(now[2], sharpness))
+        new = look(select(turn == 0, params, drawn))
 
         def log_weight(at: tuple, other: tuple) -> Array:
             proposed = family.log_posterior(at[0], temper(other[2], sharpness))
@@ -149,6 +155,6 @@ def _move_normals(
         log_ratio = (
             sum_columns(total(new[1] - now[1])) + log_weight(new, now) - log_weight(now, new)
         )
-        return select((jnp.log(test) < log_ratio) | ~tallies.any(1), new, now), None
+        return select((jnp.log(test) < log_ratio) | ~tallies.any(1) | (turn == 0), new, now)
 
-    return lax.scan(step, look(params), split(key, _STEPS))[0][0]
+    return lax.fori_loop(0, 1 + _STEPS, step, zeros_like(jax.eval_shape(look, params)))[0]

@@ -38,7 +38,7 @@ class _Held(NamedTuple):
     full: Bool[Array, ""]
 
 
-@effects(needs=BOTH, takes_data=True, heeds=ANY_DESIGN)
+@effects(needs=BOTH, takes_data=True, in_turn=True, heeds=ANY_DESIGN)
 def exchange_copies(
     key: PRNGKeyArray, state: State, model: Mixture, data: Data
 ) -> tuple[State, Report]:
