@@ -54,6 +54,7 @@ nav:
       - warnings.md
       - numpyro.md
       - scikit-learn.md
+      - gpu.md
       - accelerators.md
   - Reference:
       - tables.md

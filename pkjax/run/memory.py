@@ -8,6 +8,7 @@ import jax
 import psutil
 
 from pkjax._arrays import ACCELERATOR_STRETCH, narrowest_int
+from pkjax._fusing.tiles import LARGEST_TILE
 from pkjax.components.groups import SUM_BLOCK
 from pkjax.kernels.seating import ACCELERATOR_BLOCK, KERNEL_SCAN_ROWS
 from pkjax.kernels.state import CELLS, SIZES, TALLIES, State
@@ -76,7 +77,11 @@ class Footprint:
         """An estimate of a sweep's temporary arrays. Its factors come from the compiler's plans."""
         throughout = 2 * self.state(capacity) + 3 * self.rows * self.real
         sums = min(self.rows, SUM_BLOCK * (1 if shape == "cpu" else ACCELERATOR_STRETCH))
-        sums *= self.columns + self.joint**2 + (0 if shape == "cpu" else capacity)
+        # Each sum by slot has a table of members. Kernels make the small ones early, all at once.
+        tables = int(shape != "cpu")
+        if shape == "gpu" and self.rows * capacity <= LARGEST_TILE:
+            tables = 8 if self.latent else 2
+        sums *= self.columns + self.joint**2 + tables * capacity
         # A CPU's chains take turns at their blocks, and a kernel keeps its scan in registers.
         in_blocks = shape == "plain" or (shape == "gpu" and self.rows > KERNEL_SCAN_ROWS)
         block = -(-self.rows // -(-self.rows // ACCELERATOR_BLOCK)) if in_blocks else 0
