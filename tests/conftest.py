@@ -24,6 +24,7 @@ def pytest_configure(config):
     """Compiling is most of the suite's time, so workers and subprocesses share their programs."""
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.rootpath / ".jax_cache"))
     jax.config.update("jax_compilation_cache_dir", folder)
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each subprocess parses the package anew
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -54,6 +54,7 @@ AFTER_JAX_HAS_STARTED = {
 }
 
 
+@pytest.mark.thorough
 def test_only_work_that_would_hang_in_a_fork_is_refused(pytestconfig):
     saved = pytestconfig.rootpath / "tests/posterior/format_1.nc"
     command = [sys.executable, "-c", SCRIPT, saved, *AFTER_JAX_HAS_STARTED]

@@ -7,7 +7,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 from tqdm.auto import tqdm
 
 from pkjax.components import MultivariateNormal, Normal
@@ -76,7 +76,7 @@ def check(sampler: Any, columns: int, **options: Any) -> Check:
         family=type(family).__name__,
         error=float(gaps.max()),
         standard_errors=float((gaps / np.sqrt(variance + (2 / total) ** 2)).max()),
-        limit=float(stats.t.isf(FALSE_ALARM / 2 / len(truth), len(means) - 1)),
+        limit=float(-special.stdtrit(len(means) - 1, FALSE_ALARM / 2 / len(truth))),
     )
 
 

@@ -90,6 +90,7 @@ def test_there_is_a_device_for_each_usable_core(python, count):
     assert python("-c", script, env={"JAX_PLATFORMS": "cpu"}).stdout == f"{len(cores)} 2\n"
 
 
+@pytest.mark.thorough
 def test_the_users_settings_are_respected(python, tmp_path):
     settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_NUM_CPU_DEVICES": "3"}
     assert python("-c", BACKEND, env=settings | {"JAX_PLATFORMS": "cpu"}).stdout == "3 2\n"
@@ -104,6 +105,7 @@ def test_a_cache_that_cannot_be_written_is_done_without(python, tmp_path):
 
 
 @pytest.mark.unoptimised
+@pytest.mark.thorough
 def test_bench_measures_the_grid_asked_for(pkjax, tmp_path):
     grid = shlex.split("--chains 2 --rows 20 --samplers hybrid --draws 20 --warmup 5 --json")
     done = pkjax("bench", *grid, "--out", tmp_path)

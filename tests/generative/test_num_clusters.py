@@ -58,6 +58,7 @@ def test_against_enumeration(prior, law):
     ],
     ids=repr,
 )
+@pytest.mark.thorough
 def test_identities_at_a_thousand_rows(prior, sigma, theta):
     assert_law(prior, restaurant(sigma, theta, 1000))
 

@@ -34,7 +34,7 @@ SWEEPS = [
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
-    thorough_unless(lambda _: False, SWEEPS),
+    thorough_unless(lambda case: case is SWEEPS[0], SWEEPS),
     ids=lambda case: f"{case[0]}-{sampler_name(case[1])}-{case[2]}",
 )
 def test_the_sweeps_are_exact(case):

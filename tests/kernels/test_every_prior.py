@@ -94,6 +94,7 @@ def test_hybrid(case):
 @pytest.mark.parametrize(
     "case", cases("NormalKnownVariance", {"PitmanYor"}, but={*EDGES, "StablePK"})
 )
+@pytest.mark.thorough
 def test_hybrid_in_float64(case, x64):
     assert_case(case, "hybrid")
 
@@ -161,6 +162,7 @@ def test_the_checks_see_a_wrong_prior_and_a_stale_surplus():
         if case["prior"].keys() & {"PitmanYor", "NormalizedGeneralizedGamma"}
     ],
 )
+@pytest.mark.thorough
 def test_galaxy(case):
     model = pk.Mixture(build(case["prior"]), build(case["component"]))
     post = run(model, pk.datasets.galaxy(), num_chains=32, num_samples=400, capacity=64)

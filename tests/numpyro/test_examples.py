@@ -23,6 +23,7 @@ def test_random_effects():
     np.testing.assert_allclose(effect.reshape(3, -1).mean(1), [-3, 0, 3], atol=0.45)
 
 
+@pytest.mark.thorough
 def test_survival():
     np.testing.assert_allclose(*survival.main(**SMALL), atol=0.12)
 

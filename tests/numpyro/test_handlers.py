@@ -13,7 +13,7 @@ from numpyro.infer.reparam import LocScaleReparam
 from scipy import stats
 
 import pkjax as pk
-from pkjax.numpyro import layout, reading
+from pkjax.numpyro import layout, log_terms
 from tests.exactness import thorough_unless
 from tests.numpyro.tables import GROUP, LOC, Y, assert_reads, read, with_likelihood
 
@@ -195,7 +195,7 @@ def test_an_event_that_swallows_a_rows_change_is_not_taken_for_a_misreading():
 
 def test_the_guard_catches_a_scale_along_the_wrong_axis(monkeypatch):
     def scaled_after_opening_the_event(site):
-        return reading.log_terms(site | {"scale": None}) * site["scale"]
+        return log_terms.log_terms(site | {"scale": None}) * site["scale"]
 
     monkeypatch.setattr(layout, "log_terms", scaled_after_opening_the_event)
     with pytest.raises(ValueError, match=r"misreads the sites \['y'\]: moving the label of row"):

@@ -64,6 +64,7 @@ def test_sequential_chains_resume():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_run_on_traced_data_reports_full_slots_once_and_summarises_and_converts(capsys):
     import arviz
 

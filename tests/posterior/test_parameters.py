@@ -74,6 +74,7 @@ def test_a_row_is_followed_to_an_atom_whose_weight_has_rounded_to_zero():
     np.testing.assert_allclose(post.partition().parameters()["mean"], [1, 2, 0, 9])
 
 
+@pytest.mark.thorough
 def test_slopes_are_in_the_users_units():
     found = family("regression").partition().parameters().query("cluster < 2")
     slopes = found[found["parameter"] == "slopes"].sort_values("mean")

@@ -101,6 +101,7 @@ def test_categories_are_drawn_as_probabilities_with_their_names_as_text():
     np.testing.assert_allclose(line(ax, "posterior mean")[1], [0.25, 0.75], rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_table_is_coloured_by_cluster():
     post = family("mixed")
     ax = drawn(post, "data")

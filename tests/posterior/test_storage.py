@@ -206,6 +206,7 @@ def test_newer_foreign_and_missing_files_are_told_apart(saved):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+@pytest.mark.thorough
 def test_a_failed_write_leaves_the_old_file_whole(saved):
     code = (
         "import resource, sys, pkjax as pk\n"

@@ -192,6 +192,7 @@ def test_printing_imports_no_heavy_library():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("chains", [4, 64])
+@pytest.mark.thorough
 def test_a_sampler_that_really_sticks_raises_an_alarm(chains):
     summary = some_draws(two_ways_to_halve(), np.s_[:chains]).summary()
     assert summary.num_clusters[2] > 0.99

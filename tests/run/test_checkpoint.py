@@ -230,6 +230,7 @@ def test_a_kill_in_the_middle_of_a_write_loses_nothing(folder, spawn, draft):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_failed_write_keeps_the_last_checkpoint(folder, spawn):
     run_toy(GROWER, checkpoint=folder)
     before = contents(folder)
@@ -241,6 +242,7 @@ def test_a_failed_write_keeps_the_last_checkpoint(folder, spawn):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_second_run_is_refused_and_ctrl_c_keeps_the_first(folder, spawn):
     child = spawn(checkpoint=folder, **ENDLESS)
     child.until(lambda: saved(folder) > 0)

@@ -87,6 +87,7 @@ def test_a_users_matrix_products_are_at_full_precision():
     assert faults(everything, jax.random.key(0), np.ones((5, 2), np.float32)) == []
 
 
+@pytest.mark.thorough
 def test_a_run_keeps_to_its_own_mesh(python):
     script = """
 import json, jax

@@ -39,7 +39,8 @@ def two_hosts(spawn):
     return start
 
 
-@pytest.mark.parametrize("num_chains", [pytest.param(2, marks=pytest.mark.thorough), 5])
+@pytest.mark.parametrize("num_chains", [2, 5])
+@pytest.mark.thorough
 def test_three_devices_grow_in_step_for_any_number_of_chains(spawn, num_chains):
     child = spawn(num_devices=3, hurried=False, num_chains=num_chains, num_samples=600)
     alone = run_toy(GROWER, num_chains=num_chains, num_samples=600)
@@ -47,6 +48,7 @@ def test_three_devices_grow_in_step_for_any_number_of_chains(spawn, num_chains):
     assert_same_draws(child.draws(), alone, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_the_hybrid_sampler_on_two_devices_needs_no_collective(python):
     found = python("-c", SHARDED_HYBRID).printed()
     assert found["devices"] == 2 and "while" in found["operations"]
@@ -72,7 +74,8 @@ def test_hosts_that_make_different_calls_are_refused(two_hosts):
         assert host.wait() == 1 and "they differ in seed." in host.errors
 
 
-@pytest.mark.parametrize("lost", [0, pytest.param(1, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("lost", [0, 1])
+@pytest.mark.thorough
 def test_losing_a_host_ends_the_other_with_an_error(two_hosts, tmp_path, lost):
     folder = tmp_path / "run"
     hosts = two_hosts(patience=10, checkpoint=folder, num_samples=10**6, memory_budget=2**24)

@@ -62,6 +62,7 @@ def distinct_things():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_fingerprints_differ_between_things_and_not_between_processes(python):
     child = python(
         "-c",

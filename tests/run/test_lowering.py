@@ -112,8 +112,8 @@ CASES = [
 
 
 def is_usual(case):
-    """Each sampler once, and the default on long data too."""
-    return case[2] not in {"diagonal", "regression", "product", "custom", "poisson"}
+    """The default samplers, on short data and on long."""
+    return case[0] in {"hybrid", "collapsed"} and case[2] in {"normal", "multivariate", "learned"}
 
 
 def test_the_cases_leave_nothing_out():

@@ -100,7 +100,7 @@ def test_a_run_from_the_disk_traces_nothing(folder, monkeypatch):
     programs._loaded.clear()
     jax.clear_caches()
     for method in ("init", "step"):
-        monkeypatch.delattr(pk.kernels.Kernel, method)
+        monkeypatch.setattr(pk.kernels.Kernel, method, None)
     assert np.array_equal(run(x), first) and run(x[:70]).shape == (2, 3, 70)
 
 
@@ -136,6 +136,7 @@ def test_the_signature_covers_the_form_of_a_model_and_refuses_a_users_code(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_distribution_means_the_same_in_a_process_that_flattens_it_otherwise(folder):
     script = """
 import jax, numpyro.distributions as dist

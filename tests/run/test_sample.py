@@ -112,6 +112,7 @@ def test_capacities_hold_their_clusters(num_clusters):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("budget", [1, 3e5])
+@pytest.mark.thorough
 def test_stored_draws_are_thinned_evenly_to_the_budget(budget):
     whole, post = run_toy(GROWER, **LONG), run_toy(GROWER, memory_budget=budget, **LONG)
     index = post._draws.index
