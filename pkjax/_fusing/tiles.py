@@ -183,12 +183,19 @@ def _pick_along(tile: Array, axis: int, pick: Any) -> Array:
     if math.prod(shape) <= LARGEST_TILE:
         there = positions(Axis(axis, tile.shape)) == pick
         return lax.reduce_sum(choose(there, tile, like(tile, 0)), [axis])
-    pick = lax.reduce_sum(pick, [axis])
+    result = shape[:axis] + shape[axis + 1 :]
+    wanted = [own for own in range(len(shape)) if tile.shape[own] < shape[own] < side]
 
-    def candidate(place: Array, found: Array) -> Array:
-        return choose(pick == place, _pick_along(tile, axis, place), found)
+    def for_a_candidate(place: Array, found: Array) -> Array:
+        return choose(lax.reduce_sum(pick, [axis]) == place, _pick_along(tile, axis, place), found)
 
-    return in_turns(side, candidate, shape[:axis] + shape[axis + 1 :], tile.dtype)
+    def for_a_pick(place: Array, found: Array) -> Array:  # where picks are fewer than candidates
+        one = lax.expand_dims(_pick_along(pick, wanted[0], place), wanted[:1])
+        there = positions(Axis(wanted[0] - (wanted[0] > axis), result)) == place
+        return choose(there, _pick_along(tile, axis, one), found)
+
+    turns, turn = (shape[wanted[0]], for_a_pick) if wanted else (side, for_a_candidate)
+    return in_turns(turns, turn, result, tile.dtype)
 
 
 def in_turns(count: int, turn: Callable[[Array, Array], Array], shape: Shape, dtype: Any) -> Array:

@@ -121,6 +121,12 @@ def test_what_would_need_too_large_a_tile_is_done_in_turns():
     assert_as_in_jax(lambda t, x, i: (t[i], x @ t[:9]), table[:, :20], rows, labels)
 
 
+def test_a_few_entries_of_a_long_table_are_read_in_turns():
+    table = _random.normal(size=(2, 3000, 2)).astype(np.float32)
+    places = _random.integers(0, 3000, (2, 3, 7), np.int32)
+    assert_as_in_jax(lambda t, i: (t[:, 0][i[0]], t[i], t.T[:, i]), table, places)
+
+
 def test_log_gamma_is_scipys():
     x = np.float32([[1e-30, 1e-3, 0.5, 1, 1.5, 2, 7.9, 8, 100, 1e7, -0.3, -20.5, 0, np.inf]])
     found = in_one_kernel(lax.lgamma, x)[0]
