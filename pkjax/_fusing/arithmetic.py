@@ -31,9 +31,10 @@ from pkjax._fusing.tiles import (
     spread,
 )
 
-_AS_THEY_ARE = """abs acos add add_any and asin atan atan2 ceil cos cosh eq exp exp2 expm1
-    floor ge gt integer_pow is_finite le log log1p logistic lt mul ne neg not or pow rsqrt
-    shift_left shift_right_logical sign sin sinh sqrt square sub tan tanh xor"""
+_AS_THEY_ARE = """abs acos add add_any and asin atan atan2 bitcast_convert_type ceil cos cosh eq exp
+    exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt mul ne neg not or pow
+    rsqrt shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square sub tan
+    tanh xor"""
 
 # B(2k) / (2k (2k - 1)), for Stirling's series. From 8 upward they reach float64's last digit.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)

@@ -70,6 +70,8 @@ def _apply(equation: Any, operands: list) -> Sequence:
         constants, carry, rows = jaxprs.parts(equation, operands)
         results = _run(params["jaxpr"], constants + carry + [jnp.squeeze(a, 0) for a in rows])
         return results[: len(carry)] + [jnp.expand_dims(a, 0) for a in results[len(carry) :]]
+    if name == "while" and params["cond_jaxpr"].out_avals[0].shape:
+        return _until_all_end(equation, operands)
     if name in jaxprs.CONTROL:
         return jaxprs.rebuild(_run, equation, operands)
     if name in ("random_wrap", "random_unwrap"):
@@ -82,6 +84,25 @@ def _apply(equation: Any, operands: list) -> Sequence:
         return jax.vmap(plain, ([-1 if key else None for key in keys],), -1)(operands)
     typed = map(as_typed, operands, (atom.aval for atom in equation.invars))
     return [*map(as_words, plain([*typed]))]
+
+
+def _until_all_end(equation: Any, operands: list) -> list:
+    """A loop under `vmap`, in which each lane has its own test and keeps what it ended with."""
+    test, body = jaxprs.bodies(equation)
+    for_test, for_body, start = jaxprs.parts(equation, operands)
+
+    def tested(carry: list) -> tuple:
+        return _run(test, for_test + carry)[0], carry
+
+    def turn(held: tuple) -> tuple:
+        going, carry = held
+
+        def kept(new: Any, old: Any) -> Any:
+            return lax.select(lax.broadcast_in_dim(going, old.shape, range(going.ndim)), new, old)
+
+        return tested([*map(kept, _run(body, for_body + carry), carry)])
+
+    return lax.while_loop(lambda held: held[0].any(), turn, tested(start))[1]
 
 
 def _for_a_gpu(branches: Sequence, platforms: Sequence, operands: list) -> list:

@@ -82,6 +82,8 @@ def _largest_tile(equation: Any) -> float:
     name, atoms = equation.primitive.name, [*equation.invars, *equation.outvars]
     if any(str(getattr(a.aval, "dtype", None)) not in _TYPES or not a.aval.size for a in atoms):
         return math.inf
+    if name == "bitcast_convert_type" and atoms[0].aval.shape != atoms[1].aval.shape:
+        return math.inf
     own = max(map(_tile_size, equation.outvars), default=math.inf)
     if name in jaxprs.CONTROL:
         return max(own, *(largest_tile(body.eqns) for body in jaxprs.bodies(equation)))

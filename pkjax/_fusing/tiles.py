@@ -128,7 +128,8 @@ def read(value: Value, at: Sequence[Index]) -> Array:
     """The entries at an index for each axis. It broadcasts against the result's tile."""
     if isinstance(value, View):
         return value.read(at)
-    alone = {a: positions(i) for a, i in enumerate(at) if value.shape[a] == 1 or _is_scalar(i)}
+    at = [0 if side == 1 else index for index, side in zip(at, value.shape, strict=True)]
+    alone = {axis: positions(index) for axis, index in enumerate(at) if _is_scalar(index)}
     tile = _pick(value, alone)
     at = [index for axis, index in enumerate(at) if axis not in alone]
     if not at:

@@ -1,6 +1,7 @@
 """The positive stable law, plain and exponentially tilted."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -124,10 +125,11 @@ def draw_tilted_stable(
     corner, top, left_slope, right_slope = _tangents(sigma, power)
     left_share = right_slope / (right_slope - left_slope)
     rate = jnp.where(gentle, 0, (power - 1) * sigma * (1 - sigma) * jnp.pi**2 / 2)
+    half_normal = _half_normal_below_one(rate)
 
     def propose(key: PRNGKeyArray) -> tuple[Real, Array]:
         angle, u, side, test = uniform(key, (4, *shape), sigma.dtype)
-        t, fall = _half_normal_below_one(angle, rate)
+        t, fall = half_normal(angle)
         risen = rise(sigma, t)
         plain = _kanter(sigma, risen, u)
         thinned = (plain + log_tilt if times_tilt else plain), -jnp.exp(plain + log_tilt)
@@ -160,13 +162,18 @@ def _kanter(sigma: Real, risen: Real, u: Real) -> Real:
     return (1 - sigma) / sigma * (log_least_a(sigma, 0.0) + risen - jnp.log(-jnp.log(u)))
 
 
-def _half_normal_below_one(u: Real, rate: Real) -> tuple[Real, Real]:
-    """t ∝ exp(-rate t²) on (0, 1) by inversion, and rate t². A tiny rate is taken as zero."""
+def _half_normal_below_one(rate: Real) -> Callable[[Real], tuple[Real, Real]]:
+    """A uniform to t ∝ exp(-rate t²) on (0, 1), and rate t². A tiny rate is taken as zero."""
     flat = rate < 1e-2
     root = jnp.sqrt(jnp.where(flat, 1, rate))
-    w = erfinv(u * erf(root))
-    t = jnp.where(flat, u, jnp.minimum(w / root, 1 - jnp.finfo(u.dtype).epsneg))
-    return t, jnp.where(flat, 0, w * w)
+    mass = erf(root)  # outside any loop, as a GPU's kernel has no erf
+
+    def invert(u: Real) -> tuple[Real, Real]:
+        w = erfinv(u * mass)
+        t = jnp.where(flat, u, jnp.minimum(w / root, 1 - jnp.finfo(u.dtype).epsneg))
+        return t, jnp.where(flat, 0, w * w)
+
+    return invert
 
 
 def _phi(sigma: Real, w: Real) -> Real:

@@ -40,6 +40,7 @@ OPERATIONS = {
         jnp.take_along_axis(a[0], i[:6].reshape(3, 2), 1),
         *(lax.dynamic_slice(a, i[2:5], (2, 3, 3)), lax.dynamic_update_slice(a, a[:2, :1], i[:3])),
         jax.vmap(lambda own, place: own[place])(a, i[:5]),
+        a[:, :1, 0][i[:, None], i[:6].reshape(1, 6) * 0],
     ],
     "scattering": lambda a, i: [
         *(jnp.zeros(5, jnp.int32).at[i].add(1), i.at[i].min(i[::-1]), i.at[i].max(3, mode="clip")),
@@ -63,6 +64,7 @@ OPERATIONS = {
         *(jnp.maximum(a, 0), jnp.minimum(a, a[0]), jnp.clip(a, -1, 1), (9 * a).astype(jnp.int32)),
         *(i // 3, 100 % (2 * i + 1), lax.select_n(abs(i) % 3, i, 2 * i, -i), a.astype(bool)),
         *(jax.nn.softplus(a), jax.nn.logsumexp(a, 1), jnp.where(a > 0, 2, 0.5)),
+        *(jnp.signbit(a), i >> 1),
     ],
     "scalars and constants": lambda a, i: [
         *(lax.erf_inv(jnp.tanh(a[0, 0, 0])), lax.neg(np.float32(2)), lax.square(np.float32(3))),
@@ -71,6 +73,7 @@ OPERATIONS = {
     ],
     "loops": lambda a, i: [
         halve(a, i),
+        jax.vmap(halve)(abs(jnp.nan_to_num(a, neginf=0)), i[:5, None]),
         lax.scan(lambda total, row: (total + row, total[1]), a[0], a, reverse=True),
         lax.switch(i[0] % 3, [jnp.sin, jnp.exp, jnp.tanh], a),
     ],
