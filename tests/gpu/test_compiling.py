@@ -73,10 +73,12 @@ def test_the_budget_of_a_step_under_a_users_own_jit(data, most, record_property)
 
 
 def test_the_budget_of_pk_fit_does_not_grow_with_the_rows(record_property):
-    few, many = (checked("h100", fit_plan("h100", penguins(n)), record_property) for n in (1, 8))
-    assert (few.waits, few.open_loops) == (many.waits, many.open_loops) == (1, 0)
-    # Some arrays outgrow a kernel and go to XLA, but a launch a row would add thousands.
-    assert few.launches < few.rows and many.launches < 1.5 * few.launches
+    plans = (fit_plan("h100", penguins(copies)) for copies in (1, 7, 11))
+    few, many, most = counts = [checked("h100", plan, record_property) for plan in plans]
+    assert all((own.waits, own.open_loops) == (1, 0) for own in counts)
+    # The count steps up where arrays outgrow a kernel and go to XLA. No loop over the rows does.
+    assert few.launches < few.rows and many.launches < many.rows / 4
+    assert most.launches < 1.1 * many.launches
 
 
 @on_each_card

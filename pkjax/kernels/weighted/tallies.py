@@ -4,7 +4,6 @@ The state's labels are then those of one random copy of each row, drawn for the 
 """
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from pkjax.components.base import Rows
@@ -26,7 +25,11 @@ def with_tallies(state: State, tallies: Tallies) -> State:
 def random_copy(key: PRNGKeyArray, copies: Int[Array, "*rows"]) -> Int[Array, "*rows"]:
     """One of so many copies. A remainder would favour the first ones, and so the first slots."""
     high, low = (uniform(key, (2, *copies.shape), jnp.float32) * 2**16).astype(jnp.uint32)
-    return lax.mulhi(high << 16 | low, copies.astype(jnp.uint32)).astype(jnp.int32)
+    # The high word of their product, by halves: `lax.mulhi` does not compile for several devices.
+    upper, lower = (half.astype(jnp.uint32) for half in (copies >> 16, copies & 0xFFFF))
+    first = high * lower + (low * lower >> 16)
+    second = low * upper + (first & 0xFFFF)
+    return (high * upper + (first >> 16) + (second >> 16)).astype(jnp.int32)
 
 
 @effects(heeds=ANY_DESIGN)
