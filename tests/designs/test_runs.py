@@ -43,7 +43,7 @@ def test_a_file_of_format_2_keeps_its_groups_classes_and_weights():
 @pytest.mark.slow
 @pytest.mark.thorough
 def test_a_million_copies_give_the_closed_form_and_a_row_of_weight_zero_a_label():
-    post = heavy_rows(num_samples=200)
+    post = heavy_rows(num_warmup=2000, num_samples=200)
     # The third row is in another group, which can give it a component of its own at no cost.
     assert post.partition().labels.tolist() == [0, 0, 2, 1, 1, 1, 1]
     loc = np.take_along_axis(post.params["loc"], post.labels[..., :1].astype(int), -1)[..., 0]
