@@ -32,7 +32,12 @@ plugins:
           paths: [.]
           options:
             docstring_style: google
-            docstring_options: {warn_missing_types: false, returns_multiple_items: false, returns_named_value: false}
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
+              # The source shows no Equinox constructor. tests/test_docstrings.py checks the real one.
+              warn_unknown_params: false
             docstring_section_style: list
             heading_level: 3
             separate_signature: true
