@@ -10,7 +10,7 @@ demo: $(VENV)/.run
 	@$(BIN)/pkjax fit
 
 test: $(VENV)/.dev
-	$(PYTEST) -m "not thorough"
+	$(PYTEST) --older-emitters -m "not thorough"
 
 test-all: $(VENV)/.dev
 	$(PYTEST)
@@ -23,7 +23,7 @@ test-gpu-compile: $(VENV)/.cuda
 	PYTHONPATH=$(VENV)/cuda JAX_PLATFORMS=cpu $(PYTEST) --dist load -m gpu_compile -k "$(ONLY)" tests/gpu
 
 quick: $(VENV)/.dev
-	$(PYTEST) -m "not slow and not thorough"
+	$(PYTEST) --older-emitters -m "not slow and not thorough"
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check .

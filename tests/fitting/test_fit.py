@@ -144,6 +144,7 @@ def test_the_crabs_are_four_kinds_or_as_many_as_are_asked_for():
         pk.sample(fixed, x, num_chains=4, progress=False)
 
 
+@pytest.mark.thorough
 @pytest.mark.unoptimised
 def test_a_long_table_starts_from_a_pilot(monkeypatch):
     monkeypatch.setattr(effort, "LONGEST_SHORT_TABLE", 100)
