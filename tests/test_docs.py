@@ -11,7 +11,6 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from docs.outputs import PAGES, examples, run
-from tests.exactness import thorough_unless
 
 ROOT = Path(__file__).parents[1]
 NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]\d+)?")
@@ -61,12 +60,8 @@ def test_outputs_may_differ_by_chance_and_by_no_more(printed, alike):
     assert is_alike("3 clusters of 1,344 rows\nmean 38.8, sd 2.6", printed) == alike
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "page",
-    thorough_unless(lambda page: page.name == "README.md", filter(examples, PAGES)),
-    ids=short_name,
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=short_name)
 def test_a_page_runs_and_prints_what_it_shows(page, tmp_path):
     printed, names = run(page, tmp_path)
     for example, output in zip(examples(page), printed, strict=True):

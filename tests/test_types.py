@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import pkjax as pk
+from tests.exactness import thorough_unless
 
 ROOT = Path(__file__).parents[1]
 CHECKERS = {
@@ -22,7 +23,7 @@ EXPRESSIONS = [*NAMES, "kernels.hybrid", "fit([1.0]).partition()"]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("checker", CHECKERS)
+@pytest.mark.parametrize("checker", thorough_unless("mypy".__eq__, CHECKERS))
 def test_a_checker_sees_every_public_name(checker, tmp_path):
     lines = ["import pkjax as pk", *(f"reveal_type(pk.{e})" for e in EXPRESSIONS), "pk.smaple"]
     (tmp_path / "user.py").write_text("\n".join(lines))

@@ -84,6 +84,7 @@ def test_a_mistake_that_only_the_library_sees_gets_one_line(pkjax):
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="sets the affinity")
 @pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.thorough
 def test_there_is_a_device_for_each_usable_core(python, count):
     cores = sorted(os.sched_getaffinity(0))[:count]
     script = f"import os; os.sched_setaffinity(0, {cores})\n{BACKEND}"

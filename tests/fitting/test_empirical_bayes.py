@@ -27,7 +27,7 @@ def fit(prior, **options):
     return pk.fit_hyperparameters(model, X, **usual | options).prior
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_both_numbers_of_pitman_yor_reach_the_maximum(log_likelihood):
     best = optimize.minimize(
         lambda v: -log_likelihood(exact.pitman_yor(v[0], v[1] - v[0])),

@@ -46,6 +46,7 @@ def mixed():
     return table, groups, fit(table)
 
 
+@pytest.mark.thorough
 def test_mixed_columns_with_gaps_give_the_planted_groups():
     table, groups, post = mixed()
     assert index(post, groups) > 0.9
@@ -56,6 +57,7 @@ def test_mixed_columns_with_gaps_give_the_planted_groups():
     assert (chances.argmax(1) == post.partition().labels[:30]).mean() > 0.9
 
 
+@pytest.mark.thorough
 def test_a_saved_fit_still_merges(tmp_path):
     post = mixed()[2]
     post.save(tmp_path / "fit.nc")

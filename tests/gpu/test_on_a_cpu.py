@@ -47,6 +47,7 @@ def test_the_sweeps_are_exact(case):
 
 
 @pytest.mark.unoptimised
+@pytest.mark.thorough
 def test_one_loop_over_sweeps_gives_the_draws_of_two():
     with pk.kernels.shaped_for("plain"):
         post = run_toy(GROWER, thin=3, num_samples=200)

@@ -111,6 +111,7 @@ def test_a_table_is_coloured_by_cluster():
     np.testing.assert_array_equal((paint[:, None] == paint).all(-1), labels[:, None] == labels)
 
 
+@pytest.mark.thorough
 def test_a_regression_has_its_mean_line():
     ax = drawn(family("regression"), "data")
     dose, mean = line(ax, "mean response")

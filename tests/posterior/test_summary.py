@@ -178,6 +178,7 @@ def test_rare_values_of_k_share_no_bar_with_a_likely_one():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_printing_imports_no_heavy_library():
     code = (
         "import sys, numpy as np, pkjax as pk; from tests.posterior import made\n"

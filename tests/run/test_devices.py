@@ -58,6 +58,7 @@ def test_the_hybrid_sampler_on_two_devices_needs_no_collective(python):
     assert run(model, num_warmup=0, num_samples=10, thin=2).labels[:3].tolist() == found["labels"]
 
 
+@pytest.mark.thorough
 def test_two_hosts_resume_a_checkpoint_and_each_gets_the_whole_posterior(two_hosts, tmp_path):
     options = {"checkpoint": tmp_path / "run", "num_samples": 600}
     run_toy(GROWER, **options | {"num_samples": 10})

@@ -112,8 +112,7 @@ CASES = [
 
 
 def is_usual(case):
-    """The default samplers, on short data and on long."""
-    return case[0] in {"hybrid", "collapsed"} and case[2] in {"normal", "multivariate", "learned"}
+    return case[0] == "hybrid" and case[2] == "normal"
 
 
 def test_the_cases_leave_nothing_out():

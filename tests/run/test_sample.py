@@ -87,8 +87,7 @@ def test_resizing_keeps_each_row_with_its_parameters_and_mass(seed, capacity):
     np.testing.assert_array_equal(new.counts, (new.labels[..., None] == np.arange(capacity)).sum(1))
 
 
-@pytest.mark.slow
-@pytest.mark.unoptimised
+@pytest.mark.thorough
 def test_new_slots_hold_draws_from_the_prior():
     model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.NormalKnownVariance(0.0, 1.0, 1.0))
     plan = make_plan(model, POINTS, num_chains=128, capacity=16)
