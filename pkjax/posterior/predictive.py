@@ -5,6 +5,7 @@ base measure, so on average the surplus spreads as the prior predictive does.
 """
 
 from collections.abc import Callable, Iterator
+from functools import cache
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from pkjax._arrays import EXACT, cast
+from pkjax._compiler_options import cpu_options, known
 from pkjax.components.base import Component, Params, Rows
 from pkjax.components.data import Data, values_of
 from pkjax.components.regression import LinearRegression
@@ -99,7 +101,7 @@ class Predictive:
         for some, _, points in self._strips(x):
             for draws, atoms in self._tiles(points):
                 draws = np.unique(draws)
-                terms = self._run(_jitted_log_terms, points, atoms)[: len(draws), : len(x[some])]
+                terms = self._run(_log_terms, points, atoms)[: len(draws), : len(x[some])]
                 yield some, draws, self._slots[draws], terms
 
     def means(self, x: np.ndarray) -> Values:
@@ -145,7 +147,7 @@ class Predictive:
     def _run(self, function: Callable, *arguments: object) -> Any:
         # In the precision of the run, whatever the setting is now.
         with jax.enable_x64(self._dtype == np.float64):
-            return jax.device_get(function(self._working, *arguments))
+            return jax.device_get(_jitted(function)(self._working, *arguments))
 
     def _strips(self, x: np.ndarray) -> Iterator[Strip]:
         queries = self._component.as_queries(x)
@@ -218,6 +220,12 @@ class Predictive:
         return shares
 
 
+@cache
+def _jitted(function: Callable) -> Callable:
+    options = known(cpu_options()) if jax.default_backend() == "cpu" else None
+    return eqx.filter_jit(function, compiler_options=options)
+
+
 def _cost(points: Any) -> int:
     """The numbers held for each atom. Cells with bounds need a covariance for each point."""
     values = values_of(points)
@@ -235,17 +243,12 @@ def _log_terms(component: Component, x: Rows, atoms: Atoms) -> Float[Array, "dra
     return jnp.where(weights > 0, jnp.log(weights) + log_likelihood, -jnp.inf)
 
 
-_jitted_log_terms = eqx.filter_jit(_log_terms)
-
-
-@eqx.filter_jit
 def _log_fresh(component: Component, x: Rows, unknowns: dict) -> Float[Array, "#draws points"]:
     if not unknowns:
         return component.log_prior_probability(x)[None]
     return jax.vmap(lambda own: component.bind(own).log_prior_probability(x))(unknowns)
 
 
-@eqx.filter_jit
 def _log_density(
     component: Component,
     x: Rows,
@@ -260,16 +263,16 @@ def _log_density(
     return jnp.logaddexp(occupied, jnp.log(surplus) + fresh)
 
 
-@eqx.filter_jit
 def _joining(
     component: Component, x: Rows, atoms: Atoms, shares: Float[Array, "draws atoms clusters"]
 ) -> tuple[Float[Array, "points 1"], Float[Array, "points clusters"]]:
-    terms = _log_terms(component, x, atoms)
-    peak = jnp.maximum(terms.max((0, 2))[:, None], jnp.finfo(terms.dtype).min)
-    return peak, jnp.einsum("dpa,dac->pc", jnp.exp(terms - peak), shares, precision=EXACT)
+    # With the points last, the product needs no transposed copy.
+    terms = _log_terms(component, x, atoms).mT.reshape(shares[..., 0].size, -1)
+    peak = jnp.maximum(terms.max(0), jnp.finfo(terms.dtype).min)
+    sums = jnp.matmul(shares.reshape(len(terms), -1).T, jnp.exp(terms - peak), precision=EXACT)
+    return peak[:, None], sums.T
 
 
-@eqx.filter_jit
 def _mean(component: LinearRegression, x: Rows, atoms: Atoms) -> Float[Array, "draws points"]:
     means = jax.vmap(lambda params: component.conditional_mean(params, x))(atoms.params)
     weights = atoms.weights[:, None]

@@ -3,13 +3,13 @@
 import warnings
 from typing import Any
 
+from pkjax._compiler_options import cpu_options
 from pkjax._platforms import SHAPE_VARIABLE
 from pkjax.kernels.effects import effects_of
 from pkjax.run.chunk import run_chunk
 from pkjax.run.lanes import in_lane
 from pkjax.run.launches import count_launches
 from pkjax.run.memory import Need, least_free, wave_that_fits
-from pkjax.run.options import cpu_options
 from pkjax.run.plan import Plan, shape_for_states, tracing
 from pkjax.run.programs import Meanwhile, compiled
 

@@ -19,8 +19,8 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from pkjax._compiler_options import known
 from pkjax._files import atomic_write
-from pkjax.run.options import known
 from pkjax.run.signature import Signature, signature
 
 FOLDER_VARIABLE = "PKJAX_CACHE_DIR"

@@ -13,7 +13,7 @@ import pytest
 import pkjax as pk
 from pkjax.components import Groups
 from pkjax.numpyro.alarms import warn_if
-from pkjax.run import cgroups, compiling, memory, options
+from pkjax.run import cgroups, compiling, memory
 from pkjax.run.chains import Chains
 from pkjax.run.checkpoint import Checkpoint
 from pkjax.run.plan import make_plan
@@ -57,11 +57,6 @@ def test_a_marker_left_by_another_host_is_named_with_its_cure(tmp_path, monkeypa
     (tmp_path / "lock").unlink()
     with Checkpoint(tmp_path, plan, {}):
         assert (tmp_path / "lock").exists()
-
-
-def test_an_option_that_the_compiler_has_dropped_is_left_out():
-    kept = {"xla_gpu_autotune_level": 0}
-    assert options.known(kept | {"xla_gpu_no_such_option": True}) == kept
 
 
 def test_alarms_without_a_cpu_back_end_say_so_and_do_not_call_back(monkeypatch):

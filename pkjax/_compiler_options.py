@@ -6,12 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
-_ON_A_CPU = {"xla_cpu_prefer_vector_width": 512}  # use AVX-512 where there is any
+_ON_A_CPU = {
+    "xla_cpu_prefer_vector_width": 512,  # use AVX-512 where there is any
+    # YNNPACK gets only matrix products: its sums over a few columns are up to 30 times slower.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 # The older emitters compile in two thirds of the time, and are as good where little is vectorised.
 _FOR_CHAINS_IN_TURN = {"xla_cpu_use_fusion_emitters": False}
 
 
-def cpu_options(in_turn: bool) -> dict[str, Any]:
+def cpu_options(in_turn: bool = False) -> dict[str, Any]:
     return _ON_A_CPU | (_FOR_CHAINS_IN_TURN if in_turn else {})
 
 
