@@ -223,7 +223,7 @@ class Predictive:
 @cache
 def _jitted(function: Callable) -> Callable:
     options = known(cpu_options()) if jax.default_backend() == "cpu" else None
-    return eqx.filter_jit(function, compiler_options=options)
+    return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
 
 def _cost(points: Any) -> int:
