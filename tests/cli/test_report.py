@@ -60,6 +60,7 @@ def measured(centres, seed=0):
     return np.random.default_rng(seed).normal(centres).round(2)
 
 
+@pytest.mark.thorough
 def test_the_clusters_come_first_with_the_late_column_that_explains_them(opened):
     cells = {f"noise {j}": measured(0 * THIRDS, j) for j in range(14)}
     cells |= {"dose": 10 * THIRDS + np.resize([-1.5, 1.5], 90), "site": np.array([*"abc"])[THIRDS]}

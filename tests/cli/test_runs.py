@@ -22,6 +22,7 @@ BACKEND = (
 )
 
 
+@pytest.mark.thorough
 def test_the_galaxy_run_prints_its_findings_and_repeats_them_from_the_cache(pkjax, environment):
     first = pkjax("fit")
     assert first.returncode == 0, first.stderr

@@ -21,6 +21,7 @@ def truth(x):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_tables_of_different_lengths_and_units_each_match_enumeration():
     tables = [
         POINTS[[0, 1, 3, 5, 7]] + np.sin(np.arange(5)) / 10,

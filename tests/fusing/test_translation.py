@@ -113,6 +113,7 @@ def test_a_kernel_gives_what_jax_gives(kind):
 
 
 @pytest.mark.parametrize("kind", OPERATIONS)
+@pytest.mark.thorough
 def test_a_kernel_lowers_to_triton(kind):
     assert "triton" in in_one_kernel(OPERATIONS[kind], A, PLACES, interpret=False)
 

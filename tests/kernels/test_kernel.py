@@ -98,6 +98,7 @@ def test_the_model_may_be_traced_and_the_dtype_follows_the_data(x64):
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.thorough
 def test_jit_takes_a_kernels_own_methods(name):
     table = POINTS.reshape(4, 2)
     prior = pk.PitmanYor(dist.Beta(2, 2), 1.0) if name == "marginal" else MODEL.prior

@@ -84,6 +84,7 @@ def test_the_scenes_have_births_deaths_and_overflows():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("n", "chains"), [(61, 3), (127, 32), (2500, 32)])  # int32, int8, int16
+@pytest.mark.thorough
 def test_chains_scan_together_as_they_do_alone(n, chains):
     scenes = [scene(seed, n, 12, 3.0) for seed in range(chains)]
     together = jax.vmap(partial(sweep, None))(*jax.tree.map(lambda *a: np.stack(a), *scenes))

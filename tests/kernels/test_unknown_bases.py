@@ -84,7 +84,7 @@ def assert_case(name, sampler, prior=PRIOR, law=LAW):
     return post, evidences
 
 
-@pytest.mark.parametrize("name", thorough_unless({"MultivariateNormal"}.__contains__, CASES))
+@pytest.mark.parametrize("name", thorough_unless({"Normal"}.__contains__, CASES))
 def test_each_family(name):
     post, evidences = assert_case(name, "hybrid" if name == "Product" else "collapsed")
     if name != "Product":  # the density of a new row is a ratio of marginal likelihoods

@@ -126,6 +126,7 @@ def test_log_beta_masses(a, b, u, m):
 
 
 @pytest.mark.parametrize("prior", [pk.PitmanYor(0.3, 2), pk.DirichletProcess(2)], ids=repr)
+@pytest.mark.thorough
 def test_raw_masses_under_pitman_yor(prior):
     counts, arrays = padded((5, 2, 1)), prior.with_arrays()
 

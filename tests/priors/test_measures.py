@@ -33,6 +33,7 @@ def intensity(measure):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("measure", MEASURES, ids=lambda measure: type(measure).__name__)
+@pytest.mark.thorough
 def test_the_total_and_its_first_atom_follow_from_the_intensity(measure):
     def draw(key):
         total_key, mass_key = jax.random.split(key)

@@ -181,6 +181,7 @@ def test_kanter_z(sigma):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sigma", SIGMAS)
+@pytest.mark.thorough
 def test_stable_new_mass(sigma):
     far_tail = [-45.0] if sigma > 0.9 else []
     for log_a0 in LOG_A0 + far_tail:
@@ -198,6 +199,7 @@ def test_stable_new_mass_at_one_half(log_v):
 
 
 @pytest.mark.parametrize("b", [0.01, 0.4, 1.0, 1.01, 2.0, 30.0, 1e4])
+@pytest.mark.thorough
 def test_log_beta_new_mass(b):
     for log_v in (-200.0, -6.0, -1.0, 1.0, 2.5, 6.0):
         log_s, log_rest, exhausted = log_beta_new_mass(b, log_v)

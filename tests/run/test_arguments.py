@@ -63,6 +63,7 @@ def test_a_device_may_not_be_named_twice():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["num_chains", "num_samples"])
+@pytest.mark.thorough
 def test_the_sizes_that_a_refusal_offers_do_fit(name, monkeypatch):
     monkeypatch.setattr(memory, "free_on_host", lambda: 200_000)
     with pytest.raises(MemoryError) as refusal:

@@ -63,6 +63,7 @@ def press_ctrl_c(monkeypatch, after_sweeps):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("budget", [2**30, 300_000])
+@pytest.mark.thorough
 def test_a_run_is_extended_through_growth_and_thinning(folder, budget):
     for num_samples in (3, 37, 250, 600, 600):
         options = {"num_samples": num_samples, "memory_budget": budget}

@@ -95,6 +95,7 @@ print(json.dumps([post.num_clusters.tolist() for post in inside]))
     assert python("-c", script).printed() == [run_toy().num_clusters.tolist()] * 2
 
 
+@pytest.mark.thorough
 def test_chains_in_waves_make_the_same_draws(monkeypatch):
     together = run_toy(GROWER, num_samples=600)
     monkeypatch.setattr(compiling, "wave_that_fits", lambda *_: 2)

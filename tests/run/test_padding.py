@@ -47,6 +47,7 @@ def test_what_a_user_wrote_never_sees_an_added_row():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_nearby_lengths_share_a_program_and_match_enumeration():
     programs = set()
     for n in (8, 5):
