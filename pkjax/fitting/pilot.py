@@ -57,6 +57,7 @@ def _on_some_rows(plan: Plan, some: np.ndarray, is_bounded: bool) -> Plan:
         problem=plan.problem._replace(data=data, layout=None),
         factory=collapsed,
         footprint=replace(plan.footprint, rows=len(some)),
+        padded_rows=None,
         # A second compilation would cost more than spare slots do.
         capacity=plan.capacity if is_bounded else 2 * plan.capacity,
     )

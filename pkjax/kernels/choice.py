@@ -15,7 +15,7 @@ from pkjax.kernels.state import State
 # Up to here the sums over slots are written out, which fuses them into one vectorised loop.
 _UNROLLED_SLOTS = 96
 # Up to this many rows, a chance too small for float32 to resolve beside one does not matter.
-_HALF_TURN_ROWS = 2048
+HALF_TURN_ROWS = 2048
 # A row sits where it is with a chance under exp(-60) only far from equilibrium.
 _LARGEST_LOG_ODDS = 60.0
 
@@ -41,7 +41,7 @@ def in_choosing_order(
     For long data that is lightest first. At a million rows a birth has a chance near 1e-7, which a
     float32 sum that has already passed a large cluster would round away.
     """
-    if len(state.labels) <= _HALF_TURN_ROWS:
+    if len(state.labels) <= HALF_TURN_ROWS:
         return state, lambda state: state
 
     def renumbered(state: State, old: Array, new: Array) -> State:
@@ -74,7 +74,7 @@ def _choose(log_p: Array, old: Array, u: Array, n: int, unrolled: bool) -> Int[A
     odds = jnp.exp(jnp.minimum(log_p - own, _LARGEST_LOG_ODDS))
     ends = list(accumulate(odds)) if unrolled else jnp.cumsum(odds, 0)
     total = ends[-1]
-    if n <= _HALF_TURN_ROWS:
+    if n <= HALF_TURN_ROWS:
         point = _start_of(old, ends) + u + total / 2
         point = jnp.where(point > total, point - total, point)
         point = jnp.minimum(point, total)

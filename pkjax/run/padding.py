@@ -10,13 +10,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from pkjax.kernels.choice import HALF_TURN_ROWS
 from pkjax.kernels.effects import effects_of
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.split_merge import SplitMerge, default_attempts
 from pkjax.kernels.state import CELLS, NO_SLOT, State
 from pkjax.run.slots import capacity_above
 
-LONGEST_PADDED = 2048  # beyond it, the sweeps take longer than compiling them
+# Beyond it the sweeps take longer than compiling them, and renumber every row's slot.
+LONGEST_PADDED = HALF_TURN_ROWS
 _ONE_COLUMN = (16, 32, 96, 256, 512)
 
 
@@ -64,6 +66,7 @@ def pad_rows(data: Any, rows: int, axis: int = 0) -> Any:
 
 
 def pad_labels(labels: Any, rows: int) -> Any:
+    assert rows <= LONGEST_PADDED or rows == labels.shape[1], "long data cannot be padded"
     return np.pad(labels, [(0, 0), (0, rows - labels.shape[1])], constant_values=NO_SLOT)
 
 

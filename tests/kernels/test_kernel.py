@@ -51,7 +51,7 @@ def test_a_sweep_that_fills_its_slots_says_so():
 def test_the_blocked_sweep_is_exact(monkeypatch):
     monkeypatch.setattr(seating, "CPU_SCAN_CELLS", 0)
     monkeypatch.setattr(seating, "CPU_BLOCK", 3)
-    monkeypatch.setattr("pkjax.kernels.choice._HALF_TURN_ROWS", 0)
+    monkeypatch.setattr("pkjax.kernels.choice.HALF_TURN_ROWS", 0)
     states, _ = own_chains(pk.kernels.hybrid(MODEL, capacity=9), POINTS, 64, 1000)
     assert_partitions(states.labels[:, 100:], *truth())
 

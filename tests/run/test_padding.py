@@ -9,7 +9,13 @@ import pytest
 import pkjax as pk
 from pkjax.kernels import seating
 from pkjax.run import chains
-from pkjax.run.padding import can_be_padded, padded_length, rows_on_devices
+from pkjax.run.padding import (
+    LONGEST_PADDED,
+    can_be_padded,
+    pad_labels,
+    padded_length,
+    rows_on_devices,
+)
 from pkjax.run.plan import make_plan
 from tests.exactness import POINTS, assert_partitions, run
 from tests.reference import exact
@@ -22,6 +28,14 @@ def test_few_lengths_are_compiled_and_none_is_half_again_too_long():
     lengths = np.array([padded_length(n) for n in range(16, 2049)])
     assert len(set(lengths)) == 15
     assert ((lengths >= np.arange(16, 2049)) & (lengths < 1.5 * np.arange(16, 2049))).all()
+
+
+def test_rows_are_never_added_past_the_length_at_which_the_kernels_pass_over_them():
+    assert padded_length(LONGEST_PADDED - 1) == LONGEST_PADDED
+    labels = np.zeros((1, LONGEST_PADDED + 1), np.int32)
+    assert not pad_labels(labels, LONGEST_PADDED + 1).any()
+    with pytest.raises(AssertionError, match="padded"):
+        pad_labels(labels[:, :5], LONGEST_PADDED + 1)
 
 
 def test_one_scanned_column_has_fewer_lengths_still():

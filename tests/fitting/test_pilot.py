@@ -1,0 +1,33 @@
+"""The fit to some rows from which a long table's chains start."""
+
+import numpy as np
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+import pkjax as pk
+from pkjax.fitting import effort, pilot
+from pkjax.run.plan import make_plan
+
+
+def three_groups(n):
+    groups = np.arange(n) % 3
+    return np.random.default_rng(0).normal(10 * groups[:, None], size=(n, 2)), groups
+
+
+def long_plan():
+    x = three_groups(5000)[0]
+    model = pk.Mixture(pk.FiniteMixture(), pk.MultivariateNormal.from_data(x, learn=True))
+    return make_plan(model, x, num_chains=2)
+
+
+def test_the_pilot_sweeps_its_own_rows_and_no_more():
+    some = np.arange(effort.PILOT_ROWS)
+    assert pilot._on_some_rows(long_plan(), some, is_bounded=False).rows == len(some)
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimised
+def test_the_pilot_starts_each_chain_at_the_planted_groups():
+    started = pilot.after_pilot(long_plan(), effort.PILOT_ROWS, 30, progress=False)
+    for labels in started.init:
+        assert adjusted_rand_score(three_groups(5000)[1], labels) > 0.95
