@@ -150,7 +150,7 @@ def plan_for(choice: Choice, seed: Any, num_chains: int | None, devices: list) -
         every_core=True,
         annotation=choice.annotation,
     )
-    return plan, sampler
+    return (plan if is_long else replace(plan, least_growth=effort.SLOTS_WORTH_COMPILING)), sampler
 
 
 def _is_long(choice: Choice) -> bool:

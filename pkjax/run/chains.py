@@ -77,9 +77,10 @@ class Chains:
         self._build(self.capacity)
 
     def resize(self, capacity: int) -> None:
-        """Move every chain's clusters into `capacity` slots."""
+        """Move every chain's clusters into `capacity` slots, or more if the plan grows by more."""
+        if grows := capacity > self.capacity:
+            capacity = self.plan.grown(self.capacity, capacity)
         self.compiler.make_room(capacity)
-        grows = capacity > self.capacity
         self._state = self._spread(resize(self.state, capacity))
         self._program = None
         self._build(capacity)

@@ -54,6 +54,7 @@ class Plan:
     unknowns: dict[str, Any] | None = None  # each chain's first values, if not the usual ones
     # Problems that share the chains equally, of which `problem` is the longest. Else it has all.
     batch: tuple[Problem, ...] = ()
+    least_growth: int = 1  # the fewest slots that are worth compiling anew for
 
     @property
     def num_chains(self) -> int:
@@ -63,6 +64,11 @@ class Plan:
     def rows(self) -> int:
         """On the devices."""
         return self.padded_rows or self.footprint.rows
+
+    def grown(self, capacity: int, needed: int) -> int:
+        """The capacity that follows `capacity`, once the chains want `needed` slots."""
+        worthwhile = min(capacity + self.least_growth, self.footprint.rows)
+        return max(needed, capacity_above(worthwhile - 1))
 
     def chunk_length(self, capacity: int) -> int:
         """The most draws that one chunk records."""
