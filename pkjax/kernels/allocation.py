@@ -85,13 +85,13 @@ class Allocate:
         clusters = jnp.minimum(jnp.arange(capacity + 1, dtype=jnp.int32), n - 1)
         log_open = model.prior.log_open(state.latent, clusters, n)
 
-        def joins(sizes: Array, row: Whole, turn: Whole) -> tuple[Array, Scalar]:
+        def joins(sizes: Array, turn: Whole) -> tuple[Array, Scalar]:
             of_whole = jnp.where(turn == 0, 0, entry(log_join, sizes[0] + sizes[1]))
             return jnp.where(turn < 2, 0, entry(log_join, sizes)), of_whole
 
         def terms_for(*_: Any, clusters: Whole) -> Terms:
             sizes, log_ratio = jnp.zeros(SIDES, jnp.int32), entry(log_open, clusters)
-            return Terms(sizes, joins, lambda sizes, _, here: sizes + here, log_ratio, lambda _: {})
+            return Terms(sizes, joins, log_ratio, lambda _: {})
 
         return terms_for, {}
 
@@ -109,17 +109,19 @@ class Terms(NamedTuple):
 
     Attributes:
         no_sizes: its count of the rows dealt, before there are any.
-        joins: `(sizes, row, turn)` to the row's log weight on each side, and in the merged cluster.
-        add: `(sizes, row, on_side)` to the sizes with that row.
+        joins: `(own, turn)` to the row's log weight on each side, and in the merged cluster.
         log_ratio: the rest of its log ratio of two clusters to one.
         jumped: the slot to which the second side goes, to what the seating then holds.
+        own: `(sizes, row)` to the sides' sizes that count for that row. By default all do.
+        put: `(sizes, row, own)` to the sizes with those replaced.
     """
 
     no_sizes: Array
     joins: Callable[..., tuple[Array, Scalar]]
-    add: Callable[..., Array]
     log_ratio: Scalar
     jumped: Callable[[Whole], dict[str, Any]]
+    own: Callable[..., Array] = lambda sizes, row: sizes
+    put: Callable[..., Array] = lambda sizes, row, own: own
 
 
 # From the seating, the attempt's number, the two rows' slots, and the number of `clusters` with
@@ -220,11 +222,12 @@ def _deal(
         place, dealt = carry
         row = jnp.where(turn == 0, plan.first, jnp.where(turn == 1, plan.second, place))
         label, is_anchor = entry(labels, row), turn < 2
+        own = terms.own(dealt[1], row)  # read beside their update, all the sizes would be copied
 
         def deal(dealt: tuple) -> tuple:
             roster, sizes, in_second, total = dealt
             cells = lax.dynamic_index_in_dim(x, row, keepdims=False, allow_negative_indices=False)
-            joins, of_whole = terms.joins(sizes, row, turn)
+            joins, of_whole = terms.joins(own, turn)
             weights = joins + family.log_predictive(roster, cells, sides < 0)
             odds = jnp.nan_to_num(weights[1] - weights[0])
             if known is not None:
@@ -237,7 +240,7 @@ def _deal(
             here = sides == side
             roster = family.shift_row(roster, cells, here.astype(x.dtype))
             in_second = lax.dynamic_update_index_in_dim(in_second, side, row, 0)
-            return roster, terms.add(sizes, row, here), in_second, total
+            return roster, terms.put(sizes, row, own + here), in_second, total
 
         is_other = (row != plan.first) & (row != plan.second)
         dealt = when(is_anchor | (is_other & ((label == first) | (label == second))), deal, dealt)

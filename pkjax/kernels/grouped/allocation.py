@@ -35,9 +35,9 @@ class AllocateInGroups(Allocate):
         def of_group(sizes: Array, row: Whole) -> Array:
             return lax.dynamic_index_in_dim(sizes, entry(groups, row).astype(jnp.uint32), 0, False)
 
-        def add(sizes: Array, row: Whole, here: Array) -> Array:
+        def put(sizes: Array, row: Whole, own: Array) -> Array:
             group = entry(groups, row).astype(jnp.uint32)
-            return lax.dynamic_update_index_in_dim(sizes, of_group(sizes, row) + here, group, 0)
+            return lax.dynamic_update_index_in_dim(sizes, own, group, 0)
 
         def terms_for(
             seating: Seating, turn: Whole, first: Whole, second: Whole, clusters: Whole
@@ -52,8 +52,8 @@ class AllocateInGroups(Allocate):
             pulls = concentration * jnp.exp(jnp.pad(jump.log_parts, (0, SIDES - 2)))
             pull = concentration * jnp.exp(jump.log_whole)
 
-            def joins(sizes: Array, row: Whole, _: Whole) -> tuple[Array, Scalar]:
-                own = of_group(sizes, row).astype(a.dtype)
+            def joins(sizes: Array, _: Whole) -> tuple[Array, Scalar]:
+                own = sizes.astype(a.dtype)
                 return jnp.log(own + pulls), jnp.log(own[0] + own[1] + pull)
 
             def jumped(target: Whole) -> dict[str, Any]:
@@ -63,7 +63,7 @@ class AllocateInGroups(Allocate):
                 return {"log_masses": after, "log_surplus": log_surplus, "latent": scale}
 
             log_ratio = jump.log_ratio - log_sigmoid(share) - log_sigmoid(-share)
-            return Terms(no_sizes, joins, add, log_ratio, jumped)
+            return Terms(no_sizes, joins, log_ratio, jumped, of_group, put)
 
         held = {name: getattr(state, name) for name in ("log_masses", "log_surplus", "latent")}
         return terms_for, held

@@ -98,24 +98,27 @@ def _in_groups(
     (inner, memory), groups = inner_at(state), groups_of(state)
     slots = jnp.arange(len(state.counts), dtype=jnp.int32)
 
-    def shifted(sizes: Array, row: Whole, slot: Whole, change: int) -> Array:
-        group = entry(groups, row)
-        own = _row_of(sizes, group) + jnp.where(slots == slot, change, 0)
-        return lax.dynamic_update_index_in_dim(sizes, own, group.astype(jnp.uint32), 0)
+    def sizes_for(sizes: Array, row: Whole) -> tuple[Array, Array]:
+        """A row's own sizes are read a step early. Beside the update, XLA would copy them all."""
+        return sizes, _row_of(sizes, entry(groups, jnp.minimum(row, len(groups) - 1)))
 
     def weigh(held: tuple, row: Whole, old: Whole, alone: Array) -> tuple:
-        memory, log_like = inner.weigh(held[0], row, old, alone)
-        return (memory, shifted(held[1], row, old, -1)), log_like
+        memory, sizes, own = held
+        memory, log_like = inner.weigh(memory, row, old, alone)
+        return (memory, sizes, own - (slots == old)), log_like
 
     def settle(held: tuple, row: Whole, old: Whole, new: Whole, alone: Array) -> tuple:
-        return inner.settle(held[0], row, old, new, alone), shifted(held[1], row, new, 1)
+        (memory, sizes, own), group = held, entry(groups, row).astype(jnp.uint32)
+        sizes = lax.dynamic_update_index_in_dim(sizes, own + (slots == new), group, 0)
+        return inner.settle(memory, row, old, new, alone), *sizes_for(sizes, row + 1)
 
     def reweigh(held: tuple, row: Whole, log_weights: Array) -> Array:
-        own = _row_of(held[1], entry(groups, row)).astype(log_weights.dtype)
+        own = held[2].astype(log_weights.dtype)
         raised = jnp.log(own / concentration + jnp.exp(log_weights))
         return jnp.where(own > 0, raised, log_weights)
 
-    return Likelihood(weigh, settle, reweigh), (memory, group_sizes(state).T)
+    first = sizes_for(group_sizes(state).T, jnp.int32(0))
+    return Likelihood(weigh, settle, reweigh), (memory, *first)
 
 
 def _row_of(table: jax.Array, row: Whole) -> jax.Array:
