@@ -43,7 +43,7 @@ def test_a_named_file_gets_its_clusters_printed(pkjax):
     x = pk.datasets.galaxy()
     done = pkjax("fit", "-", "--chains", 256, "--draws", 100, input="\n".join(map(str, x)))
     slowest = np.sort(x)[:7]  # a gap of 5,000 km/s parts them from the rest
-    assert re.search(rf"\n\d +7 .* {slowest.mean():.2f} \(", done.stdout)
+    assert re.search(rf"\n\d +7 .* \({slowest.mean():.2f}\)", done.stdout)
     assert "max_draws" not in done.stdout
 
 

@@ -36,20 +36,37 @@ def density_of_last(of_rows):
     return np.exp(marginals[0] - marginals[1])
 
 
+def independent_case(sampler, seed=0):
+    """The posterior, and the sixth row."""
+    kinds = ["measurement", range(1, 4), "count", "amount"]
+    family = pk.Normal(*BASE, resolution=[1, 0, 0, 2], kinds=kinds, missing="integrate")
+    x = np.c_[ROUNDED, RATED, COUNTED, AMOUNTS]
+    post = run(pk.Mixture(PRIOR, family), x[:5], sampler=sampler, num_chains=64, seed=seed)
+    return post, x[5]
+
+
+def independent_rows():
+    each = families.by_column(*(latent.normal_cells(*BASE, bounds) for bounds in BOUNDS))
+    return lambda rows: each(np.tile(rows[:, None], 4))
+
+
 @pytest.mark.parametrize(
     "sampler", ["collapsed", pytest.param("hybrid", marks=pytest.mark.thorough)]
 )
 def test_every_kind_in_independent_columns(sampler):
-    kinds = ["measurement", range(1, 4), "count", "amount"]
-    family = pk.Normal(*BASE, resolution=[1, 0, 0, 2], kinds=kinds, missing="integrate")
-    x = np.c_[ROUNDED, RATED, COUNTED, AMOUNTS]
-    post = run(pk.Mixture(PRIOR, family), x[:5], sampler=sampler, num_chains=64)
-    each = families.by_column(*(latent.normal_cells(*BASE, bounds) for bounds in BOUNDS))
-    of_rows = lambda rows: each(np.tile(rows[:, None], 4))  # noqa: E731
-    assert_partitions(post.labels, *exact.posterior(LAW, of_rows, np.arange(5)))
-    assert post.density(x[5], max_draws=20_000) == pytest.approx(density_of_last(of_rows), rel=0.03)
+    post, _ = independent_case(sampler)
+    assert_partitions(post.labels, *exact.posterior(LAW, independent_rows(), np.arange(5)))
     impossible = [[1, 4, 0, 2], [1, 1, -1, 2], [1, 1, 0.5, 2], [1, 1, 0, -2]]
     assert post.density(impossible, max_draws=20_000).tolist() == [0, 0, 0, 0]
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("sampler", ["collapsed", "hybrid"])
+def test_the_density_of_every_kind_in_independent_columns(sampler):
+    # The row is rare, so one run errs by 4%. With forty, the tolerance is five standard errors.
+    runs = (independent_case(sampler, seed) for seed in range(40))
+    found = np.mean([post.density(row, max_draws=20_000) for post, row in runs])
+    assert found == pytest.approx(density_of_last(independent_rows()), rel=0.03)
 
 
 def joint_case(sampler, other=None):
