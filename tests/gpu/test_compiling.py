@@ -39,7 +39,7 @@ def penguins(copies=1):
 def checked(card, plan, record_property):
     chains = compile_for(card, plan)
     counts, text = counts_of("", chains), chains.prepare().as_text()
-    record_property("counts", counts)
+    record_property("counts", str(counts))
     if max(counts.memory, counts.estimate) > SMALL:
         assert counts.memory / 2 < counts.estimate < counts.memory * 2
     # Sums of reals by scattering have no fixed order, so a resumed run would not repeat them.
@@ -68,7 +68,7 @@ def test_the_budget_of_a_step_under_a_users_own_jit(data, most, record_property)
     states = jax.eval_shape(jax.vmap(kernel.init, (0, None)), keys, x)
     step = jax.jit(jax.vmap(kernel.step, (0, 0, None)))
     found = count_launches(step.lower(*on_card("h100", (keys, states, x))).compile().as_text())
-    record_property("counts", found)
+    record_property("counts", str(found))
     assert found.kernels <= most and (found.waits, found.open_loops) == (0, 0)
 
 
