@@ -1,19 +1,18 @@
 """Splits and merges by sequential allocation, for rows in groups."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jax.nn import log_sigmoid
 from jax.scipy.special import logit
 from jaxtyping import Array, PRNGKeyArray
 
 from pkjax.kernels.allocation import SIDES, Allocate, Seating, Terms, TermsFor
-from pkjax.kernels.choice import entry
 from pkjax.kernels.effects import effects
 from pkjax.kernels.grouped.shared import weight_law
-from pkjax.kernels.grouped.sizes import concentration_of, groups_of
+from pkjax.kernels.grouped.sizes import concentration_of, groups_of, own_sizes, with_own_sizes
 from pkjax.kernels.scan import Scalar, Whole
 from pkjax.kernels.state import State, design_of
 from pkjax.model import Mixture
@@ -31,13 +30,7 @@ class AllocateInGroups(Allocate):
     ) -> tuple[TermsFor, dict[str, Any]]:
         groups, concentration = groups_of(state), concentration_of(model)
         no_sizes = jnp.zeros((design_of(state).num_groups, SIDES), jnp.int32)
-
-        def of_group(sizes: Array, row: Whole) -> Array:
-            return lax.dynamic_index_in_dim(sizes, entry(groups, row).astype(jnp.uint32), 0, False)
-
-        def put(sizes: Array, row: Whole, own: Array) -> Array:
-            group = entry(groups, row).astype(jnp.uint32)
-            return lax.dynamic_update_index_in_dim(sizes, own, group, 0)
+        of_group, put = partial(own_sizes, groups), partial(with_own_sizes, groups)
 
         def terms_for(
             seating: Seating, turn: Whole, first: Whole, second: Whole, clusters: Whole

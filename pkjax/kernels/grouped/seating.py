@@ -16,13 +16,18 @@ from jaxtyping import Array, PRNGKeyArray
 from pkjax._platforms import by_platform
 from pkjax.components.base import Component, Rows
 from pkjax.kernels.batching import chain_by_chain
-from pkjax.kernels.choice import entry
 from pkjax.kernels.collapsed import as_conjugate, predictive
 from pkjax.kernels.effects import effects
 from pkjax.kernels.grouped.blocked import sweep_groups_in_blocks
 from pkjax.kernels.grouped.pool import pool_rule, settled
 from pkjax.kernels.grouped.shared import renew_shared
-from pkjax.kernels.grouped.sizes import concentration_of, group_sizes, groups_of
+from pkjax.kernels.grouped.sizes import (
+    concentration_of,
+    group_sizes,
+    groups_of,
+    own_sizes,
+    with_own_sizes,
+)
 from pkjax.kernels.scan import Likelihood, LikelihoodAt, Scalar, Whole, scan_rows
 from pkjax.kernels.seating import ACCELERATOR_BLOCK, CPU_BLOCK, CPU_SCAN_CELLS, KERNEL_SCAN_ROWS
 from pkjax.kernels.state import Report, State
@@ -100,7 +105,7 @@ def _in_groups(
 
     def sizes_for(sizes: Array, row: Whole) -> tuple[Array, Array]:
         """A row's own sizes are read a step early. Beside the update, XLA would copy them all."""
-        return sizes, _row_of(sizes, entry(groups, jnp.minimum(row, len(groups) - 1)))
+        return sizes, own_sizes(groups, sizes, jnp.minimum(row, len(groups) - 1))
 
     def weigh(held: tuple, row: Whole, old: Whole, alone: Array) -> tuple:
         memory, sizes, own = held
@@ -108,8 +113,8 @@ def _in_groups(
         return (memory, sizes, own - (slots == old)), log_like
 
     def settle(held: tuple, row: Whole, old: Whole, new: Whole, alone: Array) -> tuple:
-        (memory, sizes, own), group = held, entry(groups, row).astype(jnp.uint32)
-        sizes = lax.dynamic_update_index_in_dim(sizes, own + (slots == new), group, 0)
+        memory, sizes, own = held
+        sizes = with_own_sizes(groups, sizes, row, own + (slots == new))
         return inner.settle(memory, row, old, new, alone), *sizes_for(sizes, row + 1)
 
     def reweigh(held: tuple, row: Whole, log_weights: Array) -> Array:

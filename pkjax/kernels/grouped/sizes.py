@@ -4,10 +4,12 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
 from pkjax._platforms import by_platform
 from pkjax.components.groups import Groups
+from pkjax.kernels.choice import entry
 from pkjax.kernels.state import TALLIES, State, design_of
 from pkjax.model import Mixture
 from pkjax.priors.hierarchical import Hierarchical
@@ -43,6 +45,19 @@ def group_sizes(state: State) -> Sizes:
         return sum_by_group(state, state.extras[TALLIES])
     none = jnp.zeros((len(state.counts), design_of(state).num_groups), jnp.int32)
     return none.at[state.labels, groups_of(state)].add(1)
+
+
+def own_sizes(
+    groups: Int[Array, " rows"], sizes: Int[Array, "groups slots"], row: Int[Array, ""]
+) -> Int[Array, " slots"]:
+    """The sizes in that row's group."""
+    return lax.dynamic_index_in_dim(sizes, entry(groups, row).astype(jnp.uint32), 0, False)
+
+
+def with_own_sizes(
+    groups: Int[Array, " rows"], sizes: Int[Array, "groups slots"], row: Int[Array, ""], own: Array
+) -> Int[Array, "groups slots"]:
+    return lax.dynamic_update_index_in_dim(sizes, own, entry(groups, row).astype(jnp.uint32), 0)
 
 
 def draw_log_masses(
