@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from pkjax._unknowns import Distribution
+from pkjax.components.slants import num_pairs
 
 MEAN_WIDTH = 0.3  # a cluster's variance, as a share of its column's
 _LEAST_WIDTH = 1e-12
+_SLANTED_COLUMNS = 8  # the most; the pairs of more would crowd the widths out of a sweep's steps
 
 
 def exponential(mean: Any) -> Distribution:
@@ -33,6 +35,13 @@ def widths(least: np.ndarray) -> Distribution:
     """Exponential above a floor, without which columns that fix one another would reach zero."""
     least = np.clip(least, _LEAST_WIDTH, MEAN_WIDTH)
     return _laws().LeftTruncatedDistribution(_laws().Laplace(0.0, MEAN_WIDTH), least)
+
+
+def slants(columns: int) -> Distribution | None:
+    """Narrower with more columns, where a freely learned shape cuts real classes into many."""
+    if not 1 < columns <= _SLANTED_COLUMNS:
+        return None
+    return _laws().Normal(np.zeros(num_pairs(columns)), 1.2 / columns)
 
 
 def _laws() -> Any:

@@ -1,6 +1,8 @@
 """Normal clusters with unknown mean and full covariance."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -40,6 +42,7 @@ from pkjax.components.laws.base import Laws, base_number
 from pkjax.components.laws.normal import NormalLaws
 from pkjax.components.moments import Moments, joint_moments, outer
 from pkjax.components.outline import Bells, Outline
+from pkjax.components.slants import correlations, num_pairs
 from pkjax.components.student import Students
 from pkjax.components.table import Table, read_for_defaults
 from pkjax.components.triangles import cholesky, inverse, pivots, solve
@@ -48,6 +51,10 @@ from pkjax.random.basic import normal, split, uniform
 
 # Up to here a CPU is faster with sums over columns written out than with library calls.
 _UNROLLED_COLUMNS = 16
+
+
+def _if_given(value: Any) -> Any:
+    return None if value is None else as_hyperparameter(value)
 
 
 class MultivariateNormal(LatentCells):
@@ -69,6 +76,9 @@ class MultivariateNormal(LatentCells):
             log(1 + x).
         widths: if given, Σ is near `scale_matrix` with each column's variance times its width,
             whatever `df` is. The law's scale matrix is then `df` times that.
+        slants: if given, one number for each pair of columns, in the order (0, 1), (0, 2), (1, 2),
+            (0, 3) and so on. They set the correlations of `scale_matrix`, in place of its own. A
+            small slant is about its pair's correlation, and any values give a valid matrix.
         missing: "refuse" makes a missing cell an error; "integrate" makes it a latent value, which
             is right if it is missing at random.
 
@@ -85,13 +95,12 @@ class MultivariateNormal(LatentCells):
     kappa: Array = eqx.field(converter=as_hyperparameter)
     df: Array = eqx.field(converter=as_hyperparameter)
     scale_matrix: Array = eqx.field(converter=as_hyperparameter)
-    widths: Any = eqx.field(
-        default=None, kw_only=True, converter=lambda w: None if w is None else as_hyperparameter(w)
-    )
+    widths: Any = eqx.field(default=None, kw_only=True, converter=_if_given)
+    slants: Any = eqx.field(default=None, kw_only=True, converter=_if_given)
     missing: str = eqx.field(static=True, default="refuse", kw_only=True)
 
     ranges: ClassVar = {
-        **dict.fromkeys(["loc", "scale_matrix"], REAL),
+        **dict.fromkeys(["loc", "scale_matrix", "slants"], REAL),
         **dict.fromkeys(["kappa", "df", "widths"], POSITIVE),
     }
 
@@ -108,6 +117,13 @@ class MultivariateNormal(LatentCells):
                     f"MultivariateNormal: {name} must have shape {self.row_shape} to suit "
                     f"scale_matrix, but has shape {found}."
                 )
+        if self.slants is not None and (
+            shape[0] == 1 or shape_of(self.slants) != (num_pairs(shape[0]),)
+        ):
+            raise ValueError(
+                "MultivariateNormal: slants needs two or more columns, and one entry for each of "
+                f"their {num_pairs(shape[0])} pairs, but has shape {shape_of(self.slants)}."
+            )
         if shape_of(self.kappa) or shape_of(self.df):
             raise ValueError("MultivariateNormal: kappa and df must each be one number.")
         check_hyperparameter("MultivariateNormal", "df", self.df, Range(shape[0] - 1))
@@ -125,7 +141,8 @@ class MultivariateNormal(LatentCells):
 
         Args:
             data: an array, a list or a table, with one row for each observation.
-            learn: whether to leave kappa, df and the widths unknown, for the clusters to set.
+            learn: whether to leave kappa, df and the widths unknown, for the clusters to set, and
+                with two to eight columns the slants too.
             **options: any argument of the class, in place of its default.
 
         Returns:
@@ -152,6 +169,7 @@ class MultivariateNormal(LatentCells):
                 "df": learning.df(table.width),
                 "scale_matrix": np.diag(spread**2),
                 "widths": learning.widths(rounding_variance(z, scales) / spread**2),
+                "slants": learning.slants(table.width),
             }
         return cls(**{"columns": table.names, **defaults, **options})
 
@@ -169,9 +187,19 @@ class MultivariateNormal(LatentCells):
         return table.numbers(self.allows_missing)
 
     def _scale(self) -> Float[Array, "d d"]:
+        return self._scale_from(lambda name, _: jnp.asarray(getattr(self, name)))
+
+    def _scale_from(self, number: Callable[[str, tuple[int, ...]], Any]) -> Any:
+        """The inverse Wishart's scale. `number` gives a field by its name and shape."""
+        (d,) = self.row_shape
+        scale = number("scale_matrix", (d, d))
+        xp = scale.__array_namespace__()
+        if self.slants is not None:
+            spreads = xp.sqrt(xp.where(np.eye(d, dtype=bool), scale, 0).sum(-1))
+            scale = outer(spreads) * correlations(number("slants", (num_pairs(d),)), d)
         if self.widths is None:
-            return jnp.asarray(self.scale_matrix)
-        return self.df * self.scale_matrix * outer(jnp.sqrt(jnp.atleast_1d(self.widths)))
+            return scale
+        return number("df", (1, 1)) * scale * outer(xp.sqrt(xp.atleast_1d(number("widths", (d,)))))
 
     def latent_units(self, z: np.ndarray) -> Units:
         share = 1 / typical(self.df) if self.widths is None else typical(self.widths)
@@ -195,21 +223,16 @@ class MultivariateNormal(LatentCells):
 
     def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Laws:
         (d,) = self.row_shape
-        kappa, df = (base_number(self, unknowns, name, (1, 1)) for name in ("kappa", "df"))
-        scale, freedom = base_number(self, unknowns, "scale_matrix", (d, d)), df + 1 - d
-        if self.widths is not None:
-            roots = np.sqrt(base_number(self, unknowns, "widths", (1, d)))
-            scale = df * scale * roots * roots.mT
-        loc = base_number(self, unknowns, "loc", (d,))
-        covariance = scale * (1 + 1 / kappa) / freedom
-        return NormalLaws.joint(loc, covariance, self._scales, df=freedom[:, 0])
+        number = partial(base_number, self, unknowns)
+        freedom = number("df", (1, 1)) + 1 - d
+        covariance = self._scale_from(number) * (1 + 1 / number("kappa", (1, 1))) / freedom
+        return NormalLaws.joint(number("loc", (d,)), covariance, self._scales, df=freedom[:, 0])
 
     def variance_ratios(self, rows: np.ndarray) -> tuple[np.ndarray, Any] | None:
         d = self.row_shape[0]
         if self.hyperpriors.keys() - {"loc", "kappa"} or len(rows) < max(10, 5 * d):
             return None
-        widths = np.ones(d) / self.df if self.widths is None else np.ones(d) * self.widths
-        root = np.sqrt(widths)[:, None] * np.linalg.cholesky(self.scale_matrix)
+        root = np.linalg.cholesky(self._scale_from(partial(base_number, self, {}))[0] / self.df)
         whitened = np.linalg.solve(root, (rows - rows.mean(0)).T)
         return np.linalg.eigvalsh(whitened @ whitened.T / (len(rows) - 1)), self.df / 2
 

@@ -27,6 +27,7 @@ from pkjax.posterior.annotation import Annotation
 from pkjax.priors import FiniteMixture
 
 _OFTEN_REPEATED = 0.1  # a share of the rows
+_SPARING = 0.7  # with a lower p, a shared shape lets one skewed group pass for two
 
 
 class Choice(NamedTuple):
@@ -76,7 +77,8 @@ def model_for(
     component, encoded = from_copies(encoded_by, table, annotation)
     names = [column.name for column in component.describe_columns(encoded)]
     notes = _doubts(encoded, numeric, annotation) + [INDEPENDENT] * (is_apart and numeric > 1)
-    prior = for_groups(FiniteMixture(components=clusters), annotation)  # type: ignore[call-arg]
+    finite = FiniteMixture(p=_SPARING, components=clusters)  # type: ignore[call-arg]
+    prior = for_groups(finite, annotation)
     columns = dict(zip(names, map(str, guesses), strict=True))
     return Choice(Mixture(prior, component), table, columns, notes, annotation)
 

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from pkjax.posterior.contingency import LOSSES, Ensemble, Labels
 from pkjax.posterior.draws import Draws
+from pkjax.posterior.hedging import unhedged
 from pkjax.posterior.search import Search
 
 _DRAWS = 320  # over all the chains
@@ -65,7 +66,8 @@ def _central(labels: Int[np.ndarray, "chain draw rows"]) -> Labels:
     drawn = labels.reshape(-1, labels.shape[-1])
     search = Search(Ensemble(np.ascontiguousarray(drawn.T), np.ones(len(drawn))), LOSSES["vi"])
     starts = [0 * drawn[0], *drawn[np.linspace(0, len(drawn) - 1, _STARTS).astype(int)]]
-    return min(map(search.descend, starts), key=lambda found: found.cost).labels
+    best = min(map(search.descend, starts), key=lambda found: found.cost)
+    return unhedged(search.ensemble, best.labels, best.table)[0]
 
 
 def _overlaps(drawn: Int[np.ndarray, "draw rows"], other: Labels) -> Float[np.ndarray, "draw rows"]:

@@ -18,6 +18,7 @@ from pkjax.posterior.contingency import (
     in_order_of_appearance,
 )
 from pkjax.posterior.draws import Draws, blocks
+from pkjax.posterior.hedging import unhedged
 from pkjax.posterior.search import search, search_at_size
 from pkjax.posterior.strays import without_strays
 
@@ -29,13 +30,14 @@ def best_clustering(
     prob: float,
     max_draws: int | None,
     size: int | None = None,
-    strays: bool = True,
+    hedges: bool = True,
     known: np.ndarray | None = None,
 ) -> Clustering:
     """The clustering of least expected `loss`, with a credible ball that holds `prob`.
 
-    With a `size`, it has that many clusters. Without `strays`, doubtful rows are not set apart.
-    Each class of the `known` rows has a cluster of its own.
+    With a `size`, it has that many clusters. Without `hedges`, doubtful rows are not set apart, and
+    clusters with a doubtful border are not run together. Each class of the `known` rows has a cluster
+    of its own.
     """
     if not isinstance(loss, str) or loss not in LOSSES:
         raise ValueError(f"loss must be {' or '.join(map(repr, LOSSES))}, but is {loss!r}.")
@@ -46,8 +48,10 @@ def best_clustering(
     labels, table, _ = find(ensemble, LOSSES[loss])
     if known is not None and (apart := kept_apart(ensemble, labels, known)).any():
         labels, table = apart, ensemble.table(apart, apart.max() + 1)
-    if size is None and not strays:
+    if size is None and not hedges:
         labels, table = without_strays(ensemble, labels, table, known)
+        if known is None:
+            labels, table = unhedged(ensemble, labels, table)
     distances = ensemble.distances(labels, table, LOSSES[loss])
     return Clustering(
         labels=_largest_first(labels),

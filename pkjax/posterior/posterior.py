@@ -423,7 +423,7 @@ class Posterior:
         if max_draws is None and self.run.fit:  # whose wait should be for the chains
             max_draws = int(np.clip(2**20 // len(self.data), 100, 1000))
         best = partial(best_clustering, sampled=self._sampled, loss=loss, prob=as_probability(prob))
-        best = partial(best, strays=not self.run.fit, known=self._known)
+        best = partial(best, hedges=not self.run.fit, known=self._known)
         asked = self.run.fit and self.model.prior.most_clusters
         of_components = partial(best, self._draws, max_draws=max_draws, size=asked)
         if not self._merges(merge):

@@ -133,7 +133,7 @@ def test_bad_input_names_its_cause(table, options, message):
     ("family", "names"),
     [
         (pk.Normal, {"kappa", "rate"}),
-        (pk.MultivariateNormal, {"kappa", "df", "widths"}),
+        (pk.MultivariateNormal, {"kappa", "df", "widths", "slants"}),
         (pk.NormalKnownVariance, {"loc_scale"}),
         (pk.Poisson, {"shape", "rate"}),
         (pk.Categorical, {"concentration"}),

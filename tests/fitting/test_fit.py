@@ -156,3 +156,10 @@ def test_a_long_table_starts_from_a_pilot(monkeypatch):
     post = fit(x, max_sweeps=8)
     assert post.run.sampler == "hybrid_allocating"
     assert index(post, groups) == 1
+
+
+@pytest.mark.thorough
+def test_two_short_parallel_groups_are_told_apart_by_their_shared_slant():
+    random, groups = np.random.default_rng(0), np.arange(30) % 2
+    along = random.normal(size=30)
+    assert index(fit(np.c_[along, along + groups + random.normal(0, 0.15, 30)]), groups) == 1

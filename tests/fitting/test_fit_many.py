@@ -17,7 +17,7 @@ def truth(x):
     bases = [
         exact.normal(0, k, v / 2, v * w / 2) for k, v, w in zip(kappas, dfs, widths, strict=True)
     ]
-    return latent.over_bases(exact.finite_mixture(), bases, z)[:2]
+    return latent.over_bases(exact.finite_mixture(4, 0.7), bases, z)[:2]
 
 
 @pytest.mark.slow

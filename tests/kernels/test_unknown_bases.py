@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import pkjax as pk
+from pkjax.components import multivariate_normal
 from pkjax.kernels import hyperparameters
 from tests.components.cases import CODES, COUNTS, A, B
 from tests.exactness import assert_mean, assert_partitions, run, thorough_unless
@@ -19,6 +20,7 @@ PRIOR, LAW = pk.FiniteMixture(2.0, 0.4), exact.finite_mixture(2.0, 0.4)
 U = latent.uniforms(3, 9)
 GAMMA = stats.gamma.ppf(U, 3) / 2  # as dist.Gamma(3, 2)
 TWO = np.c_[A, B][[0, 1, 3, 5, 6]]
+SPREADS = np.array([2.0, 3.0, 1.5])
 SHAPE = np.array([[1.0, 0.3], [0.3, 0.8]])
 
 
@@ -26,6 +28,12 @@ def joint(df, *widths):
     return exact.multivariate_normal(
         [0, 11], 0.3, df, df * SHAPE * np.sqrt(np.outer(*[widths] * 2))
     )
+
+
+def slanted(a, b, c):
+    power = np.linalg.matrix_power(np.eye(3) + np.array([[0, a, b], [a, 0, c], [b, c, 0]]) / 4, 4)
+    shape = 0.999 * power / np.sqrt(np.outer(*[np.diag(power)] * 2)) + 0.001 * np.eye(3)
+    return exact.multivariate_normal([0, 11, 0], 0.3, 8, shape * np.outer(SPREADS, SPREADS))
 
 
 # The family, its rows, its evidence given the unknowns, and their values at the nodes.
@@ -43,6 +51,15 @@ CASES = {
         TWO,
         joint,
         {"df": 2 + 7 * U[0], "widths[0]": GAMMA[1], "widths[1]": GAMMA[2]},
+    ),
+    "slants": (
+        pk.MultivariateNormal(
+            [0, 11, 0], 0.3, 8, np.diag(SPREADS**2), slants=dist.Normal(np.zeros(3), 0.6)
+        ),
+        np.c_[TWO, [0.9, 0.2, 0.3, -0.8, -0.4]],
+        slanted,
+        # With fewer nodes, the true density of a new row is itself 2% out.
+        {f"slants[{i}]": 0.6 * special.ndtri(u) for i, u in enumerate(latent.uniforms(3, 12))},
     ),
     "Product": (
         pk.Product(
@@ -84,7 +101,7 @@ def assert_case(name, sampler, prior=PRIOR, law=LAW):
     return post, evidences
 
 
-@pytest.mark.parametrize("name", thorough_unless({"Normal"}.__contains__, CASES))
+@pytest.mark.parametrize("name", thorough_unless({"Normal", "slants"}.__contains__, CASES))
 def test_each_family(name):
     post, evidences = assert_case(name, "hybrid" if name == "Product" else "collapsed")
     if name != "Product":  # the density of a new row is a ratio of marginal likelihoods
@@ -104,6 +121,14 @@ def test_each_family(name):
 )
 def test_every_other_sampler(sampler):
     assert_case("Normal", sampler, pk.PitmanYor(0.1, 1), exact.pitman_yor(0.1, 1))
+
+
+@pytest.mark.thorough
+def test_slants_on_the_wrong_pairs_fail(monkeypatch):
+    usual = multivariate_normal.correlations
+    monkeypatch.setattr(multivariate_normal, "correlations", lambda a, d: usual(a[::-1], d))
+    with pytest.raises(AssertionError, match="biased"):
+        assert_case("slants", "marginal")  # a program that no other test has compiled
 
 
 @pytest.mark.thorough

@@ -30,6 +30,11 @@ FAMILIES = {
         [0.0, 1, 2, 3],
         {"kappa": [0.3, 2.0], "widths": [[1, 2, 3, 4], [0.5, 0.1, 1, 2]]},
     ),
+    "slanted": (
+        pk.MultivariateNormal([0, 1, 2], 1, 9, np.diag([1, 4, 9]), slants=dist.Normal(np.zeros(3))),
+        [0.0, 1, 2],
+        {"slants": [[1.5, 0, -0.5], [-1, 0.3, 0]]},
+    ),
     "normal": (
         pk.Normal(np.array([1.0, 0]), 0.5, 2, POSITIVE, kinds=KINDS[:2], resolution=[0, 0.25]),
         [0.0, 1],

@@ -1,4 +1,4 @@
-"""Doubtful rows are not shown as a cluster after `pk.fit`."""
+"""After `pk.fit`, the best clustering is not a hedge that is unlike the draws."""
 
 import numpy as np
 
@@ -31,3 +31,24 @@ def test_a_small_cluster_that_most_draws_have_stays():
     assert after_fit(drawn_with_last([3] * 6 + [0] * 4)).sizes.tolist() == [30, 30, 30, 4]
     lone = drawn_with_last([[0, 0, 0, 3]] * 6 + [[0, 0, 0, 1]] * 4)
     assert after_fit(lone).sizes.tolist() == [33, 30, 30, 1]
+
+
+HALVES = np.arange(100) // 50
+
+
+def with_a_doubtful_border(parted, together):
+    """Draws in each of which a fifth of the rows are on the wrong side, and draws of one cluster."""
+    wrong = np.random.default_rng(0).random((parted, 100)) < 0.2
+    return np.r_[HALVES ^ wrong, np.zeros((together, 100), int)][None]
+
+
+def test_two_clusters_with_a_doubtful_border_are_not_shown_as_one():
+    labels = with_a_doubtful_border(40, 10)
+    assert from_labels(labels).partition().num_clusters == 1  # the least loss
+    found = after_fit(labels)
+    assert (found.labels == found.labels[0]).tolist() == (HALVES == 0).tolist()
+    assert found.certainty.mean() < 0.7
+
+
+def test_clusters_that_only_half_the_draws_have_are_not_shown():
+    assert after_fit(with_a_doubtful_border(25, 25)).num_clusters == 1
