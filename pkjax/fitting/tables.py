@@ -100,12 +100,13 @@ def fit_choice(
     """`fit`, once the model is chosen. The `lengths` are its warm-up, draws and thinning."""
     began, devices = time.perf_counter(), as_devices(devices)
     is_long, (plan, sampler) = _is_long(choice), plan_for(choice, seed, num_chains, devices)
-    if max_sweeps is None:
-        seconds = (
-            effort.LONG_SECONDS if is_long and sampler is not tallied else effort.SHORT_SECONDS
-        )
-        max_sweeps = _size(plan).sweeps_in(seconds, _CHAINS[is_long])
-    stages = effort.stages(max_sweeps, is_long, *lengths)
+    seconds = effort.LONG_SECONDS if is_long and sampler is not tallied else effort.SHORT_SECONDS
+
+    def budget(slots: int) -> int:
+        own = _size(plan)._replace(slots=slots)
+        return own.sweeps_in(seconds, _CHAINS[is_long]) if max_sweeps is None else max_sweeps
+
+    stages = effort.stages(budget(plan.capacity), is_long, *lengths)
     identity = identity_of(plan, stages[-1]) | {"fit": [stage.num_samples for stage in stages[:-1]]}
     if is_long and not holds_a_run(checkpoint):
         sweeps = _size(plan)._replace(rows=effort.PILOT_ROWS).sweeps_in(effort.PILOT_SECONDS, 4)
@@ -114,17 +115,23 @@ def fit_choice(
     is_fixed = any(given is not None for given in lengths)
     reviewed: dict[int, Posterior] = {}
 
+    def is_spent(run: Run) -> bool:
+        """More slots make a sweep dearer, and the next stage would double the run."""
+        return not is_long and 1.5 * run.chains.sweeps > budget(run.chains.capacity)
+
     def answer(run: Run) -> Posterior:
         if (draws := run.store.count) not in reviewed:
             reviewed.clear()
             # The earliest third counts as warm-up too, however long the run has grown.
             post = posterior_of(run, sampler, began, skip=0 if is_fixed else draws // 3)
-            reviewed[draws] = as_fitted(post, choice, stages[-1].sweeps)
+            most = run.chains.sweeps if is_spent(run) else stages[-1].sweeps
+            reviewed[draws] = as_fitted(post, choice, most)
         return reviewed[draws]
 
-    run = execute(
-        plan, stages, identity, checkpoint, progress, lambda r: answer(r)._verdict.is_steady
-    )
+    def is_enough(run: Run) -> bool:
+        return is_spent(run) or answer(run)._verdict.is_steady
+
+    run = execute(plan, stages, identity, checkpoint, progress, is_enough)
     warn_of_faults(answer(run).run, run.store.count)
     return answer(run)
 

@@ -1,4 +1,4 @@
-"""What kind of numbers a column holds, and the step to which they were rounded."""
+"""What kind of numbers a column holds."""
 
 from enum import StrEnum
 from typing import NamedTuple
@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pkjax.kinds.names import COUNT, words_of
+from pkjax.kinds.steps import rounding_step
 
 _LONGEST_SCALE = 10  # from a rating's lowest to its highest
-_ON_GRID = 0.85  # the share of cells that must be multiples of a step
 _SAMPLE = 2000
 
 
@@ -52,28 +52,6 @@ def guess_numbers(name: str | None, values: np.ndarray, kind: Kind | None = None
 def is_joint(rows: int, columns: int) -> bool:
     """Whether the correlations of so many columns can be learned, in fair time."""
     return columns <= 20 or columns <= min(50, rows / 2)
-
-
-def rounding_step(values: np.ndarray) -> float:
-    """The coarsest step that most cells keep to, or zero if rounding makes no difference."""
-    levels, counts = np.unique(values, return_counts=True)
-    if len(levels) < 2:
-        return 0.0
-    gaps, spread = np.diff(levels), float(np.ptp(levels))
-    gaps = gaps[gaps > 1e-9 * spread]  # or it is a float's rounding, and not a person's
-    if len(levels) > 0.98 * len(values) and gaps.min() < 1e-4 * spread:
-        return 0.0
-    # From the commonest value, which lies on every grid and so is no evidence for any.
-    offsets = np.delete(levels, counts.argmax()) - levels[counts.argmax()]
-    weights = np.delete(counts, counts.argmax())
-    largest, usual = np.quantile(gaps, [0.75, 0.5], method="lower")
-    powers = 10.0 ** np.arange(np.floor(np.log10(gaps.min())) - 2, np.log10(largest) + 2)
-    steps = {*np.outer(powers, [1, 2, 2.5, 5]).ravel(), *[usual, gaps.min()] * (len(levels) > 5)}
-    for step in sorted((s for s in steps if s <= spread * (1 + 1e-6)), reverse=True):
-        on_grid = np.abs(offsets / step - np.rint(offsets / step)) < 0.005
-        if np.average(on_grid, weights=weights) >= _ON_GRID:
-            return float(f"{step:.6g}")
-    return float(f"{gaps.min():.3g}") if len(levels) < len(values) else 0.0
 
 
 def _kind(words: str, values: np.ndarray, step: float) -> Kind:

@@ -5,7 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from pkjax.kinds.numbers import Kind, Numbers, rounding_step
+from pkjax.kinds.numbers import Kind, Numbers
+from pkjax.kinds.steps import rounding_step
 
 Key = TypeVar("Key")
 

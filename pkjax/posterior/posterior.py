@@ -390,6 +390,9 @@ class Posterior:
     ) -> Clustering:
         """The clustering of least expected loss, found by search, with its uncertainty.
 
+        After `pk.fit` it is kept like the draws, even at some loss: doubtful rows are not set
+        apart, and clusters that most draws have are not run together.
+
         Args:
             loss: "vi", the variation of information, or "binder", which counts the pairs of rows
                 misplaced.

@@ -11,7 +11,8 @@ from pkjax.cli.account import account_of
 from pkjax.cli.guessed import guess_selection
 from pkjax.cli.table import ReadOptions, parse_table
 from pkjax.fitting.choice import choose
-from pkjax.kinds.numbers import guess_numbers, rounding_step
+from pkjax.kinds.numbers import guess_numbers
+from pkjax.kinds.steps import rounding_step
 
 RANDOM, N = np.random.default_rng(0), 300
 A, B, C = RANDOM.normal(size=(3, N))
@@ -50,6 +51,22 @@ def test_each_kind_of_numbers(name, values, wanted):
 def test_the_step_is_found_in_any_units(digit, power, offset):
     step = digit * 10.0**power
     assert rounding_step(step * (np.rint(8 * A) + offset)) == pytest.approx(step)
+
+
+@pytest.mark.parametrize(
+    ("step", "decimals"),
+    [(1 / 3, 1), (1 / 6, 2), (1 / 16, 2), (0.4536, 1), (2.54, 0), (100 / 23, 1)],
+)
+def test_a_step_is_found_though_its_multiples_were_rounded_again(step, decimals):
+    multiples = np.random.default_rng(0).normal(70, 5, 600).round()
+    assert rounding_step((step * multiples).round(decimals)) == pytest.approx(step, rel=0.005)
+
+
+def test_no_such_step_is_found_in_plain_whole_numbers():
+    random = np.random.default_rng(0)
+    for _ in range(300):
+        values = random.normal(0, random.uniform(3, 100), random.integers(20, 1000)).round()
+        assert rounding_step(values) == 1
 
 
 def test_a_file_and_a_frame_get_the_same_guesses():
