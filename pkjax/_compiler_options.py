@@ -12,7 +12,7 @@ _ON_A_CPU = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # The older emitters compile in two thirds of the time, and are as good where little is vectorised.
-_FOR_CHAINS_IN_TURN = {"xla_cpu_use_fusion_emitters": False}
+_FOR_CHAINS_IN_TURN = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 def cpu_options(in_turn: bool = False) -> dict[str, Any]:

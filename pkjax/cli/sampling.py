@@ -30,7 +30,7 @@ def fit_selection(selection: Selection, clusters: int | None = None, **options: 
     from pkjax.fitting.choice import model_for
     from pkjax.fitting.tables import fit_choice
 
-    devices = start_backend()
+    devices = start_backend(lanes=True)
     guesses = [variable.guess for variable in selection.variables if variable.guess]
     lengths: Any = tuple(options.pop(name, None) for name in ("num_warmup", "num_samples", "thin"))
     with _in_flags():

@@ -17,7 +17,7 @@ PILOT_ROWS = 2000
 SHORT_SECONDS = 15.0  # of one CPU core
 PILOT_SECONDS = 3.0
 LONG_SECONDS = 60.0
-SLOTS_WORTH_COMPILING = 40  # over a short table's budget, they cost about as much as compiling
+SLOTS_WORTH_COMPILING = 96  # compiling takes as long as a short table's whole budget
 
 _SWEEPS = (40, 6000)  # the least and the most in a default budget
 _FIRST_REVIEW = (120, 20)  # the fewest sweeps, for a short table and for one with a pilot

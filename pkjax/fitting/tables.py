@@ -22,7 +22,7 @@ from pkjax.run.sample import execute, identity_of, posterior_of, warn_of_faults
 from pkjax.run.schedule import Run
 from pkjax.run.slots import capacity_above
 
-_SLOTS = 24
+_SLOTS = 32
 _CHAINS = (8, 4)  # for a short table and for a long one
 
 

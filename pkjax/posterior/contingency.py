@@ -17,6 +17,7 @@ Labels = Int[np.ndarray, " rows"]
 Table: TypeAlias = sparse.csr_array
 
 _SMALL = 2**18  # entries
+_DENSE = 2**24  # entries
 
 
 class Loss(NamedTuple):
@@ -121,7 +122,7 @@ def _compressed(dense: np.ndarray) -> Table:
 
 def entries(table: Table, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """`table[rows, columns]` as an array, through a dense copy where that is the cheaper."""
-    if table.shape[0] * table.shape[1] <= 4 * columns.size:
+    if table.shape[0] * table.shape[1] <= min(32 * columns.size, _DENSE):
         return table.toarray()[rows, columns]
     table.sort_indices()
     rows = np.broadcast_to(rows, columns.shape)

@@ -1,5 +1,6 @@
 """The uniform, normal and gamma variates that everything else is built from."""
 
+import hashlib
 import math
 from collections.abc import Callable
 
@@ -15,6 +16,8 @@ from pkjax._forks import refuse_if_forked
 from pkjax.random.numerics import horner
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_STIR = np.uint32(0x7FEB352D)
+_MOST_TAGS = 16
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
@@ -48,22 +51,44 @@ def _words(key: PRNGKeyArray, stream: Array | int, shape: tuple[int, ...]) -> Wo
     return _threefry(key, stream, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
 
 
-def _to_keys(words: Words, like: PRNGKeyArray) -> PRNGKeyArray:
-    # Without the barrier XLA fuses one hash into the next, and takes exponential time to compile.
-    data = lax.optimization_barrier(jnp.stack(words, -1))
+def _to_keys(data: UInt32[Array, "*keys 2"], like: PRNGKeyArray) -> PRNGKeyArray:
     typed = jax.dtypes.issubdtype(like.dtype, jax.dtypes.prng_key)
     return jax.random.wrap_key_data(data, impl="threefry2x32") if typed else data
 
 
+def _hashed(words: Words) -> UInt32[Array, "*keys 2"]:
+    # Without the barrier XLA fuses one hash into the next, and takes exponential time to compile.
+    return lax.optimization_barrier(jnp.stack(words, -1))
+
+
+def _stirred(key: PRNGKeyArray) -> UInt32[Array, "2"]:
+    """A bijection of the key, to which a tag is then added for each new key.
+
+    Threefry needs its keys only to differ, and a full hash for each would be a sixth of a sweep's
+    program. The bijection keeps tags from commuting, so different paths end at different keys.
+    """
+    refuse_if_forked()
+    data = jax.random.key_data(key)[:2]
+    return lax.mul(lax.bitwise_xor(data, lax.shift_right_logical(data, np.uint32(16))), _STIR)
+
+
+def _tag(number: int) -> np.ndarray:
+    return np.frombuffer(hashlib.sha256(str(number).encode()).digest()[:8], "<u4")
+
+
 def split(key: PRNGKeyArray, num: int = 2) -> PRNGKeyArray:
-    """What `jax.random.split` gives."""
-    return _to_keys(_words(key, 0, (num,)), key)
+    """New keys, whose variates are independent of each other's and of this one's."""
+    if not 0 < num <= _MOST_TAGS:
+        return _to_keys(_hashed(_words(key, 0, (num,))), key)
+    return _to_keys(_stirred(key)[None] + np.stack([*map(_tag, range(num))]), key)
 
 
 def fold_in(key: PRNGKeyArray, data: Array | int) -> PRNGKeyArray:
-    """What `jax.random.fold_in` gives."""
+    """A new key for each number. A Python integer gives another than an array that holds it."""
+    if isinstance(data, int):
+        return _to_keys(_stirred(key) + _tag(data), key)
     key, data = lax.optimization_barrier((key, data))  # as in `_threefry`
-    return _to_keys(_threefry(key, 0, jnp.asarray(data).astype(jnp.uint32)), key)
+    return _to_keys(_hashed(_threefry(key, 0, jnp.asarray(data).astype(jnp.uint32))), key)
 
 
 def _to_uniform(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
