@@ -12,11 +12,13 @@ _ON_A_CPU = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # The older emitters compile in two thirds of the time, and are as good where little is vectorised.
-_FOR_CHAINS_IN_TURN = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_FOR_CHAINS_IN_TURN = {"xla_cpu_use_fusion_emitters": False}
+_LIGHTER = {"xla_backend_optimization_level": 1}  # compiles a tenth sooner, and runs as fast
 
 
 def cpu_options(in_turn: bool = False) -> dict[str, Any]:
-    return _ON_A_CPU | (_FOR_CHAINS_IN_TURN if in_turn else {})
+    level = {} if jax.config.read("jax_disable_most_optimizations") else _LIGHTER
+    return _ON_A_CPU | level | (_FOR_CHAINS_IN_TURN if in_turn else {})
 
 
 def known(options: dict[str, Any]) -> dict[str, Any] | None:

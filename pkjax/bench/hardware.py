@@ -11,8 +11,8 @@ import jax
 import psutil
 
 from pkjax import __version__
+from pkjax._cores import usable_cores
 from pkjax._platforms import shape_for
-from pkjax.run.lanes import usable_cores
 from pkjax.run.placement import as_devices
 
 SECONDS_BETWEEN_LOOKS = 0.02

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import jax
 
-from pkjax.run.lanes import usable_cores
-from pkjax.run.programs import FOLDER_VARIABLE, trim
+from pkjax._cache import FOLDER_VARIABLE, load_ahead, trim
+from pkjax._cores import usable_cores
 
 _MOST_CPU_DEVICES = 32
 
@@ -26,6 +26,8 @@ def start_backend(cache: bool = True, lanes: bool = False) -> list[jax.Device]:
     if not (chosen or lanes):
         with suppress(RuntimeError):  # a program that calls `main` may have started JAX already
             jax.config.update("jax_num_cpu_devices", min(usable_cores(), _MOST_CPU_DEVICES))
+    if os.getenv(FOLDER_VARIABLE):
+        load_ahead(jax.local_devices())
     return jax.local_devices()
 
 
@@ -43,7 +45,7 @@ def _keep_compiled_programs() -> bool:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     os.environ.setdefault(FOLDER_VARIABLE, str(folder))
     if not given:  # in a folder of the user's, JAX's own files are not ours to delete
-        trim(folder, ("*.program", "*-cache"))
+        trim(folder, "*-cache")
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     return True

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import pkjax as pk
-from pkjax.cli.backend import start_backend
 from pkjax.cli.flags import ANNOTATING_FLAGS, RUN_FLAGS
 from pkjax.cli.selection import Family, Selection
 from pkjax.components import Component
@@ -30,26 +29,24 @@ def fit_selection(selection: Selection, clusters: int | None = None, **options: 
     from pkjax.fitting.choice import model_for
     from pkjax.fitting.tables import fit_choice
 
-    devices = start_backend(lanes=True)
     guesses = [variable.guess for variable in selection.variables if variable.guess]
     lengths: Any = tuple(options.pop(name, None) for name in ("num_warmup", "num_samples", "thin"))
     with _in_flags():
         table, annotation = annotate(as_table(_columns(selection)), **_annotating(selection))
         choice = model_for(table, guesses, clusters, annotation)
-        return fit_choice(choice, lengths=lengths, devices=devices, **options)
+        return fit_choice(choice, lengths=lengths, **options)
 
 
 def draw_posterior(
     selection: Selection, prior: str, numbers: dict[str, float], **options: Any
 ) -> Posterior:
     """Sample under the prior of that class name; `options` are those of `pk.sample`."""
-    devices = start_backend()
     component, data = _component_and_data(selection)
     said = _annotating(selection)
     law = for_groups(getattr(pk, prior)(**numbers), annotate(data, **said)[1])
     with _in_flags(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The clusters found")  # the summary repeats it
-        return pk.sample(pk.Mixture(law, component), data, devices=devices, **said, **options)
+        return pk.sample(pk.Mixture(law, component), data, **said, **options)
 
 
 @contextmanager

@@ -36,8 +36,8 @@ def best_clustering(
     """The clustering of least expected `loss`, with a credible ball that holds `prob`.
 
     With a `size`, it has that many clusters. Without `hedges`, doubtful rows are not set apart, and
-    clusters with a doubtful border are not run together. Each class of the `known` rows has a cluster
-    of its own.
+    clusters with a doubtful border are not run together. Each class of the `known` rows has a
+    cluster of its own.
     """
     if not isinstance(loss, str) or loss not in LOSSES:
         raise ValueError(f"loss must be {' or '.join(map(repr, LOSSES))}, but is {loss!r}.")

@@ -3,7 +3,6 @@
 JAX has one CPU device unless it is told otherwise before it starts, and a library may not tell it.
 """
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -41,10 +40,3 @@ def start_lanes(program: Callable, arguments: tuple, count: int) -> Callable[[],
         return tuple(map(Lanes, zip(*made, strict=True))) if type(made[0]) is tuple else Lanes(made)
 
     return finish
-
-
-def usable_cores() -> int:
-    """The number of cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

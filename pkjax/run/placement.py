@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, Sharding, make_single_device_sharding
 
+from pkjax._cores import usable_cores
 from pkjax._platforms import shape_for
 from pkjax.run.chunk import CHAINS, SHARED
-from pkjax.run.lanes import Lanes, start_lanes, usable_cores
+from pkjax.run.lanes import Lanes, start_lanes
 
 
 def as_devices(devices: Any) -> list[Any]:

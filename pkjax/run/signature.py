@@ -1,25 +1,23 @@
-"""A digest of all that a compiled program depends on, or none if that cannot be known."""
+"""A digest of all that a compiled program depends on, or none if that cannot be known.
+
+The name of its file covers the machine, JAX and the code of pkjax.
+"""
 
 import dataclasses
 import hashlib
 import os
-import platform
 import sys
 import types
 from collections.abc import Iterator
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-import pkjax
 from pkjax._platforms import chosen_shape
 
 _TRUSTED = ("pkjax", "numpyro")
-_LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "numpyro")
+_LIBRARIES = ("equinox", "numpy", "numpyro")
 
 
 class _InDoubt(Exception):
@@ -48,7 +46,7 @@ def signature(arguments: Any, *constants: Any) -> Signature | None:
     settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
     settings["shape"] = chosen_shape()
     versions = [getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES]
-    surroundings = (_machine_and_code(), versions, sorted(settings.items()), os.getenv("XLA_FLAGS"))
+    surroundings = (versions, sorted(settings.items()), os.getenv("XLA_FLAGS"))
     order: list[int] = []
     try:
         numbered = jax.tree.unflatten(structure, map(_Leaf._make, enumerate(leaves)))
@@ -94,18 +92,3 @@ def _contents(value: Any) -> list[Any]:
 
 def _is_trusted(definition: Any) -> bool:
     return str(definition.__module__).partition(".")[0] in _TRUSTED
-
-
-@cache
-def _machine_and_code() -> str:
-    digest = hashlib.sha256(repr((platform.machine(), platform.processor(), sys.version)).encode())
-    with suppress(OSError):  # hosts with other instructions may share one home folder
-        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
-        digest.update(
-            repr(
-                [line for line in lines if line.startswith(("flags", "Features", "model"))]
-            ).encode()
-        )
-    for path in sorted(Path(pkjax.__file__).parent.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()

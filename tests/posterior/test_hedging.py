@@ -37,7 +37,7 @@ HALVES = np.arange(100) // 50
 
 
 def with_a_doubtful_border(parted, together):
-    """Draws in each of which a fifth of the rows are on the wrong side, and draws of one cluster."""
+    """Draws that each have a fifth of the rows on the wrong side, and draws of one cluster."""
     wrong = np.random.default_rng(0).random((parted, 100)) < 0.2
     return np.r_[HALVES ^ wrong, np.zeros((together, 100), int)][None]
 

@@ -34,9 +34,25 @@ def test_the_bits_are_those_of_jax():
 
 
 @pytest.mark.parametrize("key", [jax.random.key, jax.random.PRNGKey])
-def test_the_keys_are_those_of_jax(key):
-    assert (basic.split(key(5), 3) == jax.random.split(key(5), 3)).all()
-    assert (basic.fold_in(key(5), 2**31 - 1) == jax.random.fold_in(key(5), 2**31 - 1)).all()
+def test_many_keys_and_those_of_traced_numbers_are_those_of_jax(key):
+    assert (basic.split(key(5), 30) == jax.random.split(key(5), 30)).all()
+    assert (
+        basic.fold_in(key(5), jnp.int32(2**31 - 1)) == jax.random.fold_in(key(5), 2**31 - 1)
+    ).all()
+
+
+def test_keys_by_different_paths_differ_and_give_independent_variates():
+    """From the most alike of roots, through every path of up to four splits."""
+    levels = [jax.vmap(jax.random.key)(jnp.arange(4000))[:, None]]
+    for _ in range(4):
+        children = jax.vmap(jax.vmap(lambda key: basic.split(key, 3)))(levels[-1])
+        levels.append(children.reshape(4000, -1))
+    keys = jnp.concatenate(levels, 1)
+    assert len(np.unique(np.asarray(jax.random.key_data(keys)).view(np.uint64))) == keys.size
+    z = np.asarray(jax.vmap(jax.vmap(lambda key: basic.normal(key, (), jnp.float32)))(keys))
+    pairs = np.corrcoef(np.c_[z[1:], z[:-1]].T)[np.triu_indices(2 * z.shape[1], 1)]
+    assert np.abs(pairs).max() * len(z) ** 0.5 < stats.norm.isf(LEVEL / len(pairs) / 2)
+    assert is_uniform(stats.norm.cdf(z.ravel()))
 
 
 @pytest.mark.parametrize("word", [0, 2**31 - 1, 2**31, 2**32 - 1])

@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 import pytest
 
 import pkjax as pk
+from pkjax import _cache
 from pkjax.run import programs
 from pkjax.run.signature import signature
 
@@ -32,7 +33,7 @@ def call(power=2, n=3):
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    monkeypatch.setenv(programs.FOLDER_VARIABLE, str(tmp_path / "kept"))
+    monkeypatch.setenv(_cache.FOLDER_VARIABLE, str(tmp_path / "kept"))
     TRACES.clear()
     return tmp_path / "kept"
 
@@ -52,6 +53,23 @@ def test_a_damaged_or_misplaced_file_is_compiled_again(folder, damage):
     assert (call(), call(), len(TRACES)) == ([1, 4, 9], [1, 4, 9], 3)
 
 
+def test_the_last_program_is_loaded_ahead_and_serves_only_its_own_call(folder):
+    _cache.load_ahead(jax.devices()[:1])  # with nothing there
+    call()
+    _cache.load_ahead(jax.devices()[:1])
+    ((path, early),) = _cache._ahead.items()
+    early.result()
+    path.unlink()
+    assert (call(3), call(), len(TRACES)) == ([1, 8, 27], [1, 4, 9], 2)
+
+
+def test_a_program_of_another_machine_is_not_loaded_ahead(folder, monkeypatch):
+    call()
+    monkeypatch.setattr(_cache, "_surroundings", lambda: "another")
+    _cache.load_ahead(jax.devices()[:1])
+    assert not _cache._ahead
+
+
 def test_a_folder_that_cannot_be_written_is_done_without(folder):
     folder.touch()
     assert call() == call() == [1, 4, 9]
@@ -61,7 +79,7 @@ def test_the_folder_is_bounded_and_keeps_what_was_used_last(folder, monkeypatch)
     call()
     (first,) = folder.iterdir()
     os.utime(first, (0, 0))
-    monkeypatch.setattr(programs, "MOST_BYTES", 1.5 * first.stat().st_size)
+    monkeypatch.setattr(_cache, "MOST_BYTES", 1.5 * first.stat().st_size)
     call(n=4)
     assert len(list(folder.iterdir())) == 1 and not first.exists()
 
