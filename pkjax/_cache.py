@@ -105,9 +105,9 @@ def _load(path: Path, devices: list) -> Loaded | None:
         code, (inputs, outputs), results, ids = read(path)
         if ids != [device.id for device in devices]:
             return None
-        trees = map(jax.tree.structure, [((0,) * inputs, {}), (0,) * outputs])
+        taken, made = map(jax.tree.structure, [((0,) * inputs, {}), (0,) * outputs])
         program = serialize_executable.deserialize_and_load(
-            code, *trees, devices[0].client, devices
+            code, taken, made, devices[0].client, devices
         )
     except Exception:  # whatever is wrong with it, compiling is the cure
         return None

@@ -13,11 +13,14 @@ _ON_A_CPU = {
 }
 # The older emitters compile in two thirds of the time, and are as good where little is vectorised.
 _FOR_CHAINS_IN_TURN = {"xla_cpu_use_fusion_emitters": False}
-_LIGHTER = {"xla_backend_optimization_level": 1}  # compiles a tenth sooner, and runs as fast
+# It compiles a tenth sooner. That pays for short data, though a sweep may be a twentieth slower.
+_LIGHTER = {"xla_backend_optimization_level": 1}
+_MOST_ROWS_FOR_LIGHTER = 4096
 
 
-def cpu_options(in_turn: bool = False) -> dict[str, Any]:
-    level = {} if jax.config.read("jax_disable_most_optimizations") else _LIGHTER
+def cpu_options(in_turn: bool = False, rows: int | None = None) -> dict[str, Any]:
+    is_short = rows is not None and rows <= _MOST_ROWS_FOR_LIGHTER
+    level = _LIGHTER if is_short and not jax.config.read("jax_disable_most_optimizations") else {}
     return _ON_A_CPU | level | (_FOR_CHAINS_IN_TURN if in_turn else {})
 
 

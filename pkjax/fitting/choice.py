@@ -77,7 +77,7 @@ def model_for(
     component, encoded = from_copies(encoded_by, table, annotation)
     names = [column.name for column in component.describe_columns(encoded)]
     notes = _doubts(encoded, numeric, annotation) + [INDEPENDENT] * (is_apart and numeric > 1)
-    finite = FiniteMixture(p=_SPARING, components=clusters)  # type: ignore[call-arg]
+    finite = FiniteMixture(p=_SPARING, components=clusters)  # type: ignore[call-arg, arg-type]
     prior = for_groups(finite, annotation)
     columns = dict(zip(names, map(str, guesses), strict=True))
     return Choice(Mixture(prior, component), table, columns, notes, annotation)

@@ -27,7 +27,9 @@ def unhedged(ensemble: Ensemble, labels: Labels, table: Table) -> tuple[Labels, 
     starts = ensemble.labels[:, draws[:: -(-len(draws) // _STARTS)]].T
     labels, table = min(
         (_with_table(ensemble, start) for start in starts),
-        key=lambda start: ensemble.distances(*start, LOSSES["binder"]) @ ensemble.weights,
+        key=lambda start: (
+            ensemble.distances(start[0], start[1], LOSSES["binder"]) @ ensemble.weights
+        ),
     )
     for _ in range(_PASSES):
         moved = _nearest_clusters(ensemble, labels, table)

@@ -81,7 +81,7 @@ class Compiler:
     ) -> Any:
         """The program, in smaller waves if the compiler's own figure does not fit."""
         plan, placement = self._plan, self._placement
-        options = cpu_options(self._in_turn(arguments)) if placement.on_cpu else {}
+        options = cpu_options(self._in_turn(arguments), plan.rows) if placement.on_cpu else {}
         wave = self.wave
         in_a_lane = wave and wave // placement.lanes
         static = own | {"mesh": placement.mesh, "batch": bool(plan.batch), "wave": in_a_lane}

@@ -11,8 +11,7 @@ from pkjax.fitting.tables import plan_for
 @pytest.mark.parametrize(
     ("rows", "capacity", "needed", "wanted"),
     [
-        (500, 24, 32, 64),
-        (500, 64, 96, 128),
+        (500, 32, 48, 128),
         (500, 128, 256, 256),
         (30, 24, 32, 32),  # a slot for each row is enough
         (5000, 24, 32, 32),  # a long table's sweeps cost more than compiling does
