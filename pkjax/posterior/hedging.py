@@ -11,6 +11,7 @@ from pkjax.posterior.draws import blocks
 
 PARTED = 0.2  # a clustering is parted if this share of the rows lies outside its largest cluster
 MOST_DRAWS = 2 / 3
+LEAST_INDEX = 0.25  # or the draws part the rows in unrelated ways, and any one would mislead
 
 _STARTS = 16
 _PASSES = 10
@@ -25,18 +26,25 @@ def unhedged(ensemble: Ensemble, labels: Labels, table: Table) -> tuple[Labels, 
         return labels, table
     draws = np.flatnonzero(largest < most)
     starts = ensemble.labels[:, draws[:: -(-len(draws) // _STARTS)]].T
-    labels, table = min(
-        (_with_table(ensemble, start) for start in starts),
-        key=lambda start: (
-            ensemble.distances(start[0], start[1], LOSSES["binder"]) @ ensemble.weights
-        ),
-    )
+    each = (_with_table(ensemble, start) for start in starts)
+    parted = max(each, key=lambda start: _mean_index(ensemble, *start))
     for _ in range(_PASSES):
-        moved = _nearest_clusters(ensemble, labels, table)
-        if np.bincount(moved).max() >= most or np.array_equal(moved, labels):
+        moved = _nearest_clusters(ensemble, *parted)
+        if np.bincount(moved).max() >= most or np.array_equal(moved, parted[0]):
             break
-        labels, table = _with_table(ensemble, moved)
-    return labels, table
+        parted = _with_table(ensemble, moved)
+    return parted if _mean_index(ensemble, *parted) > LEAST_INDEX else (labels, table)
+
+
+def _mean_index(ensemble: Ensemble, labels: Labels, table: Table) -> float:
+    """The adjusted Rand index of a parted clustering with a draw, on average."""
+    pairs, n = LOSSES["binder"].term, ensemble.num_rows
+    ours = pairs(np.bincount(labels)).sum()
+    theirs = np.bincount(ensemble.cell_draw, pairs(table.sum(0)))
+    both = np.bincount(ensemble.cell_draw[table.indices], pairs(table.data))
+    by_chance = ours * theirs / (n * (n - 1.0))
+    room = (ours + theirs) / 2 - by_chance
+    return ensemble.weights @ np.divide(both - by_chance, room, np.ones_like(room), where=room > 0)
 
 
 def _with_table(ensemble: Ensemble, labels: np.ndarray) -> tuple[Labels, Table]:

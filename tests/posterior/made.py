@@ -20,8 +20,8 @@ def model(shift=0.0, scale=1.0):
 
 
 @cache
-def eight_points(shift=0.0, scale=1.0):
-    return run(model(shift, scale), POINTS * scale + shift, sampler=PLAIN)
+def eight_points(shift=0.0, scale=1.0, **options):
+    return run(model(shift, scale), POINTS * scale + shift, sampler=PLAIN, **options)
 
 
 def some_draws(post, chains=slice(None), stride=1):

@@ -52,3 +52,8 @@ def test_two_clusters_with_a_doubtful_border_are_not_shown_as_one():
 
 def test_clusters_that_only_half_the_draws_have_are_not_shown():
     assert after_fit(with_a_doubtful_border(25, 25)).num_clusters == 1
+
+
+def test_draws_that_part_the_rows_in_unrelated_ways_give_one_cluster():
+    labels = np.random.default_rng(0).integers(2, size=(1, 50, 100))
+    assert after_fit(labels).num_clusters == 1

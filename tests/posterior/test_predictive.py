@@ -60,7 +60,7 @@ def small_tiles(monkeypatch):
 
 
 def test_the_density_is_the_ratio_of_marginal_likelihoods():
-    post = eight_points()
+    post = eight_points(num_samples=2400)  # far from the data, a few draws decide the density
     truth = np.exp([log_evidence(np.append(POINTS, x)) for x in NEW] - log_evidence(POINTS))
     assert_mean(by_group(post, lambda p: p.density(NEW) / truth), 1, worst_error=0.02)
 
