@@ -1,8 +1,8 @@
 """A correlation matrix from one free number for each pair of columns.
 
 With A the symmetric matrix that has them off its diagonal, it is (I + A/4)⁴ scaled to a unit
-diagonal. That is near the matrix exponential, so a small slant is about its pair's correlation
-(Archakov and Hansen 2021). Unlike a Cholesky factor, it favours no order of the columns.
+diagonal. That is near the matrix exponential, so a small slant is about its pair's correlation.
+Unlike a Cholesky factor, it favours no order of the columns.
 """
 
 from typing import Any

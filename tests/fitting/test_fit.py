@@ -12,6 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import pkjax as pk
 from pkjax.fitting import effort
+from pkjax.posterior.verdict import Verdict
 from pkjax.run import schedule
 
 pytestmark = pytest.mark.slow
@@ -163,3 +164,15 @@ def test_two_short_parallel_groups_are_told_apart_by_their_shared_slant():
     random, groups = np.random.default_rng(0), np.arange(30) % 2
     along = random.normal(size=30)
     assert index(fit(np.c_[along, along + groups + random.normal(0, 0.15, 30)]), groups) == 1
+
+
+@pytest.mark.thorough
+def test_many_clusters_get_their_slots_in_one_step_and_a_smaller_budget(monkeypatch):
+    monkeypatch.setattr(effort.Size, "sweeps_in", lambda size, *_: 64_000 // size.slots)
+    monkeypatch.setattr(Verdict, "is_steady", False)
+    groups = np.arange(N) % 40
+    x = 30.0 * groups + np.random.default_rng(0).normal(size=N).round(2)
+    post, few = (pk.fit(own, progress=False) for own in (x, one_column("near and far")[0]))
+    assert post.num_clusters.max() > 32 and (few.run.capacity, post.run.capacity) == (32, 128)
+    assert few.run.fit.budget == pytest.approx(2000, rel=0.1)
+    assert post.run.fit.budget == pytest.approx(500, rel=0.1)
