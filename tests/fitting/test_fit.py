@@ -170,8 +170,8 @@ def test_two_short_parallel_groups_are_told_apart_by_their_shared_slant():
 def test_many_clusters_get_their_slots_in_one_step_and_a_smaller_budget(monkeypatch):
     monkeypatch.setattr(effort.Size, "sweeps_in", lambda size, *_: 64_000 // size.slots)
     monkeypatch.setattr(Verdict, "is_steady", False)
-    groups = np.arange(N) % 40
-    x = 30.0 * groups + np.random.default_rng(0).normal(size=N).round(2)
+    random = np.random.default_rng(0)
+    x = random.normal(0, 100, (40, 4))[np.arange(N) % 40] + random.normal(size=(N, 4))
     post, few = (pk.fit(own, progress=False) for own in (x, one_column("near and far")[0]))
     assert post.num_clusters.max() > 32 and (few.run.capacity, post.run.capacity) == (32, 128)
     assert few.run.fit.budget == pytest.approx(2000, rel=0.1)
