@@ -1,19 +1,21 @@
 """Choosing a row's slot from its weights and one uniform."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
 from pkjax._platforms import by_platform
 from pkjax.kernels.state import State
+from pkjax.random.numerics import quick_exp
 
 # Up to here the sums over slots are written out, which fuses them into one vectorised loop.
-_UNROLLED_SLOTS = 96
+UNROLLED_SLOTS = 96
 # Up to this many rows, a chance too small for float32 to resolve beside one does not matter.
 HALF_TURN_ROWS = 2048
 # A row sits where it is with a chance under exp(-60) only far from equilibrium.
@@ -64,18 +66,41 @@ def choose(
     circle, and the row goes half a turn from a uniform point of its own arc. It then
     stays put as seldom as any exact move allows (Suwa, arXiv:2208.03935), and mixes faster.
     """
-    usual = partial(_choose, log_p, old, u, n, len(log_p) <= _UNROLLED_SLOTS)
-    return by_platform(cpu=usual, default=usual, kernel=partial(_choose, log_p, old, u, n, False))
+    is_few = len(log_p) <= UNROLLED_SLOTS
+    usual, in_a_kernel = partial(_arcs, log_p, old, is_few), partial(_arcs, log_p, old, False)
+    on_a_cpu = partial(_arcs_in_registers, log_p, old) if is_few and old.size > 1 else usual
+    ways = {"cpu": on_a_cpu, "default": usual, "kernel": in_a_kernel}
+    return by_platform(**{name: partial(_turn, arcs, old, u, n) for name, arcs in ways.items()})
 
 
-def _choose(log_p: Array, old: Array, u: Array, n: int, unrolled: bool) -> Int[Array, "*rows"]:
+class _Arcs(NamedTuple):
+    """The slots' odds and their running sums, as arrays or written out, and the row's own odds."""
+
+    odds: Array | list[Array]
+    ends: Array | list[Array]
+    own: Array | float
+
+
+def _arcs(log_p: Array, old: Array, written_out: bool) -> _Arcs:
     # Odds against the row's own slot cannot all underflow, and spare a pass for the maximum.
     own = jnp.maximum(entry(log_p, old), jnp.finfo(log_p.dtype).min)
     odds = jnp.exp(jnp.minimum(log_p - own, _LARGEST_LOG_ODDS))
-    ends = list(accumulate(odds)) if unrolled else jnp.cumsum(odds, 0)
+    return _Arcs(odds, list(accumulate(odds)) if written_out else jnp.cumsum(odds, 0), 1.0)
+
+
+def _arcs_in_registers(log_p: Array, old: Array) -> _Arcs:
+    """With no gather and no array of odds, so that a CPU's vector of rows takes one pass."""
+    each = list(log_p)
+    top = reduce(lambda a, b: lax.select(a > b, a, b), each)  # `maximum` would test for NaN too
+    odds = [quick_exp(one - top) for one in each]
+    return _Arcs(odds, list(accumulate(odds)), _among(odds, old))
+
+
+def _turn(arcs: Callable[[], _Arcs], old: Array, u: Array, n: int) -> Int[Array, "*rows"]:
+    odds, ends, own = arcs()
     total = ends[-1]
     if n <= HALF_TURN_ROWS:
-        point = _start_of(old, ends) + u + total / 2
+        point = _start_of(old, ends) + u * own + total / 2
         point = jnp.where(point > total, point - total, point)
         point = jnp.minimum(point, total)
     else:
@@ -84,15 +109,20 @@ def _choose(log_p: Array, old: Array, u: Array, n: int, unrolled: bool) -> Int[A
         new = sum(((end < point).astype(jnp.int32) for end in ends[:-1]), jnp.zeros_like(old))
     else:
         # A parallel sum need not rise with its terms, so a weightless slot is ruled out by name.
-        new = jnp.argmax((ends >= point) & (odds > 0), 0).astype(jnp.int32)
+        new = jnp.argmax((ends >= point) & (jnp.asarray(odds) > 0), 0).astype(jnp.int32)
     return jnp.where(total > 0, new, old)
 
 
 def _start_of(slot: Int[Array, "*rows"], ends: list[Array] | Array) -> Float[Array, "*rows"]:
     """Where the slot's arc begins."""
-    if not isinstance(ends, list):
-        return jnp.where(slot > 0, entry(ends, jnp.maximum(slot - 1, 0)), 0)
-    start = jnp.zeros_like(ends[0])
-    for k, end in enumerate(ends[:-1]):
-        start = jnp.where(slot > k, end, start)
-    return start
+    if isinstance(ends, list):
+        return _among([jnp.zeros_like(ends[0]), *ends[:-1]], slot)
+    return jnp.where(slot > 0, entry(ends, jnp.maximum(slot - 1, 0)), 0)
+
+
+def _among(entries: list[Array], slot: Int[Array, "*rows"]) -> Float[Array, "*rows"]:
+    """`entry`, of a table that is written out."""
+    found = entries[0]
+    for k, one in enumerate(entries[1:]):
+        found = lax.select(slot > k, one, found)
+    return found

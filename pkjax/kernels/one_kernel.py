@@ -22,19 +22,19 @@ _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 # Such a function cannot scatter, sort or call a library, so only what is known to work goes in.
 _PLAIN = frozenset(
-    """abs add and argmax argmin atan atan2 broadcast_in_dim clamp concatenate cond
-    convert_element_type copy copy_p custom_jvp_call div dynamic_slice dynamic_update_slice eq erf
-    erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt
-    max min mul ne neg not optimization_barrier or pad platform_index pow reduce_and reduce_max
-    reduce_min reduce_or reduce_sum rem reshape rsqrt scan select_n sign slice split sqrt square
-    squeeze stack stop_gradient sub tile transpose unstack while""".split()  # noqa: SIM905
+    """abs add and argmax argmin atan atan2 bitcast_convert_type broadcast_in_dim clamp concatenate
+    cond convert_element_type copy copy_p custom_jvp_call div dynamic_slice dynamic_update_slice eq
+    erf erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p
+    logistic lt max min mul ne neg not optimization_barrier or pad platform_index pow reduce_and
+    reduce_max reduce_min reduce_or reduce_sum rem reshape rsqrt scan select_n shift_left sign slice
+    split sqrt square squeeze stack stop_gradient sub tile transpose unstack while""".split()  # noqa: SIM905
 )
 
 
 def one_kernel(compute: Callable[[], Tree]) -> Tree:
     """`compute()`. On a CPU it is one function if it can be, and the chains take turns at it."""
     compute = jax.jit(compute)  # traced once
-    if not _is_plain(jax.make_jaxpr(compute)()):
+    if not can_be_one_kernel(compute):
         return compute()
     call, closed = open_closure(compute)
 
@@ -50,6 +50,10 @@ def one_kernel(compute: Callable[[], Tree]) -> Tree:
         return lax.optimization_barrier(results)[0]
 
     return by_platform(closed, cpu=sequential_vmap(marked), default=call)
+
+
+def can_be_one_kernel(compute: Callable[[], Any]) -> bool:
+    return _is_plain(jax.make_jaxpr(compute)())
 
 
 def when(needed: Bool[Array, ""], change: Callable[[Tree], Tree], value: Tree) -> Tree:

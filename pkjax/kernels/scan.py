@@ -1,7 +1,7 @@
 """The sweep that seats one row at a time, given a rule for weights and one for likelihoods."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from pkjax._arrays import narrowest_int
+from pkjax._arrays import unfused
+from pkjax._platforms import by_platform
 from pkjax.components.base import Component, Params, Rows
-from pkjax.kernels.batching import Lift, chains_last, open_closure
-from pkjax.kernels.choice import choose, entry, in_choosing_order
+from pkjax.kernels.batching import open_closure
+from pkjax.kernels.chains_last import Lift, chains_last
+from pkjax.kernels.choice import UNROLLED_SLOTS, choose, entry, in_choosing_order
 from pkjax.kernels.known import is_pinned, pin_known
 from pkjax.kernels.one_kernel import one_kernel
 from pkjax.kernels.state import State
@@ -20,8 +22,6 @@ from pkjax.kernels.state import State
 Whole = Int[Array, ""]
 Scalar = Float[Array, ""]
 Hook = Callable[[Any, Whole, Scalar], tuple[Any, Scalar]]
-
-_VECTOR_BYTES = 32
 
 
 class Rule(NamedTuple):
@@ -137,27 +137,19 @@ def _sweep(
     labels: Int[Array, "rows *chains"],
     uniforms: Float[Array, "rows *chains"],
 ) -> tuple[Int[Array, "rows *chains"], _Occupancy, Bool[Array, "*chains"]]:
-    # A vector holds more of a narrow type, but chains too few to fill one go singly.
-    fills_vectors = labels[0].size >= _VECTOR_BYTES
-    narrow = (
-        narrowest_int(max(len(labels), len(occupancy.counts))) if fills_vectors else labels.dtype
-    )
     given, real = labels, labels < len(occupancy.counts)  # any padding comes last
-    labels, occupancy = (
-        jnp.where(real, labels, 0).astype(narrow),
-        occupancy._replace(counts=occupancy.counts.astype(narrow)),
-    )
+    labels = jnp.where(real, labels, 0)
 
     def shift(
         occupancy: _Occupancy, slot: Array, change: Array | int, hook: Callable | None
     ) -> _Occupancy:
-        here = lax.broadcasted_iota(narrow, occupancy.counts.shape, 0) == slot
+        here = lax.broadcasted_iota(jnp.int32, occupancy.counts.shape, 0) == slot
         occupancy = occupancy._replace(
-            counts=occupancy.counts + jnp.where(here, jnp.asarray(change, narrow), 0)
+            counts=occupancy.counts + jnp.where(here, jnp.int32(change), 0)
         )
         if hook is None:
             return occupancy
-        count = entry(occupancy.counts, slot).astype(jnp.int32)
+        count = entry(occupancy.counts, slot)
         carry, log_mass = hook(occupancy.carry, count, entry(occupancy.log_masses, slot))
         moved = _Occupancy(occupancy.counts, jnp.where(here, log_mass, occupancy.log_masses), carry)
         return jax.tree.map(lambda new, old: jnp.where(change != 0, new, old), moved, occupancy)
@@ -174,13 +166,13 @@ def _sweep(
             occupancy, previous, jnp.minimum(row, 1), rule.on_join
         )  # none precedes row 0
         occupancy = shift(occupancy, old, -1, rule.on_leave)
-        others = jnp.minimum(occupancy.counts, 1).sum(0, dtype=narrow)
-        log_empty = rule.log_empty(occupancy.carry, others.astype(jnp.int32))
+        others = _count_occupied(occupancy.counts)
+        log_empty = rule.log_empty(occupancy.carry, others)
         alone = entry(occupancy.counts, old) == 0
         memory, log_like = likelihood.weigh(memory, row, old, alone)
         log_weights = jnp.where(occupancy.counts > 0, occupancy.log_masses, log_empty)
         log_p = likelihood.reweigh(memory, row, log_weights) + log_like
-        new = choose(log_p, old.astype(jnp.int32), u, len(labels)).astype(narrow)
+        new = choose(log_p, old, u, len(labels))
         new = jnp.where(is_pinned(u), old, new) if rule.pins else new
         memory = likelihood.settle(memory, row, old, new, alone)
         earlier = lax.dynamic_update_index_in_dim(earlier, previous, row.astype(jnp.uint32), 0)
@@ -192,8 +184,16 @@ def _sweep(
     occupancy = shift(occupancy, last, +1, rule.on_join)
     is_last = lax.broadcasted_iota(jnp.int32, labels.shape, 0) == rows - 1
     labels = jnp.where(real, jnp.where(is_last, last, jnp.roll(earlier, -1, 0)), given)
-    return (
-        labels,
-        occupancy._replace(counts=occupancy.counts.astype(jnp.int32)),
-        most == len(occupancy.counts),
-    )
+    return labels, occupancy, most == len(occupancy.counts)
+
+
+def _count_occupied(counts: Int[Array, "slots *chains"]) -> Int[Array, "*chains"]:
+    def summed() -> Array:
+        return jnp.minimum(counts, 1).sum(0, dtype=jnp.int32)
+
+    def written_out() -> Array:
+        return unfused(lambda: reduce(lax.add, (jnp.minimum(count, 1) for count in counts)))
+
+    # A CPU takes one chain at a time in a reduction, and in a sum that is fused with its reader.
+    is_worth_it = counts.ndim > 1 and len(counts) <= UNROLLED_SLOTS
+    return by_platform(cpu=written_out, default=summed) if is_worth_it else summed()

@@ -83,8 +83,10 @@ def test_the_scenes_have_births_deaths_and_overflows():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "chains"), [(61, 3), (127, 32), (2500, 32)])  # int32, int8, int16
-@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("n", "chains"),
+    [(61, 19), *(pytest.param(*c, marks=pytest.mark.thorough) for c in [(61, 3), (2500, 32)])],
+)
 def test_chains_scan_together_as_they_do_alone(n, chains):
     scenes = [scene(seed, n, 12, 3.0) for seed in range(chains)]
     together = jax.vmap(partial(sweep, None))(*jax.tree.map(lambda *a: np.stack(a), *scenes))
@@ -113,6 +115,19 @@ def test_a_choice_keeps_its_law(capacity, n, seed):
     matrix = transitions(log_p, n, points)
     np.testing.assert_allclose(p[p > 0] @ matrix, p, atol=1.01 / points)
     assert not matrix[:, p == 0].any()
+
+
+@pytest.mark.parametrize("own", [-np.inf, -300.0, 0.0])
+def test_a_row_leaves_a_hopeless_slot_and_never_enters_an_impossible_one(own):
+    log_p = np.tile(np.float32([[-np.inf], [own], [-np.inf], [100], [-np.inf]]), 4)
+    u = np.float32([2.0**-33, 0.3, 0.7, 1 - 2.0**-24])
+    for n in (10, 10**6):
+        assert jax.jit(choose, static_argnums=3)(log_p, np.full(4, 1), u, n).tolist() == [3] * 4
+
+
+def test_a_row_with_no_possible_slot_stays():
+    log_p, old = np.full((5, 2), -np.inf, np.float32), np.array([0, 3])
+    assert choose(log_p, old, np.float32([0.2, 0.9]), 10).tolist() == [0, 3]
 
 
 def test_long_data_resolve_a_chance_below_the_spacing_of_float32():

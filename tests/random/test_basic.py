@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 from pkjax.random import basic
+from pkjax.random.numerics import quick_exp
 
 KEY = jax.random.key(0)
 SIZE = 200_000
@@ -82,6 +83,19 @@ def test_the_gammas_excess_keeps_its_digits(t):
         s = mpmath.mpf(float(t))
         truth = float(3 * (mpmath.log1p(s) - s + s**2 / 2 - s**3 / 3))
     assert jax.jit(basic.log_excess)(t, np.log1p(t), 1.0) == pytest.approx(truth, 0.02, abs=0)
+
+
+def test_the_quick_exponential_errs_no_more_than_its_argument_rounds():
+    x = -np.geomspace(1e-9, 87, 10**6, dtype=np.float32)
+    errors = np.asarray(quick_exp(x)) / np.exp(x.astype(float)) - 1
+    assert (np.abs(errors) < np.finfo(np.float32).eps * (2 - x)).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_quick_exponential_is_exact_at_its_ends(dtype, x64):
+    x = np.array([0, -1e3, -1e30, -np.inf, np.nan], dtype)
+    np.testing.assert_array_equal(quick_exp(x), np.array([1, 0, 0, 0, 0], dtype), strict=True)
+    assert (np.asarray(quick_exp(np.linspace(-89, -86, 10**4, dtype=dtype))) >= 0).all()
 
 
 @pytest.mark.slow
