@@ -24,7 +24,9 @@ FOLDER_VARIABLE = "PKJAX_CACHE_DIR"
 MOST_BYTES = 2**29
 
 _SUFFIX = ".program"
+_FACTS_SUFFIX = ".program-facts"
 _DIGEST_BYTES = 32
+_PROGRAMS_OF_A_RUN = 5  # its start, three stages and their record
 
 _ahead: dict[Path, Future] = {}
 
@@ -37,7 +39,7 @@ class Loaded(NamedTuple):
 
 
 def path_for(digest: str, is_program: bool = True) -> Path:
-    return _folder() / f"{_surroundings()}-{digest}{_SUFFIX}{'' if is_program else '-facts'}"
+    return _folder() / f"{_surroundings()}-{digest}{_SUFFIX if is_program else _FACTS_SUFFIX}"
 
 
 def save_program(path: Path, program: Any, devices: list) -> None:
@@ -49,32 +51,32 @@ def save_program(path: Path, program: Any, devices: list) -> None:
 
 def load_program(path: Path, devices: list) -> Loaded | None:
     """It takes its arrays one by one, and returns a flat tuple."""
-    early = _ahead.pop(path, None)
+    if (early := _ahead.pop(path, None)) is None:
+        _give_up_guesses()
     loaded = (early and early.result()) or _load(path, devices)
     _mark_used(path)
     return loaded
 
 
 def load_ahead(devices: list) -> None:
-    """Begin to load the program that was used last, as a command is often run again much alike."""
-    with suppress(OSError, ValueError):  # the latter if there is none
+    """Begin to load the programs used last, as a command is often run again much alike."""
+    with suppress(OSError):
         own = _folder().glob(f"{_surroundings()}-*{_SUFFIX}")
-        path, thread = max(own, key=lambda path: path.stat().st_mtime), ThreadPoolExecutor(1)
-        _ahead[path] = thread.submit(_load, path, devices)
+        paths, thread = sorted(own, key=lambda path: path.stat().st_mtime), ThreadPoolExecutor(1)
+        for path in paths[-_PROGRAMS_OF_A_RUN:]:
+            _ahead[path] = thread.submit(_load, path, devices)
         thread.shutdown(wait=False)
+
+
+def _give_up_guesses() -> None:
+    while _ahead:
+        _ahead.popitem()[1].cancel()
 
 
 def read(path: Path) -> Any:
     """What was written there, or `None` if it is not there whole."""
-    try:
-        contents = path.read_bytes()
-    except OSError:
-        return None
-    digest, body = contents[:_DIGEST_BYTES], contents[_DIGEST_BYTES:]
-    if digest != _digest(path, body):
-        return None
     _mark_used(path)
-    return pickle.loads(body)
+    return _contents(path)
 
 
 def write(path: Path, value: Any) -> None:
@@ -92,7 +94,7 @@ def trim(folder: Path, *others: str) -> None:
     Besides its own, it counts those that match the patterns in `others`.
     """
     with suppress(OSError):  # another process may be trimming too
-        patterns = (f"*{_SUFFIX}*", *others)
+        patterns = (f"*{_SUFFIX}", f"*{_FACTS_SUFFIX}", *others)
         files = [(path.stat(), path) for pattern in patterns for path in folder.glob(pattern)]
         total = 0
         for facts, path in sorted(files, key=lambda file: -file[0].st_mtime):
@@ -100,9 +102,18 @@ def trim(folder: Path, *others: str) -> None:
                 path.unlink()
 
 
+def _contents(path: Path) -> Any:
+    try:
+        contents = path.read_bytes()
+    except OSError:
+        return None
+    digest, body = contents[:_DIGEST_BYTES], contents[_DIGEST_BYTES:]
+    return pickle.loads(body) if digest == _digest(path, body) else None
+
+
 def _load(path: Path, devices: list) -> Loaded | None:
     try:
-        code, (inputs, outputs), results, ids = read(path)
+        code, (inputs, outputs), results, ids = _contents(path)
         if ids != [device.id for device in devices]:
             return None
         taken, made = map(jax.tree.structure, [((0,) * inputs, {}), (0,) * outputs])

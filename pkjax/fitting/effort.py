@@ -19,6 +19,7 @@ PILOT_SECONDS = 3.0
 LONG_SECONDS = 60.0
 SLOTS_WORTH_COMPILING = 96  # compiling takes as long as a short table's whole budget
 
+_SECONDS_OF_CALLS = 1e-3  # for one sweep in stages
 _SWEEPS = (40, 6000)  # the least and the most in a default budget
 _FIRST_REVIEW = (120, 20)  # the fewest sweeps, for a short table and for one with a pilot
 _FAIR_SWEEPS = 300
@@ -34,10 +35,19 @@ class Size(NamedTuple):
     parameters: int  # of one cluster
     slots: int
 
-    def sweeps_in(self, seconds: float, chains: int) -> int:
+    @property
+    def seconds(self) -> float:
+        """Of one chain's sweep."""
         a_row = 9e-7 + 1.7e-8 * self.parameters * (0.5 + self.slots / 48)
         a_base = 2.5e-4 + 1e-8 * self.slots * self.parameters**1.5
-        sweeps = seconds / chains / (self.rows * a_row + a_base)
+        return self.rows * a_row + a_base
+
+    def repays_stages(self, chains: int, lanes: int) -> bool:
+        """Whether a lane's sweep outlasts all the lanes' calls, which Python takes in turn."""
+        return self.seconds * chains / lanes > lanes * _SECONDS_OF_CALLS
+
+    def sweeps_in(self, seconds: float, chains: int) -> int:
+        sweeps = seconds / chains / self.seconds
         # A table that is dear for its length gets up to four times as long, to reach a fair number.
         fair = 0 if self.rows > LONGEST_SHORT_TABLE else min(_FAIR_SWEEPS, 4 * sweeps)
         return int(np.clip(max(sweeps, fair), *_SWEEPS))

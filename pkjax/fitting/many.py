@@ -92,7 +92,7 @@ def fit_many(
             devices=devices,
             every_core=True,
         )
-        plan = replace(plan, batch=tuple(problems[place] for place in batch))
+        plan = replace(plan, in_stages=True, batch=tuple(problems[place] for place in batch))
         run = execute(plan, [schedule], {}, None, progress)
         if not run.finished:
             raise KeyboardInterrupt

@@ -157,7 +157,10 @@ def plan_for(choice: Choice, seed: Any, num_chains: int | None, devices: list) -
         every_core=True,
         annotation=choice.annotation,
     )
-    return (plan if is_long else replace(plan, least_growth=effort.SLOTS_WORTH_COMPILING)), sampler
+    least_growth = 1 if is_long else effort.SLOTS_WORTH_COMPILING
+    # By the padded length, so that nearby tables share their programs.
+    in_stages = _size(plan)._replace(rows=plan.rows).repays_stages(chains, plan.placement.lanes)
+    return replace(plan, in_stages=in_stages, least_growth=least_growth), sampler
 
 
 def _is_long(choice: Choice) -> bool:

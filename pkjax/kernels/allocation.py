@@ -31,7 +31,7 @@ from pkjax.kernels.one_kernel import one_kernel, when
 from pkjax.kernels.split_merge_proposal import join, take, weighted_statistics
 from pkjax.kernels.state import Report, State, count_rows, design_of
 from pkjax.model import Mixture
-from pkjax.random.basic import split, uniform
+from pkjax.random.basic import uniform
 
 Scalar = Float[Array, ""]
 Whole = Int[Array, ""]
@@ -41,7 +41,7 @@ _ORDERS = 32
 SIDES = 8  # two, and padding that fills a CPU's vector
 
 
-@effects(leaves_stale=BOTH, in_turn=True, pads=True, heeds=("known",))
+@effects(leaves_stale=BOTH, in_turn=True, ends_stage=True, pads=True, heeds=("known",))
 @dataclass(frozen=True)
 class Allocate:
     """A move that makes `attempts` tries to split or merge, for any prior and conjugate family."""
@@ -61,11 +61,8 @@ class Allocate:
         empty = family.roster(family.no_statistics(SIDES, x))
         terms_for, held = self.prior_terms(key, state, model)
         setting = _Setting(family, empty, x, design_of(state).known, terms_for)
-        plan_key, row_key = split(key)
-        plans = _plan(
-            uniform(plan_key, (2 * _CANDIDATES + 7, self.attempts), x.dtype), x, count_rows(state)
-        )
-        logits = jax.scipy.special.logit(uniform(row_key, (self.attempts, n), x.dtype))
+        u = uniform(key, (self.attempts, n + 2 * _CANDIDATES + 7), x.dtype)
+        logits, plans = jax.scipy.special.logit(u[:, :n]), _plan(u[:, n:].T, x, count_rows(state))
         start = Seating(state.labels, state.counts, held)
         attempts = partial(lax.scan, partial(_attempt, setting), start)
         (labels, counts, held), (accepted, full) = chain_by_chain(

@@ -23,7 +23,7 @@ from pkjax.model import Mixture
 from pkjax.priors.base import Exhausted, Prior, Scalar
 from pkjax.random.basic import fold_in, split, uniform
 from pkjax.random.slice import slice_step
-from pkjax.random.walk import plan_steps, take_steps
+from pkjax.random.walk import Steps, plan_steps, steps_from, take_steps
 
 Points = Float[Array, " unknowns"]  # each on the real line
 Values = dict[str, Array]
@@ -67,7 +67,7 @@ def move_unknowns(key: PRNGKeyArray, state: State, prior: Prior, n: Any) -> tupl
     return state._replace(latent=latent), {"exhausted": lost | exhausted}
 
 
-@effects(leaves_stale=("params",), binds=True, pads=True, heeds=ANY_DESIGN)
+@effects(leaves_stale=("params",), binds=True, ends_stage=True, pads=True, heeds=ANY_DESIGN)
 def update_base(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the base's unknowns given the labels, with the parameters integrated out."""
     exhausted = jnp.array(False)
@@ -109,12 +109,8 @@ def _update_family(
         return lax.fori_loop(0, counted[:, 0].sum(), add, jnp.zeros((), x.dtype))
 
     line = Line(family.hyperpriors, now, prefix)
-    plan_key, step_key = split(key)
-    reaches = _some_reaches(plan_key, line.strides()) / jnp.sqrt(state.num_clusters.astype(x.dtype))
-    walk = partial(
-        take_steps, line.density(log_evidence), line.points, plan_steps(step_key, reaches)
-    )
-    points, lost = one_kernel(walk)
+    steps = _some_steps(key, line.strides() / jnp.sqrt(state.num_clusters.astype(x.dtype)))
+    points, lost = one_kernel(partial(take_steps, line.density(log_evidence), line.points, steps))
     return line.settle(state, points), lost
 
 
@@ -157,16 +153,15 @@ class Line:
         return values, log_prior
 
 
-def _some_reaches(key: PRNGKeyArray, strides: Points) -> Float[Array, "steps unknowns"]:
+def _some_steps(key: PRNGKeyArray, strides: Points) -> Steps:
     """Steps along one unknown after another, from a random one on, each of a random size."""
     count, (shortest, longest) = len(strides), _BASE_REACHES
     steps = int(np.clip(count, *_BASE_STEPS))
-    u = uniform(key, (steps + 1,), strides.dtype)
-    turns = ((u[0] * count).astype(jnp.int32) + np.arange(steps, dtype=np.int32)) % count
-    sizes = shortest * (longest / shortest) ** u[1:]
-    return jnp.where(
-        turns[:, None] == np.arange(count, dtype=np.int32), sizes[:, None] * strides, 0
-    )
+    u = uniform(key, (3, steps + 1), strides.dtype)
+    turns = ((u[0, 0] * count).astype(jnp.int32) + np.arange(steps, dtype=np.int32)) % count
+    sizes = shortest * (longest / shortest) ** u[0, 1:]
+    is_turn = turns[:, None] == np.arange(count, dtype=np.int32)
+    return steps_from(u[1:], jnp.where(is_turn, sizes[:, None] * strides, 0))
 
 
 def _slice_each(

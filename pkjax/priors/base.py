@@ -136,6 +136,10 @@ class Prior(Module):
         """The same law, in the class whose `measure` fits these values. Runs on the host."""
         return self
 
+    def mean_clusters(self, n: int) -> float | None:
+        """The mean of K among n rows, if the host can tell it at once."""
+        return None
+
     # The law of the partition.
 
     @property

@@ -41,6 +41,14 @@ class _TwoParameter(GibbsPrior):
     def _open(self, num_clusters: Int[Array, "*k"]) -> Float[Array, "*k"]:
         return self.theta + self.sigma * num_clusters.astype(self.dtype)
 
+    def mean_clusters(self, n: int) -> float | None:
+        if self.hyperpriors:
+            return None
+        sigma, theta, mean = float(self.sigma), float(self.theta), 1.0
+        for seated in range(1, n):
+            mean += (theta + sigma * mean) / (theta + seated)
+        return mean
+
     def log_level(self, num_clusters: Int[Array, ""], n: int) -> Scalar:
         first, steps = self.theta + self.sigma, (num_clusters - 1).astype(self.dtype)
         opened = steps * jnp.log(first) + log_growth(self.sigma / first, steps)

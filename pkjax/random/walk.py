@@ -27,9 +27,12 @@ def walk(
 
 
 def plan_steps(key: PRNGKeyArray, reaches: Float[Array, "steps *point"]) -> Steps:
+    return steps_from(uniform(key, (2, len(reaches) + 1), reaches.dtype), reaches)
+
+
+def steps_from(uniforms: Float[Array, "2 turns"], reaches: Float[Array, "steps *point"]) -> Steps:
     """All the randomness of a walk. A first step of no length finds the starting height."""
-    reaches = jnp.concatenate([jnp.zeros_like(reaches[:1]), reaches])
-    jumps, tests = uniform(key, (2, len(reaches)), reaches.dtype)
+    (jumps, tests), reaches = uniforms, jnp.concatenate([jnp.zeros_like(reaches[:1]), reaches])
     return ((2 * jumps - 1) * reaches.T).T, jnp.log(tests)
 
 

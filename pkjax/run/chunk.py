@@ -67,7 +67,7 @@ class Tally(NamedTuple):
 @jax.jit
 def start_chain(kernel: Kernel, seed: Seed, index: Array, x: Rows, labels: Array) -> State:
     """One chain's first state."""
-    return kernel.init(_streams(seed, index % NUM_STARTS)[0], x, labels)
+    return kernel.init(streams_of(seed, index % NUM_STARTS)[0], x, labels)
 
 
 @partial(jax.jit, static_argnames=("mesh", "batch", "wave"))
@@ -149,7 +149,7 @@ def _in_turn(function: Callable) -> Callable:
     return lambda *chains: lax.map(lambda own: function(*own), chains)
 
 
-def _streams(seed: Seed, index: Array) -> PRNGKeyArray:
+def streams_of(seed: Seed, index: Array) -> PRNGKeyArray:
     """A chain's keys for its start, its sweeps, its weights and its new slots."""
     return split(fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), index), 4)
 
@@ -157,7 +157,7 @@ def _streams(seed: Seed, index: Array) -> PRNGKeyArray:
 def _refill_chain(
     kernel: Kernel, seed: Seed, index: Array, x: Rows, state: State, sweeps_done: Array
 ) -> State:
-    key = fold_in(fold_in(_streams(seed, index)[3], sweeps_done), kernel.capacity)
+    key = fold_in(fold_in(streams_of(seed, index)[3], sweeps_done), kernel.capacity)
     return Kernel(kernel.model, kernel.capacity, (refill_empty_slots,)).step(key, state, x)[0]
 
 
@@ -172,7 +172,7 @@ def _chunk(
     state: State,
     span: Span,
 ) -> tuple[State, Tally, Record]:
-    streams = jax.vmap(_streams, (None, 0))(seed, indices)
+    streams = jax.vmap(streams_of, (None, 0))(seed, indices)
 
     def for_all(function: Callable, each_chain: Callable, *model_and_data: Any) -> Any:
         """Traced once, both for its shapes and for the loop."""
@@ -184,7 +184,7 @@ def _chunk(
     if chosen_shape() in ("gpu", "plain"):
         both = for_all(_recorded_sweep, each_chain, kernel, x)
         return _sweep_by_sweep(both, length, streams, state, tally, span)
-    sweep, record = for_all(_sweep, each_chain, kernel, x), for_all(_record, jax.vmap, kernel)
+    sweep, record = for_all(_sweep, each_chain, kernel, x), for_all(record_draw, jax.vmap, kernel)
     return _draw_by_draw(sweep, record, length, streams, state, tally, span)
 
 
@@ -248,7 +248,7 @@ def _recorded_sweep(
     def both() -> tuple[State, Tally, Record]:
         moved, counted, rates = _sweep(span, kernel, x, for_sweeps, state, tally)
         own = span._replace(keep=span.keep & (counted.sweeps % span.thin == 0))
-        return moved, *_record(own, kernel, for_weights, moved, counted, rates)
+        return moved, *record_draw(own, kernel, for_weights, moved, counted, rates)
 
     return fused(both)
 
@@ -257,10 +257,14 @@ def _sweep(
     span: Span, kernel: Kernel, x: Rows, stream: PRNGKeyArray, state: State, tally: Tally
 ) -> tuple[State, Tally, dict[str, Array]]:
     state, info = kernel.step(fold_in(stream, span.sweeps_done + tally.sweeps), state, x)
+    return state, count_sweep(tally, info, state), rates_of(info, state.log_masses.dtype)
+
+
+def count_sweep(tally: Tally, info: Info, state: State) -> Tally:
     over_work_limit = (
         tally.over_work_limit if info.over_work_limit is None else info.over_work_limit
     )
-    tally = Tally(
+    return Tally(
         sweeps=tally.sweeps + 1,
         peak_clusters=jnp.maximum(tally.peak_clusters, info.num_clusters),
         exhausted=tally.exhausted + info.exhausted.astype(jnp.int32),
@@ -268,10 +272,9 @@ def _sweep(
         over_work_limit=over_work_limit,
         not_finite=_not_finite(state),
     )
-    return state, tally, _rates(info, state.log_masses.dtype)
 
 
-def _rates(info: Info, dtype: np.dtype) -> dict[str, Array]:
+def rates_of(info: Info, dtype: np.dtype) -> dict[str, Array]:
     rates = {
         name: value
         for name, value in (info._asdict() | info.extras).items()
@@ -292,7 +295,7 @@ def _not_finite(state: State) -> Bool[Array, ""]:
     return found
 
 
-def _record(
+def record_draw(
     span: Span,
     kernel: Kernel,
     stream: PRNGKeyArray,

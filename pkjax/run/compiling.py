@@ -12,6 +12,7 @@ from pkjax.run.launches import count_launches
 from pkjax.run.memory import Need, least_free, wave_that_fits
 from pkjax.run.plan import Plan, shape_for_states, tracing
 from pkjax.run.programs import Meanwhile, compiled
+from pkjax.run.stages import Staged
 
 SMALL_PROGRAM_BYTES = 2**23  # below this, a program's true size is not worth the wait
 
@@ -47,7 +48,12 @@ class Compiler:
 
     def for_chunks(self, arguments: tuple) -> Any:
         """The program of a chunk. Where Pallas fails on it, plain JAX takes over."""
-        length = self._plan.chunk_length(self._capacity)
+        plan = self._plan
+        if plan.in_stages and self._placement.mesh is None and self._in_turn(arguments):
+            with plan.compiling, tracing(plan.problem, self.shape):
+                options = cpu_options(in_turn=True, rows=plan.rows)
+                return Staged.compiled(in_lane(arguments, 0), bool(plan.batch), options)
+        length = plan.chunk_length(self._capacity)
         static: dict[str, Any] = {"length": length, "in_turn": self._in_turn(arguments)}
         try:
             program = self._fitting(run_chunk, arguments, self.shape, **static)

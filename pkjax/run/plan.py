@@ -26,7 +26,7 @@ from pkjax.run.memory import DEFAULT_BUDGET, Footprint, Need, least_free, wave_t
 from pkjax.run.padding import pad_rows, rows_on_devices
 from pkjax.run.placement import Placement, as_devices, outside_any_mesh
 from pkjax.run.programs import remembered
-from pkjax.run.slots import FEWEST_SLOTS, capacity_above, capacity_with_room
+from pkjax.run.slots import FEWEST_SLOTS, capacity_above, capacity_foreseen, capacity_with_room
 from pkjax.run.starts import Init, as_init, for_layout, most_clusters
 from pkjax.run.stopwatch import Stopwatch
 
@@ -54,6 +54,8 @@ class Plan:
     unknowns: dict[str, Any] | None = None  # each chain's first values, if not the usual ones
     # Problems that share the chains equally, of which `problem` is the longest. Else it has all.
     batch: tuple[Problem, ...] = ()
+    foreseen: int = 0  # slots to start with instead, if more; a checkpoint does not depend on it
+    in_stages: bool = False  # whether a sweep is worth several calls, for compiling sooner
     least_growth: int = 1  # the fewest slots that are worth compiling anew for
 
     @property
@@ -139,7 +141,8 @@ def make_plan(
             num_chains //= 2
     placement = Placement(devices, num_chains, every_core)
     sizes = (first, least, placement, footprint, rows, budget)
-    plan = Plan(problem, factory, seed, init, *sizes, compiling)
+    foreseen = capacity_foreseen(model.prior, len(problem.x)) if capacity is None else 0
+    plan = Plan(problem, factory, seed, init, *sizes, compiling, foreseen=foreseen)
     wave_that_fits(plan.need(first), least_free(placement), first, placement)  # or else refuse
     return plan
 

@@ -7,10 +7,10 @@ import os
 import pickle
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -24,28 +24,39 @@ from pkjax.run.signature import Signature, signature
 MOST_IN_MEMORY = 16  # of each function
 
 T = TypeVar("T")
-Meanwhile = Callable[[Any], None] | None
+Meanwhile = Callable[[Any], Any] | None
 
-_shapes_seen: dict[Callable, set] = {}
+_in_memory: dict[Callable, tuple[Any, set]] = {}  # each function on arrays, and its shapes so far
 _loaded: OrderedDict[str, Any] = OrderedDict()
 _usual_thresholds: list[float] = []  # one for each compilation now kept out of JAX's cache
 _thresholds_lock = threading.Lock()
 
 
-class _Kept(NamedTuple):
-    """A program that takes its arrays in a signature's order."""
+class _Form(NamedTuple):
+    """All of a call but its arrays."""
 
-    program: Any
-    order: list[int]
+    structure: Any
+    order: Sequence[int]
+    static: tuple
+
+
+class Program(NamedTuple):
+    """Compiled code that takes its arguments' arrays one by one, in a signature's order.
+
+    So an argument that is slow to flatten may be given as a list of its leaves.
+    """
+
+    code: Any
+    order: Sequence[int]
     results: Any  # their structure
 
     def __call__(self, *arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments)
-        made = self.program(*(leaves[place] for place in self.order))
+        made = self.code(*(leaves[place] for place in self.order))
         return jax.tree.unflatten(self.results, jax.tree.leaves(made))
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self.program, name)
+        return getattr(self.code, name)
 
 
 def compiled(
@@ -54,38 +65,41 @@ def compiled(
     static: dict[str, Any],
     options: dict,
     meanwhile: Meanwhile = None,
-) -> Any:
+) -> Program:
     """The jitted `function`'s program, for arguments of these shapes and places.
 
     If it must be compiled, a thread does that while `meanwhile` is given its results' shapes.
     """
     # The mesh shows in the arguments' places.
     settings = {name: value for name, value in static.items() if name != "mesh"}
-    if (found := _on_disk(arguments, function.__name__, settings, options)) is None:
-        _bound_memory(function, arguments, static)
-        lowered = function.lower(*arguments, **static)
-        return _beside(partial(lowered.compile, known(options)), meanwhile, lowered)
-    (key, order), (leaves, structure) = found, jax.tree.flatten(arguments)
-
-    def kept_by_pkjax(*arrays: Any) -> Any:
-        as_leaves = [arrays[turn] for turn in np.argsort(order)]
-        return function.__wrapped__(*jax.tree.unflatten(structure, as_leaves), **static)
-
-    arrays = tuple(leaves[i] for i in order)
-    path, mesh = _cache.path_for(key), static["mesh"]
+    leaves, structure = jax.tree.flatten(arguments)
+    found = _on_disk(arguments, function.__name__, settings, options)
+    order = range(len(leaves)) if found is None else tuple(found.order)
+    form, arrays = _Form(structure, order, tuple(static.items())), [leaves[i] for i in order]
+    if found is None:
+        lowered = _within_memory(function, form, arrays).lower(form, *arrays)
+        code = _beside(partial(lowered.compile, known(options)), meanwhile, lowered)
+        return Program(code, order, lowered.out_tree)
+    key, path, mesh = found.digest, _cache.path_for(found.digest), static["mesh"]
     devices = [*(mesh.devices.flat if mesh else arrays[-1].devices())]
     if key in _loaded:
         _loaded.move_to_end(key)
     elif stored := _cache.load_program(path, devices):
         _loaded[key] = stored.program, pickle.loads(stored.results)
     else:
-        lowered = jax.jit(kept_by_pkjax).lower(*arrays)
+        lowered = _on_arrays(function, "kept_by_pkjax").lower(form, *arrays)
         compile_it = partial(_compile_and_save, path, lowered, options, devices)
         _loaded[key] = _beside(compile_it, meanwhile, lowered), lowered.out_tree
-    program, results = _loaded[key]
+    code, results = _loaded[key]
     if len(_loaded) > MOST_IN_MEMORY:
         _loaded.popitem(last=False)
-    return _Kept(program, order, results)
+    return Program(code, order, results)
+
+
+def compiled_together(first: Callable[[Meanwhile], T], *rest: Callable[[Meanwhile], T]) -> list[T]:
+    """Some programs, each of which is traced while those before it compile."""
+    others = cache(lambda: compiled_together(*rest) if rest else [])
+    return [first(lambda _: others()), *others()]
 
 
 def remembered(function: Callable[..., T], *arguments: Any) -> T:
@@ -115,15 +129,25 @@ def _beside(compile_it: Callable[[], Any], meanwhile: Meanwhile, lowered: Any) -
         return program.result()
 
 
-def _bound_memory(function: Any, arguments: tuple, static: dict[str, Any]) -> None:
-    """JAX keeps thousands of programs, at tens of megabytes each."""
-    leaves, structure = jax.tree.flatten(arguments)
-    shapes = structure, tuple(map(jax.typeof, leaves)), tuple(static.items())
-    seen = _shapes_seen.setdefault(function, set())
+def _on_arrays(function: Any, name: str) -> Any:
+    def flat(form: _Form, *arrays: Any) -> Any:
+        arguments = jax.tree.unflatten(form.structure, [arrays[i] for i in np.argsort(form.order)])
+        return function.__wrapped__(*arguments, **dict(form.static))
+
+    flat.__name__ = name
+    return jax.jit(flat, static_argnums=0)
+
+
+def _within_memory(function: Any, form: _Form, arrays: list) -> Any:
+    """The function on arrays. Left alone, JAX keeps thousands of programs, at tens of megabytes."""
+    if function not in _in_memory:
+        _in_memory[function] = _on_arrays(function, function.__name__), set()
+    (flat, seen), shapes = _in_memory[function], (form, tuple(map(jax.typeof, arrays)))
     if shapes not in seen and len(seen) >= MOST_IN_MEMORY:
-        function.clear_cache()
+        flat.clear_cache()
         seen.clear()
     seen.add(shapes)
+    return flat
 
 
 def _compile_and_save(path: Path, lowered: Any, options: dict, devices: list) -> Any:

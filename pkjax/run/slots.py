@@ -8,8 +8,12 @@ import numpy as np
 
 from pkjax.kernels.samplers import DEFAULT_CAPACITY
 from pkjax.kernels.state import BY_SLOT, State
+from pkjax.priors.base import Prior
 
 FEWEST_SLOTS = 16
+
+_MOST_ROWS_FORESEEN = 512
+_MOST_SLOTS_FORESEEN = 96
 
 
 def capacity_above(num_clusters: int) -> int:
@@ -23,6 +27,17 @@ def capacity_above(num_clusters: int) -> int:
 def capacity_with_room(num_clusters: int) -> int:
     """A capacity that chains which have peaked at `num_clusters` will seldom fill."""
     return capacity_above(with_room(num_clusters) - 1)
+
+
+def capacity_foreseen(prior: Prior, n: int) -> int:
+    """The slots to start short data with, where the prior would outgrow the usual number.
+
+    Spare slots then cost less than compiling again. A posterior seldom has many more clusters.
+    """
+    mean = prior.mean_clusters(n) if n <= _MOST_ROWS_FORESEEN else None
+    if mean is None or mean < DEFAULT_CAPACITY:
+        return 0
+    return min(capacity_with_room(int(1.25 * mean)), capacity_above(n), _MOST_SLOTS_FORESEEN)
 
 
 def with_room(num_clusters: int) -> int:

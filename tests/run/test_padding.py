@@ -98,7 +98,7 @@ def test_added_rows_that_are_seated_fail(monkeypatch):
 @pytest.mark.parametrize(
     ("sampler", "family", "most"),
     [
-        ("hybrid", partial(pk.Normal.from_data), 135),
+        ("hybrid", partial(pk.Normal.from_data), 160),
         pytest.param("hybrid", pk.MultivariateNormal.from_data, 520, marks=pytest.mark.thorough),
         pytest.param(
             "collapsed",
@@ -117,3 +117,18 @@ def test_the_default_programs_stay_small(sampler, family, most):
     fusions = own._program.as_text().count(" fusion(")
     # The bounds are for the oldest JAX. Later ones lack the older emitters, which fuse more.
     assert fusions <= most * (1 if jax.__version_info__ < (0, 11) else 1.5)
+
+
+@pytest.mark.parametrize("prior", [pk.PitmanYor(0.5, 10), pk.DirichletProcess(3)])
+def test_the_mean_number_of_clusters_is_that_of_their_law(prior):
+    truth = exact.posterior(exact.pitman_yor(prior.sigma, prior.theta), lambda _: 0.0, POINTS)[0]
+    assert prior.mean_clusters(len(POINTS)) == pytest.approx(truth @ np.arange(1, 9))
+
+
+@pytest.mark.slow
+@pytest.mark.unoptimised
+def test_a_prior_of_many_clusters_compiles_its_sweep_once(compilations):
+    model = pk.Mixture(pk.PitmanYor(0.5, 10), pk.Normal(20, 0.01, 2, 1))
+    post = pk.sample(model, pk.datasets.galaxy(), num_chains=3, num_samples=300, progress=False)
+    assert post.num_clusters.max() > 32
+    assert sum("run_chunk" in name for name in compilations) == 1

@@ -53,14 +53,23 @@ def test_a_damaged_or_misplaced_file_is_compiled_again(folder, damage):
     assert (call(), call(), len(TRACES)) == ([1, 4, 9], [1, 4, 9], 3)
 
 
-def test_the_last_program_is_loaded_ahead_and_serves_only_its_own_call(folder):
+def test_the_last_programs_are_loaded_ahead_and_each_serves_its_own_call(folder):
     _cache.load_ahead(jax.devices()[:1])  # with nothing there
-    call()
+    call(), call(3)
     _cache.load_ahead(jax.devices()[:1])
-    ((path, early),) = _cache._ahead.items()
-    early.result()
-    path.unlink()
+    for path, early in _cache._ahead.items():
+        early.result()
+        path.unlink()
     assert (call(3), call(), len(TRACES)) == ([1, 8, 27], [1, 4, 9], 2)
+
+
+def test_a_wrong_guess_is_neither_kept_nor_marked_as_used(folder):
+    call()
+    (path,) = folder.iterdir()
+    os.utime(path, (0, 0))
+    _cache.load_ahead(jax.devices()[:1])
+    _cache._ahead[path].result()
+    assert (call(3), _cache._ahead, path.stat().st_mtime) == ([1, 8, 27], {}, 0)
 
 
 def test_a_program_of_another_machine_is_not_loaded_ahead(folder, monkeypatch):
@@ -124,7 +133,7 @@ def test_a_run_from_the_disk_traces_nothing(folder, monkeypatch):
 
 def test_programs_in_memory_are_bounded(monkeypatch):
     monkeypatch.setattr(programs, "MOST_IN_MEMORY", 2)
-    monkeypatch.setattr(programs, "_shapes_seen", {})
+    monkeypatch.setattr(programs, "_in_memory", {})
     TRACES.clear()
     for n in (5, 6, 5, 7, 5):
         call(n=n)

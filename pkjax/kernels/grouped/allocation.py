@@ -20,7 +20,13 @@ from pkjax.priors.weights import Surplus
 from pkjax.random.basic import fold_in, split, uniform
 
 
-@effects(needs=("masses",), leaves_stale=("params",), in_turn=True, heeds=("groups", "known"))
+@effects(
+    needs=("masses",),
+    leaves_stale=("params",),
+    in_turn=True,
+    ends_stage=True,
+    heeds=("groups", "known"),
+)
 @dataclass(frozen=True)
 class AllocateInGroups(Allocate):
     """A split first cuts the cluster's shared weight at a uniform point, then deals the rows."""
