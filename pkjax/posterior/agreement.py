@@ -1,18 +1,18 @@
 """Whether the chains tell the same story of the clusters, and on which rows they do not."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from pkjax.posterior.contingency import LOSSES, Ensemble, Labels
+from pkjax.posterior.contingency import LOSSES, Ensemble, Labels, in_order_of_appearance, rand_index
 from pkjax.posterior.draws import Draws
-from pkjax.posterior.hedging import unhedged
-from pkjax.posterior.search import Search
+from pkjax.posterior.search import quick_search
+from pkjax.posterior.showing import Showing
 
 _DRAWS = 320  # over all the chains
 _ROWS = 1500  # on which the halves' clusterings are compared
-_STARTS = 3
 _GAP = 0.5  # between two chains' mean overlaps, for a row in dispute
 
 
@@ -29,7 +29,7 @@ class Agreement(NamedTuple):
     disputed: Int[np.ndarray, " some"]
 
 
-def agreement(draws: Draws) -> Agreement:
+def agreement(draws: Draws, showing: Showing) -> Agreement:
     """Of the chains, or of the two halves of a lone chain."""
     labels = draws.labels
     if len(labels) == 1:
@@ -40,7 +40,8 @@ def agreement(draws: Draws) -> Agreement:
     rows = np.sort(np.random.default_rng(0).choice(n, min(n, _ROWS), replace=False))
     some, order = labels[..., rows], np.arange(chains)
     halvings = [order % 2 == 0, *[order < chains // 2] * (chains > 2)]
-    index = min(adjusted_rand(_central(some[half]), _central(some[~half])) for half in halvings)
+    central = partial(_central, showing=showing.of_rows(rows))
+    index = min(adjusted_rand(central(some[half]), central(some[~half])) for half in halvings)
     # Against each of two draws, since any one would hide a dispute between two others.
     references = labels[0, -1], labels[-1, -1]
     gaps = [np.ptp([_overlaps(own, one).mean(0) for own in labels], axis=0) for one in references]
@@ -55,19 +56,13 @@ def adjusted_rand(a: Labels, b: Labels) -> float:
         sizes = np.unique(labels, return_counts=True)[1]
         return float(sizes @ (sizes - 1.0))
 
-    in_a, in_b, in_both = pairs(a), pairs(b), pairs(a * (b.max() + 1.0) + b)
-    by_chance = in_a * in_b / max(len(a) * (len(a) - 1), 1)
-    most = (in_a + in_b) / 2 - by_chance
-    return (in_both - by_chance) / most if most > 0 else 1.0
+    return float(rand_index(pairs(a), pairs(b), pairs(a * (b.max() + 1.0) + b), len(a)))
 
 
-def _central(labels: Int[np.ndarray, "chain draw rows"]) -> Labels:
-    """A quick search for the best clustering."""
-    drawn = labels.reshape(-1, labels.shape[-1])
-    search = Search(Ensemble(np.ascontiguousarray(drawn.T), np.ones(len(drawn))), LOSSES["vi"])
-    starts = [0 * drawn[0], *drawn[np.linspace(0, len(drawn) - 1, _STARTS).astype(int)]]
-    best = min(map(search.descend, starts), key=lambda found: found.cost)
-    return unhedged(search.ensemble, best.labels, best.table)[0]
+def _central(labels: Int[np.ndarray, "chain draw rows"], showing: Showing) -> Labels:
+    drawn = in_order_of_appearance(labels.reshape(-1, labels.shape[-1]))
+    ensemble = Ensemble(np.ascontiguousarray(drawn.T), np.ones(len(drawn)))
+    return showing.find(ensemble, LOSSES["vi"], quick_search)[0]
 
 
 def _overlaps(drawn: Int[np.ndarray, "draw rows"], other: Labels) -> Float[np.ndarray, "draw rows"]:

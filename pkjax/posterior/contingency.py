@@ -5,7 +5,7 @@ candidate's clusters and a column for each cell, so nothing is of size rows x ro
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -60,6 +60,15 @@ class Ensemble:
         _, first, counts = np.unique(whole, return_index=True, return_counts=True)
         return cls(np.ascontiguousarray(labels[first].T), counts)
 
+    def some(self, draws: np.ndarray, most: int) -> Int[np.ndarray, "some rows"]:
+        """The labels of up to `most` of `draws`, evenly spaced."""
+        return self.labels[:, draws[:: -(-len(draws) // most)]].T.astype(int)
+
+    def with_table(self, labels: np.ndarray) -> tuple[Labels, Table]:
+        """A clustering, numbered from zero, and its table."""
+        labels = np.unique(labels, return_inverse=True)[1]
+        return labels, self.table(labels, labels.max() + 1)
+
     def cells(self, rows: np.ndarray | slice) -> Int[np.ndarray, "rows draws"]:
         """The cell that holds each of `rows` in each draw."""
         return np.add(self.labels[rows], self._first_cell, dtype=np.int32)
@@ -104,6 +113,13 @@ class Ensemble:
         theirs = np.bincount(self.cell_draw, loss.term(table.sum(0)) - 2 * overlaps)
         ours = loss.term(np.bincount(labels)).sum()
         return np.maximum(ours + theirs, 0) / loss.scale(self.num_rows)
+
+
+def rand_index(in_one: Any, in_other: Any, in_both: Any, n: int) -> np.ndarray:
+    """From the ordered pairs of `n` rows that two clusterings join, adjusted for chance."""
+    by_chance = in_one * in_other / max(n * (n - 1.0), 1)
+    room = np.asarray((in_one + in_other) / 2 - by_chance)
+    return np.divide(in_both - by_chance, room, np.ones_like(room), where=room > 0)
 
 
 def indicators(columns: Int[np.ndarray, "rows ones"], width: int) -> Table:

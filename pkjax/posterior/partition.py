@@ -1,12 +1,9 @@
 """One best clustering, and how far the draws stray from it."""
 
-from functools import partial
-
 import numpy as np
 from jaxtyping import Float
 
 from pkjax.posterior.atoms import Sampled
-from pkjax.posterior.classes import kept_apart
 from pkjax.posterior.clustering import Clustering, CredibleBall
 from pkjax.posterior.columns import columns_of
 from pkjax.posterior.contingency import (
@@ -18,40 +15,25 @@ from pkjax.posterior.contingency import (
     in_order_of_appearance,
 )
 from pkjax.posterior.draws import Draws, blocks
-from pkjax.posterior.hedging import unhedged
-from pkjax.posterior.search import search, search_at_size
-from pkjax.posterior.strays import without_strays
+from pkjax.posterior.search import search
+from pkjax.posterior.showing import Showing
 
 
 def best_clustering(
-    draws: Draws,
     sampled: Sampled,
     loss: str,
     prob: float,
     max_draws: int | None,
-    size: int | None = None,
-    hedges: bool = True,
-    known: np.ndarray | None = None,
+    draws: Draws,
+    showing: Showing,
 ) -> Clustering:
-    """The clustering of least expected `loss`, with a credible ball that holds `prob`.
-
-    With a `size`, it has that many clusters. Without `hedges`, doubtful rows are not set apart, and
-    clusters with a doubtful border are not run together. Each class of the `known` rows has a
-    cluster of its own.
-    """
+    """The clustering of least expected `loss`, with a credible ball that holds `prob`."""
     if not isinstance(loss, str) or loss not in LOSSES:
         raise ValueError(f"loss must be {' or '.join(map(repr, LOSSES))}, but is {loss!r}.")
     if max_draws is None:
         max_draws = _affordable_draws(draws.labels.shape[-1])
     ensemble = Ensemble.of(draws, max_draws)
-    find = search if size is None else partial(search_at_size, size=size)
-    labels, table, _ = find(ensemble, LOSSES[loss])
-    if known is not None and (apart := kept_apart(ensemble, labels, known)).any():
-        labels, table = apart, ensemble.table(apart, apart.max() + 1)
-    if size is None and not hedges:
-        labels, table = without_strays(ensemble, labels, table, known)
-        if known is None:
-            labels, table = unhedged(ensemble, labels, table)
+    labels, table = showing.find(ensemble, LOSSES[loss], search)
     distances = ensemble.distances(labels, table, LOSSES[loss])
     return Clustering(
         labels=_largest_first(labels),

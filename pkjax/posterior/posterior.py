@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
+    from pkjax.posterior.showing import Showing
     from pkjax.posterior.verdict import Verdict
 
 _MOST_POINTWISE = 2**28  # values in the table of every row's log-likelihood in every draw
@@ -425,13 +426,17 @@ class Posterior:
 
         if max_draws is None and self.run.fit:  # whose wait should be for the chains
             max_draws = int(np.clip(2**20 // len(self.data), 100, 1000))
-        best = partial(best_clustering, sampled=self._sampled, loss=loss, prob=as_probability(prob))
-        best = partial(best, hedges=not self.run.fit, known=self._known)
-        asked = self.run.fit and self.model.prior.most_clusters
-        of_components = partial(best, self._draws, max_draws=max_draws, size=asked)
+        best = partial(best_clustering, self._sampled, loss, as_probability(prob), max_draws)
+        of_components = partial(best, *self._to_show(merged=False))
         if not self._merges(merge):
             return of_components()
-        return replace(best(self._merged, max_draws=max_draws), _unmerged=of_components)
+        return replace(best(*self._to_show(merged=True)), _unmerged=of_components)
+
+    def _to_show(self, merged: bool) -> tuple[Draws, "Showing"]:
+        from pkjax.posterior.showing import Showing
+
+        size = self.model.prior.most_clusters if self.run.fit and not merged else None
+        return self._merged if merged else self._draws, Showing(size, not self.run.fit, self._known)
 
     def predict(
         self,
@@ -703,7 +708,8 @@ class Posterior:
 
         some = self._draws.thinned(None, -(-len(self.stored_draws) // _JUDGED_DRAWS))
         densities = merging.log_densities(some, *self._working(_JUDGED_ROWS))
-        return Verdict.of(self._merged if self._merges(None) else self._draws, densities)
+        draws, showing = self._to_show(self._merges(None))
+        return Verdict.of(draws, densities, showing)
 
     @cached_property
     def _default_clustering(self) -> Clustering:

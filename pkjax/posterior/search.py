@@ -24,6 +24,7 @@ from pkjax.posterior.draws import blocks
 _SCOUT_ROWS = 1000
 _SCOUT_LABELS = 2**16  # rows times draws
 _STARTS = 8
+_QUICK_STARTS = 3
 _SHAKES = 16
 _FINALISTS = 4
 _FINAL_LABELS = 2**22  # rows times draws, over all the finalists
@@ -59,17 +60,23 @@ def search(ensemble: Ensemble, loss: Loss) -> Candidate:
     return min(ends, key=lambda end: end.cost)
 
 
-def search_at_size(ensemble: Ensemble, loss: Loss, size: int) -> Candidate:
-    """The same among clusterings of `size` clusters, or of as many as any draw has.
+def quick_search(ensemble: Ensemble, loss: Loss) -> Candidate:
+    """The same from only a few starts."""
+    starts = ensemble.some(np.arange(ensemble.num_draws), _QUICK_STARTS)
+    ends = map(Search(ensemble, loss).descend, [0 * starts[0], *starts])
+    return min(ends, key=lambda end: end.cost)
 
-    Where the draws part the rows in several ways, the best of any size would hedge between them.
+
+def at_size(ensemble: Ensemble, loss: Loss, best: Candidate, size: int) -> Candidate:
+    """The best clustering of `size` clusters, or of as many as any draw has.
+
+    Where the draws part the rows in several ways, the `best` of any size would hedge between them.
     """
     size = min(size, int(ensemble.num_clusters.max()))
-    if (best := search(ensemble, loss)).table.shape[0] == size:
-        return best
     draws = np.flatnonzero(ensemble.num_clusters == size)
-    starts = ensemble.labels[:, draws[:: -(-len(draws) // (_STARTS + _SHAKES))]].T.astype(int)
-    return Search(ensemble, loss).keep_size(starts)
+    if best.table.shape[0] == size:
+        return best
+    return Search(ensemble, loss).keep_size(ensemble.some(draws, _STARTS + _SHAKES))
 
 
 def _identity(candidate: Candidate) -> bytes:
@@ -113,8 +120,7 @@ class Search:
 
     def descend(self, labels: Labels) -> Candidate:
         """The local optimum below `labels`."""
-        labels = np.unique(labels, return_inverse=True)[1]
-        current = self._candidate(labels, self.ensemble.table(labels, labels.max() + 1))
+        current = self._candidate(*self.ensemble.with_table(labels))
         passed = []
         # Most descents soon meet the path of an earlier one.
         while (place := _identity(current)) not in self._ends:

@@ -15,6 +15,7 @@ from pkjax.posterior.agreement import Agreement, agreement
 from pkjax.posterior.convergence import Vectors
 from pkjax.posterior.diagnosis import CLUSTERING, Diagnostic, pair_traces
 from pkjax.posterior.draws import Draws
+from pkjax.posterior.showing import Showing
 
 DENSITY = "density"
 
@@ -50,13 +51,13 @@ class Verdict(NamedTuple):
     draws: int
 
     @classmethod
-    def of(cls, clusters: Draws, log_densities: Vectors) -> "Verdict":
+    def of(cls, clusters: Draws, log_densities: Vectors, showing: Showing) -> "Verdict":
         rhats = {
             CLUSTERING: convergence.pooled_rhat(pair_traces(clusters)[0]),
             DENSITY: _rhat_of_densities(log_densities),
         }
         _, stored, rows = clusters.labels.shape
-        return cls(agreement(clusters), rhats, rows, stored)
+        return cls(agreement(clusters, showing), rhats, rows, stored)
 
     @property
     def is_steady(self) -> bool:

@@ -9,10 +9,11 @@ from sklearn.metrics import adjusted_rand_score
 
 import pkjax as pk
 from pkjax.components.outline import Bells, LevelShares
-from pkjax.posterior.agreement import adjusted_rand
+from pkjax.posterior.agreement import adjusted_rand, agreement
 from pkjax.posterior.draws import Fitted
 from pkjax.posterior.merging import VALLEY, join
 from pkjax.posterior.misfit import find_misfits
+from pkjax.posterior.showing import Showing
 from pkjax.posterior.verdict import Verdict
 from tests.posterior.made import from_labels
 
@@ -88,7 +89,7 @@ def test_a_family_with_no_centres_cannot_be_merged():
 
 def verdict(labels, densities=None):
     densities = RANDOM.normal(size=(*labels.shape[:2], 5)) if densities is None else densities
-    return Verdict.of(from_labels(labels)._draws, densities)
+    return Verdict.of(from_labels(labels)._draws, densities, Showing(hedges=False))
 
 
 def noisy_chains():
@@ -142,3 +143,11 @@ def test_a_number_of_clusters_that_was_asked_for_is_kept_to():
     assert from_labels(labels, None, mixture).partition().num_clusters == 1
     asked = from_labels(labels, None, mixture, fit=Fitted({}, merge=False, budget=5)).partition()
     assert max(adjusted_rand(asked.labels, cut) for cut in labels[:, 0]) == 1
+
+
+def test_steadiness_is_judged_on_a_clustering_of_the_size_that_was_asked_for():
+    """Every draw cuts its own few rows off, so one cluster is steady and two are not."""
+    labels = (np.random.default_rng(0).random((8, 40, 120)) < 0.1).astype(int)
+    draws = from_labels(labels)._draws
+    assert agreement(draws, Showing(hedges=False)).index == 1
+    assert agreement(draws, Showing(size=2, hedges=False)).index < 0.9
