@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-Gram = Float[np.ndarray, "*draws slots slots slots"]
+Squares = Float[np.ndarray, "*draws slots slots"]
+Pairs = Int[np.ndarray, " pairs"]
 
 
 class Bells(NamedTuple):
@@ -24,7 +25,7 @@ class Bells(NamedTuple):
         whitener = np.broadcast_to(1 / np.asarray(scale), loc.shape).reshape(len(loc), -1)
         return cls(loc.reshape(len(loc), -1), whitener, rows.reshape(len(rows), -1))
 
-    def take(self, slots: Int[np.ndarray, "*draws slots"]) -> "Bells":
+    def take(self, slots: Int[np.ndarray, "*draws slots"] | tuple) -> "Bells":
         return Bells(self.loc[slots], self.whitener[slots], self.rows)
 
     @property
@@ -41,14 +42,18 @@ class Bells(NamedTuple):
         roots = self.whitener.diagonal(0, -2, -1) if self._is_joint else self.whitener
         return np.log(roots).sum(-1)
 
-    def gram(self) -> Gram:
-        """At [m, k, l], the product of the offsets of centres k and l from m, in m's own widths."""
-        offsets = self._whitened(self.loc)
-        return offsets @ offsets.mT
+    def squares(self) -> Squares:
+        """At [m, k], the squared distance of centre k from m, in m's own widths."""
+        return _squared(self._whitened(self.loc))
+
+    def squares_between(self, first: Pairs, second: Pairs) -> Float[np.ndarray, "slots pairs"]:
+        """For one draw, the squared distance between two centres, in each cluster's widths."""
+        gaps = self.loc[first].astype(float) - self.loc[second]
+        return _squared(self._replace(loc=0 * self.loc)._whitened(gaps))
 
     def log_densities(self) -> Float[np.ndarray, "*draws slots rows"]:
         """Up to a constant. A missing cell is put at the cluster's centre."""
-        return self.log_heights()[..., None] - (self._whitened(self.rows) ** 2).sum(-1) / 2
+        return self.log_heights()[..., None] - _squared(self._whitened(self.rows)) / 2
 
 
 class LevelShares(NamedTuple):
@@ -60,16 +65,18 @@ class LevelShares(NamedTuple):
     log_probs: Float[np.ndarray, "*draws slots columns levels"]
     rows: Float[np.ndarray, "rows columns"]
 
-    def take(self, slots: Int[np.ndarray, "*draws slots"]) -> "LevelShares":
+    def take(self, slots: Int[np.ndarray, "*draws slots"] | tuple) -> "LevelShares":
         return LevelShares(self.log_probs[slots], self.rows)
 
     def log_heights(self) -> Float[np.ndarray, "*draws slots"]:
         return np.zeros(self.log_probs.shape[:-2])
 
-    def gram(self) -> Gram:
+    def squares(self) -> Squares:
         roots = np.exp(self.log_probs.astype(float) / 2).swapaxes(-3, -2)
-        squares = -8 * np.log(np.clip(roots @ roots.mT, 1e-300, 1)).sum(-3)
-        return (squares[..., None] + squares[..., None, :] - squares[..., None, :, :]) / 2
+        return -8 * np.log(np.clip(roots @ roots.mT, 1e-300, 1)).sum(-3)
+
+    def squares_between(self, first: Pairs, second: Pairs) -> Float[np.ndarray, "1 pairs"]:
+        return self.squares()[None, first, second]
 
     def log_densities(self) -> Float[np.ndarray, "*draws slots rows"]:
         columns, codes = np.arange(self.rows.shape[1]), np.nan_to_num(self.rows).astype(int)
@@ -77,3 +84,7 @@ class LevelShares(NamedTuple):
 
 
 Outline = list[Bells | LevelShares]
+
+
+def _squared(vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("...d,...d", vectors, vectors)

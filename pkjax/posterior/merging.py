@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pkjax.components.base import Component
-from pkjax.components.outline import Gram, Outline
+from pkjax.components.outline import Outline, Squares
 from pkjax.posterior.classes import first_rows
 from pkjax.posterior.draws import Draws, blocks
 
@@ -61,20 +61,20 @@ def join(
     """For each component, one that stands for its cluster, which has at most one `named`."""
     named = np.zeros(weights.shape, bool) if named is None else named
     groups = np.broadcast_to(np.arange(weights.shape[-1]), weights.shape).copy()
-    gram = np.sum([block.gram() for block in outline], 0)
+    squares = np.sum([block.squares() for block in outline], 0)
     heights = np.log(weights) + sum(block.log_heights() for block in outline)
-    pairs = np.triu(_overlap(weights, gram.diagonal(0, -2, -1)), 1)
+    pairs = np.triu(_overlap(weights, squares), 1)
     for at in map(tuple, np.argwhere(pairs.any((-2, -1)))):
+        own = [block.take(at) for block in outline]
         groups[at] = _join_unparted(
-            heights[at][:, None], gram[at], named[at], *np.nonzero(pairs[at])
+            own, heights[at][:, None], squares[at], named[at], *np.nonzero(pairs[at])
         )
     return groups
 
 
 def _overlap(
-    weights: Float[np.ndarray, "*draws slots"], squares: Float[np.ndarray, "*draws slots slots"]
+    weights: Float[np.ndarray, "*draws slots"], squares: Squares
 ) -> Bool[np.ndarray, "*draws slots slots"]:
-    """At [m, k], `squares` has the squared distance of centre k from m, in m's own widths."""
     nearness = np.maximum(squares, 1e-30) ** -0.5
     ratios = (nearness / nearness.mT, weights[..., None] / weights[..., None, :])
     gains = (gain * abs(np.log(ratio)) for gain, ratio in zip(_REACH_GAINS, ratios, strict=True))
@@ -82,18 +82,22 @@ def _overlap(
 
 
 def _join_unparted(
+    outline: Outline,
     heights: Float[np.ndarray, "slots 1"],
-    gram: Gram,
+    squares: Squares,
     named: np.ndarray,
     first: np.ndarray,
     second: np.ndarray,
 ) -> Int[np.ndarray, " slots"]:
     """Join those of one draw's pairs that no valley parts, the highest valleys first."""
-    group, squares = np.arange(len(heights)), gram.diagonal(0, 1, 2)
+    group = np.arange(len(heights))
+    between = sum(block.squares_between(first, second) for block in outline)
     peaks = np.logaddexp.reduce(heights - squares / 2)
-    on_path = (1 - _ALONG) ** 2 * squares[:, first] + _ALONG**2 * squares[:, second]
-    on_path += 2 * _ALONG * (1 - _ALONG) * gram[:, first, second]
-    valleys = np.logaddexp.reduce(heights - on_path / 2, 1).min(0)
+    on_path = (1 - _ALONG) * squares[:, first] + _ALONG * squares[:, second]
+    on_path -= _ALONG * (1 - _ALONG) * between
+    terms = heights - on_path / 2
+    tops = terms.max(1)
+    valleys = (tops + np.log(np.exp(terms - tops[:, None]).sum(1))).min(0)
     for pair in np.argsort(-valleys, kind="stable"):
         one, other = group == group[first[pair]], group == group[second[pair]]
         if named[one].any() and named[other].any():
@@ -111,7 +115,7 @@ def _outlines(draws: Draws, component: Component, x: np.ndarray) -> Iterator[tup
     sizes = occupied.sum(-1)
     for size in np.unique(sizes):
         alike = np.argwhere(sizes == size)
-        each = size * (size * size + (size + len(x) + x[0].size) * x[0].size)
+        each = size * (size + len(x) + x[0].size) * x[0].size
         for some in blocks(len(alike), each, _NUMBERS_AT_ONCE):
             at = tuple(alike[some].T[..., None])
             slots = np.nonzero(occupied[at][:, 0])[1].reshape(-1, size)
