@@ -127,7 +127,9 @@ def typical(value: Any) -> Any:
     if not is_unknown(value):
         return value
     law, (low, high) = law_of(value), bounds(law_of(value))
-    mean = _moment(law, "mean")
+    core = getattr(law, "base_dist", law)
+    # A truncated law's mean would compile for a second, and its uncut centre serves as well.
+    mean = getattr(core, "loc", None) if _is_truncated(law) else _moment(law, "mean")
     if not is_entrywise(law):
         transform = _line_to_support(law)
         origin = transform(jnp.zeros(transform.inverse_shape(law.shape())))
@@ -135,7 +137,6 @@ def typical(value: Any) -> Any:
     held = (mean, *jax.tree.leaves(law))
     xp = jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in held) else np
     # A heavy tail leaves no mean, but such a law has a place and a scale.
-    core = getattr(law, "base_dist", law)
     ordinary = xp.where(xp.isfinite(low), low + getattr(core, "scale", 1), getattr(core, "loc", 0))
     ordinary = xp.where(ordinary < high, ordinary, (xp.maximum(low, high - 2) + high) / 2)
     if mean is not None:
@@ -166,7 +167,7 @@ def describe(value: Any) -> str:
     if is_unknown(value):
         value = law_of(value)
         names = [name for name in value.arg_constraints if hasattr(value, name)]
-        if hasattr(value, "base_dist") and (not names or "Truncated" in type(value).__name__):
+        if hasattr(value, "base_dist") and (not names or _is_truncated(value)):
             names = ["base_dist", *names]
         arguments = ", ".join(f"{name}={describe(getattr(value, name))}" for name in names)
         return f"{type(value).__name__}({arguments})"
@@ -183,6 +184,10 @@ def show_array(value: Any) -> str:
         np.asarray(value), separator=", ", threshold=16, formatter={"all": "{:.6g}".format}
     )
     return " ".join(text.split())
+
+
+def _is_truncated(law: Distribution) -> bool:
+    return "Truncated" in type(law).__name__
 
 
 def _moment(law: Distribution, name: str) -> Any:

@@ -25,16 +25,24 @@ def kappa() -> Distribution:
     return _laws().Gamma(0.5, 1.0)
 
 
+# The rest are for a full covariance matrix. Left vague, they let a short table's clusters differ in
+# shape and not in place, which describes one heavy-tailed group where there are two that overlap.
+
+
+def joint_kappa() -> Distribution:
+    """Centres are expected to lie some five of a cluster's widths from the middle."""
+    return exponential(0.04)
+
+
 def df(columns: int) -> Distribution:
-    """Large where the clusters have one shape. Above columns + 1, a covariance has a mean."""
+    """Clusters are expected to be alike in shape. Above columns + 1, a covariance has a mean."""
     least = columns + 1.0
-    return _laws().LeftTruncatedDistribution(_laws().Cauchy(least, float(columns)), least)
+    return _normal_above(least, least + 3.0 * columns, float(columns))
 
 
 def widths(least: np.ndarray) -> Distribution:
-    """Exponential above a floor, without which columns that fix one another would reach zero."""
-    least = np.clip(least, _LEAST_WIDTH, MEAN_WIDTH)
-    return _laws().LeftTruncatedDistribution(_laws().Laplace(0.0, MEAN_WIDTH), least)
+    """Above a floor, without which columns that fix one another would reach zero."""
+    return _normal_above(np.clip(least, _LEAST_WIDTH, MEAN_WIDTH), 0.5, 0.25)
 
 
 def slants(columns: int) -> Distribution | None:
@@ -42,6 +50,10 @@ def slants(columns: int) -> Distribution | None:
     if not 1 < columns <= _SLANTED_COLUMNS:
         return None
     return _laws().Normal(np.zeros(num_pairs(columns)), 1.2 / columns)
+
+
+def _normal_above(least: Any, loc: float, scale: float) -> Distribution:
+    return _laws().LeftTruncatedDistribution(_laws().Normal(loc, scale), least)
 
 
 def _laws() -> Any:

@@ -165,7 +165,7 @@ class MultivariateNormal(LatentCells):
         }
         if learn:
             defaults |= {
-                "kappa": learning.kappa(),
+                "kappa": learning.joint_kappa(),
                 "df": learning.df(table.width),
                 "scale_matrix": np.diag(spread**2),
                 "widths": learning.widths(rounding_variance(z, scales) / spread**2),

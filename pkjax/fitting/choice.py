@@ -27,7 +27,7 @@ from pkjax.posterior.annotation import Annotation
 from pkjax.priors import FiniteMixture
 
 _OFTEN_REPEATED = 0.1  # a share of the rows
-_SPARING = 0.7  # with a lower p, a shared shape lets one skewed group pass for two
+_SPARING = 0.9  # with a lower p, a shared shape lets one skewed group pass for two
 
 
 class Choice(NamedTuple):

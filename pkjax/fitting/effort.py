@@ -13,6 +13,7 @@ from pkjax.run.schedule import Schedule
 
 LONGEST_SHORT_TABLE = 4000
 PILOT_ROWS = 2000
+SLOTS = 32  # at the start
 
 SHORT_SECONDS = 15.0  # of one CPU core
 PILOT_SECONDS = 3.0
@@ -47,10 +48,11 @@ class Size(NamedTuple):
         return self.seconds * chains / lanes > lanes * _SECONDS_OF_CALLS
 
     def sweeps_in(self, seconds: float, chains: int) -> int:
-        sweeps = seconds / chains / self.seconds
-        # A table that is dear for its length gets up to four times as long, to reach a fair number.
-        fair = 0 if self.rows > LONGEST_SHORT_TABLE else min(_FAIR_SWEEPS, 4 * sweeps)
-        return int(np.clip(max(sweeps, fair), *_SWEEPS))
+        # A table of many columns gets up to four times as long, to reach a fair number.
+        if self.rows <= LONGEST_SHORT_TABLE:
+            fair = _FAIR_SWEEPS * chains * self._replace(slots=SLOTS).seconds
+            seconds = np.clip(fair, seconds, 4 * seconds)
+        return int(np.clip(seconds / chains / self.seconds, *_SWEEPS))
 
 
 def stages(

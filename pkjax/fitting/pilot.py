@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from pkjax.components.data import Designed, parts_of
+from pkjax.fitting.tight_groups import from_tight_groups
 from pkjax.kernels.samplers import collapsed
 from pkjax.kinds.weights import stand_ins
 from pkjax.posterior.classes import first_rows
@@ -27,7 +28,7 @@ def after_pilot(plan: Plan, rows: int, sweeps: int, progress: bool) -> Plan:
         pilot, some = _with_fewer_copies(plan, rows), np.arange(len(problem.x))
         sweeps = min(sweeps, _TALLIED_SWEEPS)
     else:
-        pilot = _on_some_rows(plan, some := _some_rows(plan, rows), is_bounded)
+        pilot = from_tight_groups(_on_some_rows(plan, some := _some_rows(plan, rows), is_bounded))
     run = execute(pilot, [Schedule(0, 1, sweeps)], {}, None, progress)
     if not run.finished:
         raise KeyboardInterrupt

@@ -11,6 +11,7 @@ from pkjax.fitting import effort
 from pkjax.fitting.annotated import ROWS_FOR_A_TALLY, count_copies, is_tallied
 from pkjax.fitting.choice import Choice, choose
 from pkjax.fitting.pilot import after_pilot
+from pkjax.fitting.tight_groups import from_tight_groups
 from pkjax.kernels.samplers import collapsed, hybrid, hybrid_allocating, tallied
 from pkjax.posterior.draws import Fitted
 from pkjax.posterior.posterior import Posterior
@@ -22,7 +23,6 @@ from pkjax.run.sample import execute, identity_of, posterior_of, warn_of_faults
 from pkjax.run.schedule import Run
 from pkjax.run.slots import capacity_above
 
-_SLOTS = 32
 _CHAINS = (8, 4)  # for a short table and for a long one
 
 
@@ -111,6 +111,8 @@ def fit_choice(
     if is_long and not holds_a_run(checkpoint):
         sweeps = _size(plan)._replace(rows=effort.PILOT_ROWS).sweeps_in(effort.PILOT_SECONDS, 4)
         plan = after_pilot(plan, effort.PILOT_ROWS, sweeps, progress)
+    elif not is_long:
+        plan = from_tight_groups(plan)
 
     is_fixed = any(given is not None for given in lengths)
     reviewed: dict[int, Posterior] = {}
@@ -174,7 +176,7 @@ def _size(plan: Plan) -> effort.Size:
 
 
 def first_slots(clusters: int | None) -> int:
-    return max(_SLOTS, capacity_above(clusters or 0))
+    return max(effort.SLOTS, capacity_above(clusters or 0))
 
 
 def as_fitted(post: Posterior, choice: Choice, budget: int) -> Posterior:

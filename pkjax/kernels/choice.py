@@ -66,9 +66,13 @@ def choose(
     circle, and the row goes half a turn from a uniform point of its own arc. It then
     stays put as seldom as any exact move allows (Suwa, arXiv:2208.03935), and mixes faster.
     """
-    is_few = len(log_p) <= UNROLLED_SLOTS
-    usual, in_a_kernel = partial(_arcs, log_p, old, is_few), partial(_arcs, log_p, old, False)
-    on_a_cpu = partial(_arcs_in_registers, log_p, old) if is_few and old.size > 1 else usual
+    is_few, is_one_row = len(log_p) <= UNROLLED_SLOTS, old.size == 1
+    in_a_kernel = partial(_arcs, log_p, old, partial(jnp.cumsum, axis=0))
+    usual = partial(_arcs, log_p, old, lambda odds: [*accumulate(odds)]) if is_few else in_a_kernel
+    if is_few:
+        on_a_cpu = usual if is_one_row else partial(_arcs_in_registers, log_p, old)
+    else:
+        on_a_cpu = partial(_arcs, log_p, old, _sums_by_a_loop) if is_one_row else usual
     ways = {"cpu": on_a_cpu, "default": usual, "kernel": in_a_kernel}
     return by_platform(**{name: partial(_turn, arcs, old, u, n) for name, arcs in ways.items()})
 
@@ -81,11 +85,16 @@ class _Arcs(NamedTuple):
     own: Array | float
 
 
-def _arcs(log_p: Array, old: Array, written_out: bool) -> _Arcs:
+def _arcs(log_p: Array, old: Array, running_sums: Callable) -> _Arcs:
     # Odds against the row's own slot cannot all underflow, and spare a pass for the maximum.
     own = jnp.maximum(entry(log_p, old), jnp.finfo(log_p.dtype).min)
     odds = jnp.exp(jnp.minimum(log_p - own, _LARGEST_LOG_ODDS))
-    return _Arcs(odds, list(accumulate(odds)) if written_out else jnp.cumsum(odds, 0), 1.0)
+    return _Arcs(odds, running_sums(odds), 1.0)
+
+
+def _sums_by_a_loop(odds: Array) -> Array:
+    """Unlike `cumsum`, this can be part of `one_kernel`."""
+    return lax.scan(lambda total, one: (total + one,) * 2, jnp.zeros_like(odds[0]), odds)[1]
 
 
 def _arcs_in_registers(log_p: Array, old: Array) -> _Arcs:

@@ -156,8 +156,9 @@ class Chains:
         state = self._new_state(start_chains, self._placement.spread(labels))
         if plan.unknowns is None:
             return state
-        state = self._placement.gather(state)._replace(hyperparameters=plan.unknowns)
-        return self._placement.spread(state)
+        state = self._placement.gather(state)
+        unknowns = state.hyperparameters | plan.unknowns
+        return self._placement.spread(state._replace(hyperparameters=unknowns))
 
     def _new_state(self, function: Any, *more: Any) -> State:
         """What `function` makes. The sweep is traced and compiled while that is compiling."""
