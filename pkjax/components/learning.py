@@ -1,4 +1,4 @@
-"""The weak priors that `from_data(learn=True)` puts on a base, so that the clusters set it."""
+"""The priors that `from_data(learn=True)` puts on a base, so that the clusters set it."""
 
 from typing import Any
 

@@ -45,13 +45,12 @@ def from_tight_groups(plan: Plan) -> Plan:
         return plan
     prefix, family, cells = joint[0]
     z = np.asarray(cells, float).reshape(len(cells), -1) / np.sqrt(np.diag(family.scale_matrix))
-    floors, random = bounds(family.widths)[0], np.random.default_rng(plan.seed)
+    floors, random = np.asarray(bounds(family.widths)[0], float), np.random.default_rng(plan.seed)
     view, gains = _best_view(z, floors, random)
     # Outliers and curved shapes go on adding a little, which is not worth more slots.
     fitting = gains[: int(plan.capacity / _SPARE**2)]
-    count = (
-        int((fitting if fitting.max() > _MOST_OF_THE_GAIN * gains.max() else gains).argmax()) + 1
-    )
+    is_enough = fitting.max() > _MOST_OF_THE_GAIN * gains.max()
+    count = int((fitting if is_enough else gains).argmax()) + 1
     if count < _GROUPS[0] or gains.max() * len(z) < _LEAST_GAIN:
         return plan
     # Each chain has groups of its own, and some to spare.
@@ -83,8 +82,8 @@ def _best_view(
 
     alone = z.T[:, :, None] if 1 < z.shape[1] <= _COLUMNS_TRIED else ()
     best = best_of(*map(tried, (z, *alone)))
-    root = np.linalg.cholesky(_covariance(z, best.labels, floors))
-    best = best_of(best, tried(np.linalg.solve(root, z.T).T))
+    variances, axes = np.linalg.eigh(_covariance(z, best.labels, floors))
+    best = best_of(best, tried(z @ axes / np.sqrt(np.maximum(variances, floors.min()))))
     return best.view, best.gains
 
 

@@ -34,7 +34,12 @@ from pkjax.run.chunk import (
 )
 from pkjax.run.programs import Program, compiled, compiled_together
 
-Indices = Int[Array, " chains"]
+
+class _Fixed(NamedTuple):
+    kernel: Kernel
+    seed: Seed
+    indices: Int[Array, " chains"]
+    x: Rows
 
 
 class _Going(NamedTuple):
@@ -63,7 +68,7 @@ class Staged(NamedTuple):
     @classmethod
     def compiled(cls, arguments: tuple, batch: bool, options: dict) -> "Staged":
         *fixed, state, span = arguments
-        own, moves = (*fixed, _Going.at(state), span), fixed[0].moves
+        own, moves = (_Fixed(*fixed), _Going.at(state), span), fixed[0].moves
         ends = [i + 1 for i, move in enumerate(moves[:-1]) if effects_of(move).ends_stage]
         static = {"mesh": None, "batch": batch}
         stages = [
@@ -116,18 +121,10 @@ def _elsewhere(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tupl
 
 @partial(jax.jit, static_argnames=("mesh", "batch", "moves"))
 def _run_stage(
-    kernel: Kernel,
-    seed: Seed,
-    indices: Indices,
-    x: Rows,
-    going: _Going,
-    span: Span,
-    *,
-    mesh: None,
-    batch: bool,
-    moves: tuple[int, int],
+    fixed: _Fixed, going: _Going, span: Span, *, mesh: None, batch: bool, moves: tuple[int, int]
 ) -> tuple[_Going, dict[str, Array]]:
     """A range of the moves, for one chain after another."""
+    kernel, seed, indices, x = fixed
     own = (move if i in range(*moves) else _elsewhere for i, move in enumerate(kernel.moves))
     kernel, is_last = replace(kernel, moves=tuple(own)), moves[1] == len(kernel.moves)
 
@@ -149,17 +146,10 @@ def _run_stage(
 
 @partial(jax.jit, static_argnames=("mesh", "batch"))
 def _record_chains(
-    kernel: Kernel,
-    seed: Seed,
-    indices: Indices,
-    x: Rows,
-    going: _Going,
-    span: Span,
-    *,
-    mesh: None,
-    batch: bool,
+    fixed: _Fixed, going: _Going, span: Span, *, mesh: None, batch: bool
 ) -> tuple[Tally, Record]:
     def one_chain(kernel: Kernel, index: Array, going: _Going) -> tuple[Tally, Record]:
-        return record_draw(span, kernel, streams_of(seed, index)[2], going.state, going.tally, {})
+        stream = streams_of(fixed.seed, index)[2]
+        return record_draw(span, kernel, stream, going.state, going.tally, {})
 
-    return jax.vmap(one_chain, (0 if batch else None, 0, 0))(kernel, indices, going)
+    return jax.vmap(one_chain, (0 if batch else None, 0, 0))(fixed.kernel, fixed.indices, going)

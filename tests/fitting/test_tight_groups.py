@@ -38,6 +38,14 @@ def test_one_group_gets_no_more_slots_and_if_it_has_no_tail_the_usual_starts(law
     assert plan.capacity == 32 and (plan.init is None or law == "standard_cauchy")
 
 
+def test_a_wild_row_in_columns_that_are_copies_does_no_harm():
+    x = np.random.default_rng(0).normal(size=100)
+    x[0] = 1e5
+    choice = choose(np.c_[x, x], {0: "measurement", 1: "measurement"}, None)
+    plan = from_tight_groups(plan_for(choice, 0, None, jax.devices())[0])
+    assert all((a > 0).all() and np.isfinite(a).all() for a in (plan.unknowns or {}).values())
+
+
 def test_a_fixed_number_of_components_keeps_the_usual_starts():
     assert planned(evenly_spaced(12)[0], clusters=3).init is None
 

@@ -117,6 +117,16 @@ def test_a_choice_keeps_its_law(capacity, n, seed):
     assert not matrix[:, p == 0].any()
 
 
+@pytest.mark.parametrize("capacity", [8, 100])
+def test_a_row_by_itself_chooses_as_it_does_among_others(capacity):
+    rng = np.random.default_rng(0)
+    log_p, u = rng.normal(0, 2, (capacity, 50)).astype(np.float32), rng.random(50, np.float32)
+    old, each = rng.integers(capacity, size=50), jax.jit(choose, static_argnums=3)
+    assert [each(*own, 10) for own in zip(log_p.T, old, u, strict=True)] == [
+        *each(log_p, old, u, 10)
+    ]
+
+
 @pytest.mark.parametrize("own", [-np.inf, -300.0, 0.0])
 def test_a_row_leaves_a_hopeless_slot_and_never_enters_an_impossible_one(own):
     log_p = np.tile(np.float32([[-np.inf], [own], [-np.inf], [100], [-np.inf]]), 4)
