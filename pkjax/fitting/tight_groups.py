@@ -40,12 +40,13 @@ def from_tight_groups(plan: Plan) -> Plan:
     if problem.design.given or problem.model.prior.most_clusters:
         return plan
     parts = problem.working.component.each_part(problem.x)
-    joint = [part for part in parts if isinstance(part[1], MultivariateNormal)]
+    joint = [(name, own, x) for name, own, x in parts if isinstance(own, MultivariateNormal)]
     if not joint:
         return plan
     prefix, family, cells = joint[0]
     z = np.asarray(cells, float).reshape(len(cells), -1) / np.sqrt(np.diag(family.scale_matrix))
-    floors, random = np.asarray(bounds(family.widths)[0], float), np.random.default_rng(plan.seed)
+    floors = np.asarray(bounds(family.widths)[0], np.float64)
+    random = np.random.default_rng(plan.seed)
     view, gains = _best_view(z, floors, random)
     # Outliers and curved shapes go on adding a little, which is not worth more slots.
     fitting = gains[: int(plan.capacity / _SPARE**2)]
