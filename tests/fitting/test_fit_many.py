@@ -12,16 +12,15 @@ from tests.reference import exact, latent
 def truth(x):
     """For the default model of one column, by quadrature over kappa, df and the width."""
     z, u = (x - x.mean()) / x.std(), latent.uniforms(3, 10)
-    kappas, dfs = stats.gamma.ppf(u[0], 0.5), 2 + stats.halfcauchy.ppf(u[1])
-    widths = stats.expon.ppf(u[2], scale=0.3)
+    kappas, dfs = stats.expon.ppf(u[0], scale=0.04), stats.truncnorm.ppf(u[1], -3, np.inf, 5, 1)
+    widths = stats.truncnorm.ppf(u[2], -2, np.inf, 0.5, 0.25)
     bases = [
         exact.normal(0, k, v / 2, v * w / 2) for k, v, w in zip(kappas, dfs, widths, strict=True)
     ]
-    return latent.over_bases(exact.finite_mixture(4, 0.7), bases, z)[:2]
+    return latent.over_bases(exact.finite_mixture(4, 0.9), bases, z)[:2]
 
 
 @pytest.mark.slow
-@pytest.mark.thorough
 def test_tables_of_different_lengths_and_units_each_match_enumeration():
     tables = [
         POINTS[[0, 1, 3, 5, 7]] + np.sin(np.arange(5)) / 10,
