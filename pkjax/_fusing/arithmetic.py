@@ -98,6 +98,20 @@ def _log_gamma(x: Array) -> Array:
     return choose(lax.abs(x) == c(math.inf), c(math.inf), found)
 
 
+def _erf_and_complement(x: Array) -> tuple[Array, Array]:
+    """Pallas has neither. A series gives one near zero, and a continued fraction the other."""
+    c, (in_series, in_fraction) = partial(like, x), (16, 24) if x.dtype.itemsize <= 4 else (28, 96)
+    z = _smaller(lax.abs(x), c(30))
+    series, fraction, bell = c(1), z, lax.exp(-z * z) / c(math.sqrt(math.pi))
+    for term in range(in_series, 0, -1):
+        series = c(1) + series * z * z * c(2 / (2 * term + 1))
+    for term in range(in_fraction, 0, -1):
+        fraction = z + c(term / 2) / fraction
+    is_near, body, tail = z < c(1.5), c(2) * z * bell * series, bell / fraction
+    body, tail = choose(is_near, body, c(1) - tail), choose(is_near, c(1) - body, tail)
+    return choose(x < c(0), -body, body), choose(x < c(0), c(2) - tail, tail)
+
+
 def _inverse_erf(x: Array) -> Array:
     """For a scalar, Pallas would turn its polynomial's coefficients into flags."""
     return lax.erf_inv(x) if x.ndim else read(lax.erf_inv(lax.expand_dims(x, [0])), [0])
@@ -112,6 +126,8 @@ ENTRYWISE: dict[str, Callable[..., Array]] = {
     "clamp": _plain(lambda low, x, high: _smaller(_larger(x, low), high)),
     "convert_element_type": lambda e, x: _converted(x, e.params["new_dtype"]),
     "div": _plain(partial(_divided, lax.div)),
+    "erf": lambda _, x: _erf_and_complement(x)[0],
+    "erfc": lambda _, x: _erf_and_complement(x)[1],
     "erf_inv": _plain(_inverse_erf),
     "lgamma": _plain(_log_gamma),
     "max": _plain(_larger),

@@ -137,6 +137,13 @@ def test_log_gamma_is_scipys():
     np.testing.assert_allclose(found, special.gammaln(x.astype(float)), rtol=1e-6, atol=2e-6)
 
 
+@pytest.mark.parametrize("name", ["erf", "erfc"])
+def test_the_error_functions_are_scipys(name):
+    x = np.float32([[0, 1e-20, 0.3, -0.7, 1.49, 1.5, -1.6, 3, 8, -40, np.inf, -np.inf, np.nan]])
+    found = in_one_kernel(getattr(lax, name), x)[0]
+    np.testing.assert_allclose(found, getattr(special, name)(x.astype(float)), rtol=1e-5)
+
+
 def test_keys_and_operations_that_no_kernel_takes_pass_between_kernels():
     def chain(key, a):
         keys = jax.random.split(key, 3)
