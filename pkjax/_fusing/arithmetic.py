@@ -101,7 +101,7 @@ def _log_gamma(x: Array) -> Array:
 def _erf_and_complement(x: Array) -> tuple[Array, Array]:
     """Pallas has neither. A series gives one near zero, and a continued fraction the other."""
     c, (in_series, in_fraction) = partial(like, x), (16, 24) if x.dtype.itemsize <= 4 else (28, 96)
-    z = _smaller(lax.abs(x), c(30))
+    z = choose(lax.abs(x) > c(30), c(30), lax.abs(x))
     series, fraction, bell = c(1), z, lax.exp(-z * z) / c(math.sqrt(math.pi))
     for term in range(in_series, 0, -1):
         series = c(1) + series * z * z * c(2 / (2 * term + 1))
