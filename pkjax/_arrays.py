@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Shaped
+from jaxtyping import Array, Bool, Int, Shaped
 
 from pkjax._forks import refuse_if_forked
 from pkjax._platforms import by_platform
@@ -59,6 +59,14 @@ def select(flag: Bool[Array, "*lead"], new: Tree, old: Tree) -> Tree:
     return jax.tree.map(leaf, new, old)
 
 
+def entry(table: Shaped[Array, "slots ..."], slot: Int[Array, "*rows"]) -> Shaped[Array, "*rows"]:
+    """Each row's entry of `table`, or of the row's own column if the table has columns."""
+    slot = slot.astype(jnp.uint32)  # spares the test for an index from the end
+    if table.ndim == 1:
+        return table.at[slot].get(mode="promise_in_bounds")
+    return jnp.take_along_axis(table, slot[None], 0, mode="promise_in_bounds")[0]
+
+
 def unfused(compute: Callable[[], Tree]) -> Tree:
     """`compute()`, which a CPU's compiler may not fuse with the code that uses its result.
 
@@ -73,6 +81,15 @@ def unfused(compute: Callable[[], Tree]) -> Tree:
         return lax.cond(lax.optimization_barrier(np.True_), compute, never)
 
     return lax.platform_dependent(cpu=in_a_branch, default=compute)
+
+
+def with_chains(size: int, batched: Any, tree: Tree) -> Tree:
+    """A batching rule's arguments, with the chains' axis given to those that lack it."""
+
+    def leaf(flag: bool, a: Array) -> Array:
+        return a if flag else jnp.broadcast_to(a, (size, *jnp.shape(a)))
+
+    return jax.tree.map(leaf, batched, tree)
 
 
 def zeros_like(shapes: Tree, *lead: int) -> Tree:

@@ -1,6 +1,7 @@
 """What the families with independent columns share, missing cells above all."""
 
 from abc import abstractmethod
+from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -73,7 +74,8 @@ class Columnwise(Conjugate):
     def means_and_scatters(self, groups: Groups) -> Moments:
         """`means`, with each column's sum of squared deviations."""
         count, mean, _ = self.means(groups)
-        scatter = groups.sum(lambda x, slot: self._if_seen(x, (x - mean[slot]) ** 2))
+        of_slot = partial(jnp.take, mean, axis=0, mode="clip")  # a row that pads has no slot
+        scatter = groups.sum(lambda x, slot: self._if_seen(x, (x - of_slot(slot)) ** 2))
         return Moments(count, mean, scatter)
 
     def row_statistics(self, row: Array) -> Moments:

@@ -1,16 +1,18 @@
 """Rows grouped by slot, and sums over each group."""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
-from pkjax._arrays import EXACT, sum_over_rows
+from pkjax._arrays import EXACT, Tree, sum_over_rows, unfused, with_chains
 from pkjax._platforms import by_platform
 
 SUM_BLOCK = 2048
+_MOST_CELLS_POOLED = 512
 
 
 class Groups(NamedTuple):
@@ -49,7 +51,51 @@ class Groups(NamedTuple):
             share = jnp.expand_dims(share, range(1, values.ndim))
             return slot_sums(values * share, labels, self.num_slots)
 
-        return sum_over_rows(block_sum, (self.x, self.labels, self.weights), SUM_BLOCK)
+        return sum_over_rows(block_sum, (self.x, self.labels, self.weights), self._block)
+
+    @property
+    def _block(self) -> int:
+        return SUM_BLOCK
+
+
+class _Pooled(Groups):
+    """Many chains' short data. No slot has more rows than one chain has, so they are one block."""
+
+    @property
+    def _block(self) -> int:
+        return len(self.labels)
+
+
+def pooled(per_slot: Callable[[Groups], Tree], groups: Groups) -> Tree:
+    """`per_slot(groups)`, for a function that treats the slots alike and closes over no tracer.
+
+    Under `vmap` a CPU takes all the chains' slots as one set, and their rows in turn. No sum then
+    waits for the last row's, which halves the time and changes no result.
+    """
+    slots = groups.num_slots
+
+    @custom_vmap
+    def run(own: Groups) -> Tree:
+        return per_slot(own._replace(num_slots=slots))
+
+    @run.def_vmap
+    def run_all(size: int, batched: list, own: Groups) -> tuple[Tree, Any]:
+        x, labels, _, weights, counts = with_chains(size, batched[0], own)
+        first = slots * jnp.arange(size, dtype=labels.dtype)[:, None]
+        labels = jnp.where(labels < slots, first + labels, size * slots).astype(jnp.uint32)
+        x, labels, weights = jax.tree.map(
+            lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:]), (x, labels, weights)
+        )
+        labels = unfused(lambda: labels)
+        counts = None if counts is None else counts.ravel()
+        found = per_slot(_Pooled(x, labels, size * slots, weights, counts))
+        found = jax.tree.map(lambda a: a.reshape(size, slots, *a.shape[1:]), found)
+        return found, jax.tree.map(lambda _: True, found)
+
+    if groups.x.size > _MOST_CELLS_POOLED:
+        return per_slot(groups)
+    arrays = groups._replace(num_slots=None)  # type: ignore[arg-type]
+    return by_platform(cpu=lambda: run(arrays), default=lambda: per_slot(groups))
 
 
 def slot_sums(

@@ -14,15 +14,15 @@ from pkjax.components import learning
 from pkjax.components.base import HostParams, Params, Rows
 from pkjax.components.columnwise import Columnwise, sum_columns
 from pkjax.components.densities import LOG_ROOT_TWO_PI, log_normal_density
-from pkjax.components.groups import Groups
+from pkjax.components.groups import Groups, pooled
 from pkjax.components.laws.base import Laws, base_number
 from pkjax.components.laws.normal import AS_MEASURED, NormalLaws
 from pkjax.components.moments import Moments
 from pkjax.components.outline import Bells, Outline
 from pkjax.components.table import read_for_defaults
 from pkjax.components.units import Units, centred_units, location_and_spread
-from pkjax.random.basic import normal, uniform
-from pkjax.random.overrelaxation import overrelax_normal
+from pkjax.random.basic import normal
+from pkjax.random.overrelaxation import overrelax_location
 
 
 class NormalKnownVariance(Columnwise):
@@ -132,10 +132,9 @@ class NormalKnownVariance(Columnwise):
     def move_params(
         self, key: PRNGKeyArray, params: Params, groups: Groups
     ) -> tuple[Params, Bool[Array, ""]]:
-        statistics = self.statistics(groups)
+        statistics = pooled(self.statistics, groups)
         loc, scale = self._posterior(statistics)
-        u, old = uniform(key, loc.shape, loc.dtype), (params["loc"] - loc) / scale
-        new = overrelax_normal(u, old, statistics.count > 0)
+        new = overrelax_location(key, (params["loc"] - loc) / scale, statistics.count > 0)
         return {"loc": loc + scale * new}, jnp.array(False)
 
     def log_posterior(self, params: Params, statistics: Moments) -> Float[Array, " slots"]:

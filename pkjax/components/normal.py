@@ -25,7 +25,7 @@ from pkjax.components.densities import (
     log_normal_density,
     root,
 )
-from pkjax.components.groups import Groups
+from pkjax.components.groups import Groups, pooled
 from pkjax.components.intervals import interval_moments, move_within, precision_rule
 from pkjax.components.laws.base import Laws, base_number
 from pkjax.components.laws.normal import NormalLaws
@@ -35,7 +35,7 @@ from pkjax.components.table import read_for_defaults
 from pkjax.components.units import Units, centred_units, location_and_spread
 from pkjax.random.basic import normal, split, uniform
 from pkjax.random.numerics import log_rising
-from pkjax.random.overrelaxation import overrelax_log_gamma, overrelax_normal
+from pkjax.random.overrelaxation import overrelax_location, overrelax_log_gamma
 
 
 class Normal(Columnwise, LatentCells):
@@ -133,14 +133,16 @@ class Normal(Columnwise, LatentCells):
         return NormalLaws.of(loc, scale, self._scales, df=2 * shape)
 
     def variance_ratios(self, rows: np.ndarray) -> tuple[np.ndarray, Any] | None:
-        if self.hyperpriors.keys() & {"shape", "rate"} or len(rows) < 10:
+        if len(rows) < 10 or self.hyperpriors.keys() & {"shape", "rate"}:
             return None
-        variances = np.ma.masked_invalid(rows).var(0, ddof=1)
-        return np.ma.filled(variances, 0) * self.shape / self.rate, self.shape
+        seen = np.isfinite(rows)
+        count = seen.sum(0)
+        gaps = np.where(seen, rows - rows.sum(0, where=seen) / np.maximum(count, 1), 0)
+        return (gaps**2).sum(0) / np.maximum(count - 1, 1) * self.shape / self.rate, self.shape
 
     def log_cell_likelihood(self, params: Params, x: Array) -> Array:
-        z = (x - params["loc"]) * (1 / params["scale"])
-        return -z * z / 2 - (jnp.log(params["scale"]) + LOG_ROOT_TWO_PI)
+        z = (x - params["loc"]) * (0.5**0.5 / params["scale"])
+        return (-LOG_ROOT_TWO_PI - jnp.log(params["scale"])) - z * z
 
     def draw_rows(
         self, key: PRNGKeyArray, params: Params, labels: Int[Array, " rows"], x: Rows
@@ -195,14 +197,15 @@ class Normal(Columnwise, LatentCells):
     def move_params(
         self, key: PRNGKeyArray, params: Params, groups: Groups
     ) -> tuple[Params, Bool[Array, ""]]:
-        statistics = self.statistics(groups)
+        statistics = pooled(self.statistics, groups)
         loc, kappa, shape, rate = self._posterior(statistics)
-        uniforms, seen = uniform(key, (4, *loc.shape), loc.dtype), statistics.count > 0
+        (scale_key, loc_key), seen = split(key), statistics.count > 0
         root_rate, sharpness = jnp.sqrt(rate), jnp.sqrt(kappa)
         log_precision = 2 * jnp.log(root_rate / params["scale"])
-        scale = root_rate / root(overrelax_log_gamma(uniforms[:3], shape, log_precision, seen))
+        log_precision = overrelax_log_gamma(scale_key, shape, log_precision, seen, least=self.shape)
+        scale = root_rate / root(log_precision)
         z = (params["loc"] - loc) * sharpness / params["scale"]
-        loc += scale / sharpness * overrelax_normal(uniforms[3], z, seen)
+        loc += scale / sharpness * overrelax_location(loc_key, z, seen)
         return {"loc": loc, "scale": scale}, jnp.array(False)
 
     def log_posterior(self, params: Params, statistics: Moments) -> Float[Array, " slots"]:

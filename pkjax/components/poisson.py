@@ -14,14 +14,14 @@ from pkjax.components import learning
 from pkjax.components.base import ColumnType, HostParams, Params, Rows
 from pkjax.components.columnwise import Columnwise, sum_columns
 from pkjax.components.densities import log_gamma_density
-from pkjax.components.groups import Groups
+from pkjax.components.groups import Groups, pooled
 from pkjax.components.laws.base import Laws, base_number
 from pkjax.components.laws.discrete import CountLaws
 from pkjax.components.moments import Moments
 from pkjax.components.outline import Bells, Outline
 from pkjax.components.table import Table, read_for_defaults
 from pkjax.components.units import FARTHEST, location_and_spread
-from pkjax.random.basic import log_gamma, normal, split, uniform
+from pkjax.random.basic import log_gamma, normal, split
 from pkjax.random.overrelaxation import overrelax_log_gamma
 
 # JAX draws Poisson variates in float32, where its rejection test loses its digits above this.
@@ -132,11 +132,10 @@ class Poisson(Columnwise):
     def move_params(
         self, key: PRNGKeyArray, params: Params, groups: Groups
     ) -> tuple[Params, Bool[Array, ""]]:
-        statistics = self.statistics(groups)
+        statistics = pooled(self.statistics, groups)
         shape, rate = self._posterior(statistics)
-        uniforms = uniform(key, (3, *shape.shape), shape.dtype)
         old = params["log_rate"] + jnp.log(rate)
-        new = overrelax_log_gamma(uniforms, shape, old, statistics.count > 0)
+        new = overrelax_log_gamma(key, shape, old, statistics.count > 0, least=self.shape)
         return {"log_rate": new - jnp.log(rate)}, jnp.array(False)
 
     def log_posterior(self, params: Params, statistics: Moments) -> Float[Array, " slots"]:

@@ -17,13 +17,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import select
+from pkjax._arrays import entry, select
 from pkjax._checks import as_count
 from pkjax.components.base import Rows
 from pkjax.components.conjugate import Conjugate, Roster
 from pkjax.components.moments import pool
 from pkjax.kernels.batching import chain_by_chain
-from pkjax.kernels.choice import entry, random_row
+from pkjax.kernels.choice import random_row
 from pkjax.kernels.collapsed import as_conjugate
 from pkjax.kernels.effects import BOTH, effects
 from pkjax.kernels.marginal import log_joins

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from pkjax._arrays import with_chains
 from pkjax._platforms import by_platform
 from pkjax.kernels.one_kernel import can_be_one_kernel, one_kernel
 
@@ -17,7 +18,7 @@ from pkjax.kernels.one_kernel import can_be_one_kernel, one_kernel
 Lift = Callable[..., Any]
 Compute = Callable[[Lift, Any, Any], Any]
 
-_PACK = 16  # chains, which fill the widest vector and keep their slots in the nearest cache
+_PACK = 32  # chains. LLVM unrolls a short loop over fewer, and then does not vectorise it
 
 
 def chains_last(compute: Compute, shared: Any, own: Any) -> Any:
@@ -35,13 +36,10 @@ def chains_last(compute: Compute, shared: Any, own: Any) -> Any:
 
     @run.def_vmap
     def run_all(size: int, batched: list, shared: Any, own: Any) -> Any:
-        def spread(flag: bool, a: jax.Array) -> jax.Array:
-            return a if flag else jnp.broadcast_to(a, (size, *jnp.shape(a)))
-
         varying, common = eqx.partition(shared, batched[0])
         axes = jax.tree.map(lambda flag: -1 if flag else None, batched[0])
         some = jax.jit(partial(_for_some, compute, axes, common))
-        chains = varying, jax.tree.map(spread, batched[1], own)
+        chains = varying, with_chains(size, batched[1], own)
 
         def together() -> Any:
             return _moved(some(_moved(chains, 0, -1)), -1, 0)
@@ -64,16 +62,17 @@ def _for_some(compute: Compute, axes: Any, common: Any, chains: tuple) -> Any:
 
 def _in_packs(some: Callable, chains: Any, size: int, otherwise: Callable[[], Any]) -> Any:
     """Packs of chains in turn, if each can be one function. The last chain fills any gap."""
-    width = min(size, _PACK)
+    width = min(size, _PACK if -size % _PACK < _PACK // 2 else _PACK // 2)
 
     def packed(a: jax.Array) -> jax.Array:
         filled = jnp.concatenate([a, *[a[-1:]] * (-size % width)])
         return filled.reshape(-1, width, *a.shape[1:])
 
     packs = _moved(jax.tree.map(packed, chains), 1, -1)
-    if not can_be_one_kernel(partial(some, jax.tree.map(lambda a: a[0], packs))):
+    in_turn = jax.jit(lambda: lax.map(some, packs))  # traced once
+    if not can_be_one_kernel(in_turn):
         return otherwise()
-    out = _moved(lax.map(lambda pack: one_kernel(partial(some, pack)), packs), -1, 1)
+    out = _moved(one_kernel(in_turn), -1, 1)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:size], out)
 
 

@@ -1,33 +1,23 @@
 """Choosing a row's slot from its weights and one uniform."""
 
+import operator
 from collections.abc import Callable
-from functools import partial, reduce
-from itertools import accumulate
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Float, Int
 
+from pkjax._arrays import entry, unfused
 from pkjax._platforms import by_platform
+from pkjax.kernels.circles import Circle, in_registers, summed, with_gaps, written_out
 from pkjax.kernels.state import State
-from pkjax.random.numerics import quick_exp
 
 # Up to here the sums over slots are written out, which fuses them into one vectorised loop.
 UNROLLED_SLOTS = 96
 # Up to this many rows, a chance too small for float32 to resolve beside one does not matter.
 HALF_TURN_ROWS = 2048
-# A row sits where it is with a chance under exp(-60) only far from equilibrium.
-_LARGEST_LOG_ODDS = 60.0
-
-
-def entry(table: Shaped[Array, "slots ..."], slot: Int[Array, "*rows"]) -> Shaped[Array, "*rows"]:
-    """Each row's entry of `table`, or of the row's own column if the table has columns."""
-    slot = slot.astype(jnp.uint32)  # spares the test for an index from the end
-    if table.ndim == 1:
-        return table.at[slot].get(mode="promise_in_bounds")
-    return jnp.take_along_axis(table, slot[None], 0, mode="promise_in_bounds")[0]
 
 
 def random_row(coarse: Float[Array, "*a"], fine: Float[Array, "*a"], n: Any) -> Int[Array, "*a"]:
@@ -58,80 +48,40 @@ def in_choosing_order(
 
 
 def choose(
-    log_p: Float[Array, "slots *rows"], old: Int[Array, "*rows"], u: Float[Array, "*rows"], n: int
+    log_p: Float[Array, "slots *rows"],
+    old: Int[Array, "*rows"],
+    u: Float[Array, "*rows"],
+    n: int,
+    *,
+    gaps: bool = False,
 ) -> Int[Array, "*rows"]:
     """The next slot of each of some rows among `n`, by a move that keeps the law ∝ exp(log_p).
 
     For long data this is an independent draw, by inversion. For short, the slots lie round a
     circle, and the row goes half a turn from a uniform point of its own arc. It then
     stays put as seldom as any exact move allows (Suwa, arXiv:2208.03935), and mixes faster.
+
+    With `gaps`, short data's arcs may lie a little apart, which spares their exponentials. A row
+    that lands in a gap stays where it is. One in 25 does, and the law is kept all the same.
     """
+
+    def by(make: Callable[[Array, Array], Circle], apart: Callable = operator.call) -> Array:
+        circle = make(log_p, old)
+        point = apart(lambda: _landing(*circle.measure(), u, n))
+        return jnp.where(point > 0, circle.slot_at(point), old)  # else no slot is possible
+
     is_few, is_one_row = len(log_p) <= UNROLLED_SLOTS, old.size == 1
-    in_a_kernel = partial(_arcs, log_p, old, partial(jnp.cumsum, axis=0))
-    usual = partial(_arcs, log_p, old, lambda odds: [*accumulate(odds)]) if is_few else in_a_kernel
+    if gaps and is_few and n <= HALF_TURN_ROWS and log_p.dtype == jnp.float32:
+        return by(with_gaps, unfused)
     if is_few:
-        on_a_cpu = usual if is_one_row else partial(_arcs_in_registers, log_p, old)
+        cpu, usual = partial(by, written_out if is_one_row else in_registers), written_out
     else:
-        on_a_cpu = partial(_arcs, log_p, old, _sums_by_a_loop) if is_one_row else usual
-    ways = {"cpu": on_a_cpu, "default": usual, "kernel": in_a_kernel}
-    return by_platform(**{name: partial(_turn, arcs, old, u, n) for name, arcs in ways.items()})
+        cpu, usual = partial(by, partial(summed, by_a_loop=is_one_row)), summed
+    return by_platform(cpu=cpu, default=partial(by, usual), kernel=partial(by, summed))
 
 
-class _Arcs(NamedTuple):
-    """The slots' odds and their running sums, as arrays or written out, and the row's own odds."""
-
-    odds: Array | list[Array]
-    ends: Array | list[Array]
-    own: Array | float
-
-
-def _arcs(log_p: Array, old: Array, running_sums: Callable) -> _Arcs:
-    # Odds against the row's own slot cannot all underflow, and spare a pass for the maximum.
-    own = jnp.maximum(entry(log_p, old), jnp.finfo(log_p.dtype).min)
-    odds = jnp.exp(jnp.minimum(log_p - own, _LARGEST_LOG_ODDS))
-    return _Arcs(odds, running_sums(odds), 1.0)
-
-
-def _sums_by_a_loop(odds: Array) -> Array:
-    """Unlike `cumsum`, this can be part of `one_kernel`."""
-    return lax.scan(lambda total, one: (total + one,) * 2, jnp.zeros_like(odds[0]), odds)[1]
-
-
-def _arcs_in_registers(log_p: Array, old: Array) -> _Arcs:
-    """With no gather and no array of odds, so that a CPU's vector of rows takes one pass."""
-    each = list(log_p)
-    top = reduce(lambda a, b: lax.select(a > b, a, b), each)  # `maximum` would test for NaN too
-    odds = [quick_exp(one - top) for one in each]
-    return _Arcs(odds, list(accumulate(odds)), _among(odds, old))
-
-
-def _turn(arcs: Callable[[], _Arcs], old: Array, u: Array, n: int) -> Int[Array, "*rows"]:
-    odds, ends, own = arcs()
-    total = ends[-1]
-    if n <= HALF_TURN_ROWS:
-        point = _start_of(old, ends) + u * own + total / 2
-        point = jnp.where(point > total, point - total, point)
-        point = jnp.minimum(point, total)
-    else:
-        point = u * total
-    if isinstance(ends, list):
-        new = sum(((end < point).astype(jnp.int32) for end in ends[:-1]), jnp.zeros_like(old))
-    else:
-        # A parallel sum need not rise with its terms, so a weightless slot is ruled out by name.
-        new = jnp.argmax((ends >= point) & (jnp.asarray(odds) > 0), 0).astype(jnp.int32)
-    return jnp.where(total > 0, new, old)
-
-
-def _start_of(slot: Int[Array, "*rows"], ends: list[Array] | Array) -> Float[Array, "*rows"]:
-    """Where the slot's arc begins."""
-    if isinstance(ends, list):
-        return _among([jnp.zeros_like(ends[0]), *ends[:-1]], slot)
-    return jnp.where(slot > 0, entry(ends, jnp.maximum(slot - 1, 0)), 0)
-
-
-def _among(entries: list[Array], slot: Int[Array, "*rows"]) -> Float[Array, "*rows"]:
-    """`entry`, of a table that is written out."""
-    found = entries[0]
-    for k, one in enumerate(entries[1:]):
-        found = lax.select(slot > k, one, found)
-    return found
+def _landing(total: Array, start: Array, own: Array | float, u: Array, n: int) -> Array:
+    if n > HALF_TURN_ROWS:
+        return u * total
+    point = start + u * own + total / 2
+    return jnp.minimum(jnp.where(point > total, point - total, point), total)

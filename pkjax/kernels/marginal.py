@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from pkjax._arrays import entry
 from pkjax.components.base import Rows
-from pkjax.kernels.choice import entry
 from pkjax.kernels.effects import effects
 from pkjax.kernels.scan import Rule
 from pkjax.kernels.seating import empty_rule, seat_rows

@@ -26,8 +26,9 @@ _PLAIN = frozenset(
     cond convert_element_type copy copy_p custom_jvp_call div dynamic_slice dynamic_update_slice eq
     erf erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p
     logistic lt max min mul ne neg not optimization_barrier or pad platform_index pow reduce_and
-    reduce_max reduce_min reduce_or reduce_sum rem reshape rsqrt scan select_n shift_left sign slice
-    split sqrt square squeeze stack stop_gradient sub tile transpose unstack while""".split()  # noqa: SIM905
+    reduce_max reduce_min reduce_or reduce_sum rem reshape round rsqrt scan select_n shift_left sign
+    slice split sqrt square squeeze stack stop_gradient sub tile transpose unstack
+    while""".split()  # noqa: SIM905
 )
 
 

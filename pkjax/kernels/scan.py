@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from pkjax._arrays import unfused
+from pkjax._arrays import entry, unfused
 from pkjax._platforms import by_platform
 from pkjax.components.base import Component, Params, Rows
 from pkjax.kernels.batching import open_closure
 from pkjax.kernels.chains_last import Lift, chains_last
-from pkjax.kernels.choice import UNROLLED_SLOTS, choose, entry, in_choosing_order
+from pkjax.kernels.choice import UNROLLED_SLOTS, choose, in_choosing_order
 from pkjax.kernels.known import is_pinned, pin_known
 from pkjax.kernels.one_kernel import one_kernel
 from pkjax.kernels.state import State
@@ -22,6 +22,8 @@ from pkjax.kernels.state import State
 Whole = Int[Array, ""]
 Scalar = Float[Array, ""]
 Hook = Callable[[Any, Whole, Scalar], tuple[Any, Scalar]]
+
+_NOWHERE = -1  # the slot that the row before the first has chosen
 
 
 class Rule(NamedTuple):
@@ -33,12 +35,14 @@ class Rule(NamedTuple):
             with `count` rows.
         on_join: the same, after a row made it `count` rows.
         pins: whether some rows are pinned to their slots.
+        gaps: as in `choose`, which pays where the likelihoods cost less than their exponentials.
     """
 
     log_empty: Callable[[Any, Whole], Scalar]
     on_leave: Hook | None = None
     on_join: Hook | None = None
     pins: bool = False
+    gaps: bool = False
 
 
 class Likelihood(NamedTuple):
@@ -123,7 +127,8 @@ def _across_chains(
             return params, jax.vmap(lambda one: lifted("likelihood")(one, row=(row,)))(params)
 
         leave, join = (lifted(name) if name in opened else None for name in ("leave", "join"))
-        return _sweep(Rule(lifted("empty"), leave, join, rule.pins), Likelihood(weigh), *own)
+        for_all = rule._replace(log_empty=lifted("empty"), on_leave=leave, on_join=join)
+        return _sweep(for_all, Likelihood(weigh), *own)
 
     closed = {name: arrays for name, (_, arrays) in opened.items()}
     return chains_last(sweep, closed, (state.params, occupancy, state.labels, uniforms))
@@ -140,19 +145,19 @@ def _sweep(
     given, real = labels, labels < len(occupancy.counts)  # any padding comes last
     labels = jnp.where(real, labels, 0)
 
-    def shift(
-        occupancy: _Occupancy, slot: Array, change: Array | int, hook: Callable | None
-    ) -> _Occupancy:
+    def shift(occupancy: _Occupancy, slot: Array, change: int, hook: Hook | None) -> _Occupancy:
         here = lax.broadcasted_iota(jnp.int32, occupancy.counts.shape, 0) == slot
-        occupancy = occupancy._replace(
-            counts=occupancy.counts + jnp.where(here, jnp.int32(change), 0)
-        )
+        occupancy = occupancy._replace(counts=occupancy.counts + change * here.astype(jnp.int32))
         if hook is None:
             return occupancy
-        count = entry(occupancy.counts, slot)
-        carry, log_mass = hook(occupancy.carry, count, entry(occupancy.log_masses, slot))
+        of_slot = partial(entry, slot=jnp.maximum(slot, 0))
+        carry, log_mass = hook(
+            occupancy.carry, of_slot(occupancy.counts), of_slot(occupancy.log_masses)
+        )
         moved = _Occupancy(occupancy.counts, jnp.where(here, log_mass, occupancy.log_masses), carry)
-        return jax.tree.map(lambda new, old: jnp.where(change != 0, new, old), moved, occupancy)
+        return jax.tree.map(
+            lambda new, old: jnp.where(slot == _NOWHERE, old, new), moved, occupancy
+        )
 
     # A row joins its slot at the start of the next step, so that its choice has one reader and
     # the compiler does not work it out again for each.
@@ -162,9 +167,7 @@ def _sweep(
             lax.dynamic_index_in_dim(a, row.astype(jnp.uint32), 0, False)
             for a in (labels, uniforms)
         )
-        occupancy = shift(
-            occupancy, previous, jnp.minimum(row, 1), rule.on_join
-        )  # none precedes row 0
+        occupancy = shift(occupancy, previous, +1, rule.on_join)
         occupancy = shift(occupancy, old, -1, rule.on_leave)
         others = _count_occupied(occupancy.counts)
         log_empty = rule.log_empty(occupancy.carry, others)
@@ -172,14 +175,20 @@ def _sweep(
         memory, log_like = likelihood.weigh(memory, row, old, alone)
         log_weights = jnp.where(occupancy.counts > 0, occupancy.log_masses, log_empty)
         log_p = likelihood.reweigh(memory, row, log_weights) + log_like
-        new = choose(log_p, old, u, len(labels))
+        new = choose(log_p, old, u, len(labels), gaps=rule.gaps)
         new = jnp.where(is_pinned(u), old, new) if rule.pins else new
         memory = likelihood.settle(memory, row, old, new, alone)
         earlier = lax.dynamic_update_index_in_dim(earlier, previous, row.astype(jnp.uint32), 0)
         return memory, occupancy, new, jnp.maximum(most, others), earlier
 
     rows = real.sum(0, dtype=jnp.int32).max()
-    start = (memory, occupancy, labels[0], jnp.zeros_like(labels[0]), labels)
+    start = (
+        memory,
+        occupancy,
+        jnp.full_like(labels[0], _NOWHERE),
+        jnp.zeros_like(labels[0]),
+        labels,
+    )
     _, occupancy, last, most, earlier = lax.fori_loop(jnp.int32(0), rows, reseat, start)
     occupancy = shift(occupancy, last, +1, rule.on_join)
     is_last = lax.broadcasted_iota(jnp.int32, labels.shape, 0) == rows - 1

@@ -1,16 +1,16 @@
 """The moves that reseat every row."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from pkjax._arrays import ACCELERATOR_STRETCH
+from pkjax._arrays import ACCELERATOR_STRETCH, entry
 from pkjax._platforms import by_platform
 from pkjax.components.base import Rows
 from pkjax.kernels.batching import chain_by_chain
 from pkjax.kernels.blocked import sweep_in_blocks
-from pkjax.kernels.choice import entry
 from pkjax.kernels.effects import BOTH, effects
 from pkjax.kernels.scan import LikelihoodAt, Rule, scan_rows
 from pkjax.kernels.state import Report, State, count_rows
@@ -34,15 +34,17 @@ def seat(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[Stat
     def by_blocks(block: int) -> tuple[State, Bool[Array, ""]]:
         return sweep_in_blocks(rule, state, model.component, x, uniforms, block)[:2]
 
-    def by_rows() -> tuple[State, Bool[Array, ""]]:
-        seated, _, full = scan_rows(rule, (), state, model.component, x, uniforms)
+    def by_rows(gaps: bool = False) -> tuple[State, Bool[Array, ""]]:
+        seated, _, full = scan_rows(
+            rule._replace(gaps=gaps), (), state, model.component, x, uniforms
+        )
         return seated, full
 
     def by_cached_blocks() -> tuple[State, Bool[Array, ""]]:
         return chain_by_chain(lambda: by_blocks(CPU_BLOCK))
 
     seated, full = by_platform(
-        cpu=by_rows if x.size <= CPU_SCAN_CELLS else by_cached_blocks,
+        cpu=partial(by_rows, gaps=True) if x.size <= CPU_SCAN_CELLS else by_cached_blocks,
         kernel=by_rows if len(x) <= KERNEL_SCAN_ROWS else None,
         default=lambda: by_blocks(ACCELERATOR_BLOCK),
     )

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pkjax.priors import measures
 from pkjax.priors.base import Counts, Exhausted, Latent, Masses, Prior, Scalar, count_clusters
-from pkjax.random.basic import log_gamma, uniform
+from pkjax.random.basic import log_gamma
 from pkjax.random.numerics import log_rising
 from pkjax.random.overrelaxation import overrelax_log_gamma
 
@@ -59,8 +59,8 @@ class GibbsPrior(Prior):
     ) -> tuple[Masses, Exhausted]:
         # The scaled masses do not depend on the latent, so the old ones are still valid.
         shapes = jnp.maximum(counts, 1).astype(self.dtype) - self.sigma
-        uniforms = uniform(key, (3, len(counts)), self.dtype)
-        return overrelax_log_gamma(uniforms, shapes, log_masses, counts > 0), jnp.array(False)
+        moved = overrelax_log_gamma(key, shapes, log_masses, counts > 0, least=1 - self.sigma)
+        return moved, jnp.array(False)
 
     def measure(self) -> measures.Measure:
         return measures.Stable(self.sigma)

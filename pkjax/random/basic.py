@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,16 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from pkjax._arrays import unfused
 from pkjax._forks import refuse_if_forked
-from pkjax.random.numerics import horner
+from pkjax._platforms import by_platform
+from pkjax.random.numerics import horner, quick_log
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _STIR = np.uint32(0x7FEB352D)
 _MOST_TAGS = 16
+# The minimax fraction in w = -log(1 - x²) for √2 erfinv(x) / x, as far as float32 goes. It errs by
+# 1e-8, and takes a third of the time of XLA's own.
+_QUANTILE_ABOVE = (3.5119399e-5, 9.0814492e-4, 1.0938039e-2, 8.3928823e-2, 0.43215197, 1.2533141)
+_QUANTILE_BELOW = (1.3299980e-6, 1.8157689e-4, 1.8522537e-3, 3.2200791e-2, 8.3008252e-2, 1.0)
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
@@ -111,7 +117,23 @@ def _draw(
     On a CPU, LLVM walks every path through the hash's rounds once they are fused with a running
     maximum, and never finishes.
     """
-    return unfused(lambda: transform(jnp.bitwise_xor(*_words(key, 0, shape)), dtype))
+    refuse_if_forked()
+    size = math.prod(shape)
+
+    def at(counters: Array, sides: Array) -> Array:
+        first, second = _threefry(key, 0, counters)
+        return transform(jnp.where(sides == 0, first, second), dtype)
+
+    def in_pairs() -> Array:  # so that a hash is worked out once for both its words
+        pairs = -(-size // 16) * 8 if size > 16 else -(-size // 2)  # in whole vectors
+        index = partial(lax.broadcasted_iota, jnp.uint32, (pairs, 2))
+        return unfused(lambda: at(index(0), index(1))).reshape(-1)[:size].reshape(shape)
+
+    def one_by_one() -> Array:
+        places = lax.iota(jnp.uint32, size).reshape(shape)
+        return at(places >> 1, places & 1)
+
+    return by_platform(cpu=in_pairs, default=one_by_one)
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
@@ -126,14 +148,18 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float
 def as_normal(u: Float[Array, "..."]) -> Float[Array, "..."]:
     """The standard normal variate that a `uniform` stands for."""
     edge = 1 - jnp.finfo(u.dtype).eps
-    return math.sqrt(2) * lax.erf_inv(jnp.maximum(2 * u - 1, -edge))
+    x = jnp.maximum(2 * u - 1, -edge)
+    if u.dtype != jnp.float32:
+        return math.sqrt(2) * lax.erf_inv(x)
+    w = -quick_log((1 - x) * (1 + x))
+    return x * horner(_QUANTILE_ABOVE, w) / horner(_QUANTILE_BELOW, w)
 
 
 def log_excess(t: Array, log1p_t: Array, d: Array) -> Array:
     """With G = d (1 + t)³ ~ Gamma(d + 1/3), the log density of z = 3 t √d over the normal's."""
     # Near zero the difference would be all rounding error, which a large d magnifies.
-    series = t * t * t * t * horner([1 / 7, -1 / 6, 1 / 5, -1 / 4], t)
-    near = jnp.abs(t) < (jnp.finfo(t.dtype).eps / 4) ** 0.2
+    series = jnp.square(t * t) * horner([-((-1) ** k) / k for k in range(10, 3, -1)], t)
+    near = jnp.abs(t) < jnp.finfo(t.dtype).eps ** (1 / 7)
     return 3 * d * jnp.where(near, series, log1p_t - t * (1 - t * (1 / 2 - t / 3)))
 
 

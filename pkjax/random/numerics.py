@@ -1,6 +1,7 @@
 """Arithmetic that the variates share."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,10 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from pkjax._platforms import by_platform
+
 Real = Float[Array, "..."]
 
 # The minimax polynomial for 2^x within a half of zero, which errs by 9e-8 at most.
 _POWERS_OF_TWO = (0.00132647272, 0.00967151281, 0.0555073374, 0.240222421, 0.693146978, 1.0)
+# That in s² for log((1 + s) / (1 - s)) / s, where the ratio is within √2 of one. It errs by 1e-9.
+_LOG_OF_RATIO = (0.298710053, 0.399775717, 0.666667761, 2.0)
+_ROOT_HALF_BITS = 0x3F3504F3
 
 
 def as_reals(*values: Any) -> list[Real]:
@@ -61,10 +67,46 @@ def quick_exp(x: Real) -> Real:
     power = jnp.where(power > -127, power, -127)
     # The sum's last bits are the nearest whole power, which then goes into the exponent's bits.
     bits = lax.bitcast_convert_type(power + 1.5 * 2**23, jnp.int32)
-    rest = horner(_POWERS_OF_TWO, power - (bits - 0x4B400000).astype(x.dtype))
+    rest = horner(_POWERS_OF_TWO, power - lax.round(power, lax.RoundingMethod.TO_NEAREST_EVEN))
     return lax.bitcast_convert_type(
         lax.bitcast_convert_type(rest, jnp.int32) + (bits << 23), x.dtype
     )
+
+
+@jax.jit
+def exp_ceiling(x: Real) -> Real:
+    """A bound on 2³¹ e^x for x ≤ 0 in float32, at most 7% above it, in three operations.
+
+    It joins the powers of two by straight lines, which is what reading a number's digits as a
+    float's exponent and mantissa does (Schraudolph 1999). It is under 3 from x = -20.5 down.
+    """
+    # All floats from 32 to 64 have the same exponent, which the shift then drops.
+    power = jnp.where(x > -20.5, x, -20.5) * math.log2(math.e) + 62
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(power, jnp.int32) << 5, x.dtype)
+
+
+@jax.jit
+def exp_under(ceiling: Real) -> Real:
+    """The 2³¹ e^x that an `exp_ceiling` bounds, to two parts in a million. Under 3 it is zero."""
+    bits = lax.bitcast_convert_type(ceiling, jnp.int32)
+    whole = lax.bitcast_convert_type(bits & 0x7F800000, ceiling.dtype)
+    rest = lax.bitcast_convert_type(bits & 0x007FFFFF | 0x3F800000, ceiling.dtype)
+    return jnp.where(ceiling >= 3, whole * math.sqrt(2) * horner(_POWERS_OF_TWO, rest - 1.5), 0)
+
+
+@jax.jit
+def quick_log(x: Real) -> Real:
+    """log x for a positive, finite x that has not underflowed, in half the time of XLA's own."""
+
+    def from_the_bits() -> Array:
+        bits = lax.bitcast_convert_type(x, jnp.int32)
+        power = (bits - _ROOT_HALF_BITS) >> 23
+        rest = lax.bitcast_convert_type(bits - (power << 23), x.dtype)
+        s = (rest - 1) / (rest + 1)
+        return power.astype(x.dtype) * math.log(2) + s * horner(_LOG_OF_RATIO, s * s)
+
+    usual = partial(jnp.log, x)
+    return by_platform(cpu=from_the_bits, default=usual) if x.dtype == jnp.float32 else usual()
 
 
 def log_rising(x: Real, step: Real) -> Real:

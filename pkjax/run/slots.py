@@ -37,7 +37,8 @@ def capacity_foreseen(prior: Prior, n: int) -> int:
     mean = prior.mean_clusters(n) if n <= _MOST_ROWS_FORESEEN else None
     if mean is None or mean < DEFAULT_CAPACITY:
         return 0
-    return min(capacity_with_room(int(1.25 * mean)), capacity_above(n), _MOST_SLOTS_FORESEEN)
+    slots = -(-with_room(int(1.25 * mean)) // 8) * 8  # in whole vectors
+    return min(slots, capacity_above(n), _MOST_SLOTS_FORESEEN)
 
 
 def with_room(num_clusters: int) -> int:

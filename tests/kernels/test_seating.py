@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import special
 
 import pkjax as pk
 from pkjax._arrays import cast
@@ -38,9 +39,9 @@ def scene(seed, n, capacity, theta):
     return cast((pk.PitmanYor(0.5, theta), state, rng.normal(size=n), rng.random(n)), np.float32)
 
 
-@partial(jax.jit, static_argnums=0)
-def sweep(block, prior, state, x, uniforms):
-    rule = empty_rule(prior, (), len(state.counts), len(x))
+@partial(jax.jit, static_argnums=0, static_argnames="gaps")
+def sweep(block, prior, state, x, uniforms, gaps=False):
+    rule = empty_rule(prior, (), len(state.counts), len(x))._replace(gaps=gaps)
     if block is None:
         seated, _, full = scan_rows(rule, (), state, COMPONENT, x, uniforms)
     else:
@@ -85,59 +86,75 @@ def test_the_scenes_have_births_deaths_and_overflows():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "chains"),
-    [(61, 19), *(pytest.param(*c, marks=pytest.mark.thorough) for c in [(61, 3), (2500, 32)])],
+    [(61, 35), *(pytest.param(*c, marks=pytest.mark.thorough) for c in [(61, 3), (2500, 51)])],
 )
 def test_chains_scan_together_as_they_do_alone(n, chains):
     scenes = [scene(seed, n, 12, 3.0) for seed in range(chains)]
-    together = jax.vmap(partial(sweep, None))(*jax.tree.map(lambda *a: np.stack(a), *scenes))
+    scan = partial(sweep, None, gaps=n < 512)
+    together = jax.vmap(scan)(*jax.tree.map(lambda *a: np.stack(a), *scenes))
     for chain, inputs in enumerate(scenes):
-        assert_same([part[chain] for part in together], sweep(None, *inputs))
+        assert_same([part[chain] for part in together], scan(*inputs))
 
 
-def transitions(log_p, n, points):
+compiled_choice = jax.jit(choose, static_argnums=3, static_argnames="gaps")
+CIRCLES = [(8, False), (21, False), (100, False), (21, True)]  # slots, and whether with gaps
+
+
+def transitions(log_p, n, points, gaps):
     """The matrix of `choose` from the possible slots, by quadrature over its uniform."""
     old = np.repeat(np.flatnonzero(log_p > -np.inf), points)
     u = np.tile((np.arange(points, dtype=np.float32) + 0.5) / points, len(old) // points)
     columns = np.broadcast_to(log_p[:, None], (len(log_p), len(old)))
-    new = np.asarray(jax.jit(choose, static_argnums=3)(columns, old, u, n)).reshape(-1, points)
+    new = np.asarray(compiled_choice(columns, old, u, n, gaps=gaps)).reshape(-1, points)
     return np.stack([np.bincount(row, minlength=len(log_p)) for row in new]) / points
 
 
-@pytest.mark.parametrize("capacity", [8, 100])
+@pytest.mark.parametrize(("capacity", "gaps"), CIRCLES)
 @pytest.mark.parametrize("n", [10, 10**6])
 @given(seed=st.integers(0, 10**6))
-def test_a_choice_keeps_its_law(capacity, n, seed):
+def test_a_choice_keeps_its_law(capacity, gaps, n, seed):
     rng, points = np.random.default_rng(seed), 1000
     p = np.zeros(capacity)
     p[rng.permutation(capacity)[:6]] = rng.dirichlet(np.full(6, 0.5))
     with np.errstate(divide="ignore"):
         log_p = (np.log(p) + rng.normal(0, 50)).astype(np.float32)
-    matrix = transitions(log_p, n, points)
+    # Each gap is one more interval for the quadrature to round, so it takes a finer grid.
+    matrix = transitions(log_p, n, points * (8 if gaps else 1), gaps)
     np.testing.assert_allclose(p[p > 0] @ matrix, p, atol=1.01 / points)
     assert not matrix[:, p == 0].any()
 
 
-@pytest.mark.parametrize("capacity", [8, 100])
-def test_a_row_by_itself_chooses_as_it_does_among_others(capacity):
+def test_gaps_hold_back_few_rows_and_keep_the_law_to_five_digits():
+    log_p = np.random.default_rng(0).normal(0, 1, 11).astype(np.float32)
+    p = special.softmax(log_p.astype(float))
+    matrix = transitions(log_p, 10, 10**5, gaps=True)
+    np.testing.assert_allclose(p @ matrix, p, atol=1e-5)
+    assert 0.01 < p @ matrix.diagonal() < 0.07
+
+
+@pytest.mark.parametrize(("capacity", "gaps"), CIRCLES)
+def test_a_row_by_itself_chooses_as_it_does_among_others(capacity, gaps):
     rng = np.random.default_rng(0)
     log_p, u = rng.normal(0, 2, (capacity, 50)).astype(np.float32), rng.random(50, np.float32)
-    old, each = rng.integers(capacity, size=50), jax.jit(choose, static_argnums=3)
+    old, each = rng.integers(capacity, size=50), partial(compiled_choice, gaps=gaps)
     assert [each(*own, 10) for own in zip(log_p.T, old, u, strict=True)] == [
         *each(log_p, old, u, 10)
     ]
 
 
+@pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize("own", [-np.inf, -300.0, 0.0])
-def test_a_row_leaves_a_hopeless_slot_and_never_enters_an_impossible_one(own):
+def test_a_row_leaves_a_hopeless_slot_and_never_enters_an_impossible_one(own, gaps):
     log_p = np.tile(np.float32([[-np.inf], [own], [-np.inf], [100], [-np.inf]]), 4)
     u = np.float32([2.0**-33, 0.3, 0.7, 1 - 2.0**-24])
     for n in (10, 10**6):
-        assert jax.jit(choose, static_argnums=3)(log_p, np.full(4, 1), u, n).tolist() == [3] * 4
+        assert compiled_choice(log_p, np.full(4, 1), u, n, gaps=gaps).tolist() == [3] * 4
 
 
-def test_a_row_with_no_possible_slot_stays():
+@pytest.mark.parametrize("gaps", [False, True])
+def test_a_row_with_no_possible_slot_stays(gaps):
     log_p, old = np.full((5, 2), -np.inf, np.float32), np.array([0, 3])
-    assert choose(log_p, old, np.float32([0.2, 0.9]), 10).tolist() == [0, 3]
+    assert compiled_choice(log_p, old, np.float32([0.2, 0.9]), 10, gaps=gaps).tolist() == [0, 3]
 
 
 def test_long_data_resolve_a_chance_below_the_spacing_of_float32():

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from pkjax._platforms import shaped_for
 from pkjax.random import basic
-from pkjax.random.numerics import quick_exp
+from pkjax.random.numerics import exp_ceiling, exp_under, quick_exp, quick_log
 
 KEY = jax.random.key(0)
 SIZE = 200_000
@@ -29,9 +30,13 @@ def is_uniform(ranks):
     return stats.kstest(ranks, "uniform").pvalue > LEVEL
 
 
-def test_the_bits_are_those_of_jax():
-    bits = np.asarray(jax.random.bits(KEY, (7, 50), jnp.uint32), float)
-    np.testing.assert_allclose(basic.uniform(KEY, (7, 50), jnp.float32), bits / 2**32, rtol=1e-6)
+@pytest.mark.parametrize("shape", ["cpu", "plain"])
+@pytest.mark.parametrize("size", [(), (3,), (7, 51)])
+def test_the_bits_are_those_of_jax(size, shape):
+    words = np.asarray(jax.random.key_data(jax.random.split(KEY, 200)), float).ravel()
+    with shaped_for(shape):
+        drawn = basic.uniform(KEY, size, jnp.float32)
+    np.testing.assert_allclose(drawn, words[: drawn.size].reshape(size) / 2**32, rtol=1e-6)
 
 
 @pytest.mark.parametrize("key", [jax.random.key, jax.random.PRNGKey])
@@ -66,6 +71,13 @@ def test_normal():
     assert is_uniform(special.ndtr(np.asarray(basic.normal(KEY, (SIZE,), jnp.float32), float)))
 
 
+def test_the_normal_quantile_errs_only_by_rounding():
+    steps = np.unique(np.geomspace(1, 2**23 - 1, 10**6).round()) * 2.0**-24
+    u = np.float32(np.r_[steps, 0.5 - steps, 0.5 + steps, 1 - steps])
+    found = jax.jit(basic.as_normal)(u)
+    np.testing.assert_allclose(found, special.ndtri(u.astype(float)), 4 * np.finfo(u.dtype).eps)
+
+
 @pytest.mark.parametrize("shape", [1e-3, 0.03, 0.7, 1.0, 1.5, 40.0, 1e6])
 def test_log_gamma(shape):
     assert is_uniform(gamma_ranks(log_gamma(KEY, jnp.full(SIZE, shape)), shape))
@@ -76,13 +88,13 @@ def test_an_impossible_shape_gives_nan_and_no_endless_loop():
     assert np.isnan(drawn).tolist() == [True, True, True, True, False]
 
 
-@pytest.mark.parametrize("t", [-0.5, -0.032, -0.03, 1e-6, 1e-3, 0.03, 0.032, 2.0])
+@pytest.mark.parametrize("t", [-0.5, -0.103, -0.102, 1e-6, 1e-3, 0.03, 0.102, 0.103, 2.0])
 def test_the_gammas_excess_keeps_its_digits(t):
     t = np.float32(t)
     with mpmath.workdps(60):
         s = mpmath.mpf(float(t))
         truth = float(3 * (mpmath.log1p(s) - s + s**2 / 2 - s**3 / 3))
-    assert jax.jit(basic.log_excess)(t, np.log1p(t), 1.0) == pytest.approx(truth, 0.02, abs=0)
+    assert jax.jit(basic.log_excess)(t, np.log1p(t), 1.0) == pytest.approx(truth, 0.002, abs=0)
 
 
 def test_the_quick_exponential_errs_no_more_than_its_argument_rounds():
@@ -96,6 +108,20 @@ def test_the_quick_exponential_is_exact_at_its_ends(dtype, x64):
     x = np.array([0, -1e3, -1e30, -np.inf, np.nan], dtype)
     np.testing.assert_array_equal(quick_exp(x), np.array([1, 0, 0, 0, 0], dtype), strict=True)
     assert (np.asarray(quick_exp(np.linspace(-89, -86, 10**4, dtype=dtype))) >= 0).all()
+
+
+def test_the_exponential_lies_just_under_its_ceiling():
+    x = -np.geomspace(1e-9, 20.4, 10**6, dtype=np.float32)
+    ceiling = exp_ceiling(x)
+    np.testing.assert_allclose(exp_under(ceiling), 2**31 * np.exp(x.astype(float)), 3e-6)
+    ratio = np.asarray(ceiling / exp_under(ceiling))
+    assert 1 - 3e-7 < ratio.min() < ratio.max() < 1.07
+    assert not exp_under(exp_ceiling(np.float32([-20.5, -1e3, -1e30, -np.inf, np.nan]))).any()
+
+
+def test_the_quick_logarithm_errs_only_by_rounding():
+    x = np.float32(np.r_[np.geomspace(1.2e-38, 3.4e38, 10**6), np.linspace(0.5, 2, 10**6)])
+    np.testing.assert_allclose(quick_log(x), np.log(x.astype(float)), 3 * np.finfo(x.dtype).eps)
 
 
 @pytest.mark.slow

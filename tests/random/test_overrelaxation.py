@@ -20,9 +20,8 @@ def path_of(move, shape, reflect, start=None):
     rng = np.random.default_rng(0)
     exact = np.log(rng.gamma(shape + 1, size=SIZE)) + np.log(rng.random(SIZE)) / shape
     path = [np.float32(exact if start is None else np.full(SIZE, start))]
-    for _ in range(5):
-        uniforms = np.float32(rng.uniform(1e-9, 1 - 1e-7, (3, SIZE)))
-        path.append(np.asarray(move(uniforms, np.float32(shape), path[-1], reflect)))
+    for key in jax.random.split(jax.random.key(0), 5):
+        path.append(np.asarray(move(key, np.float32(shape), path[-1], reflect, np.float32(shape))))
     return path
 
 
@@ -53,6 +52,22 @@ def test_a_wild_start_is_forgotten(shape, start):
 def test_no_start_sticks_at_a_shape_too_large_for_float32():
     for start in np.log(1e13) + np.geomspace(1e-4, 1e-1, 8):
         np.testing.assert_allclose(path_of(move_gamma, 1e13, True, start)[-1], np.log(1e13), 1e-6)
+
+
+@pytest.mark.parametrize("occupied", [False, True])
+def test_a_location_keeps_its_law_and_crosses_over(occupied):
+    move = jax.jit(overrelaxation.overrelax_location)
+    old = np.random.default_rng(0).standard_normal(SIZE, np.float32)
+    new = np.asarray(move(jax.random.key(0), old, occupied))
+    assert is_uniform(special.ndtr(new.astype(float)))
+    crossing = (old, new) if occupied else (np.abs(old), np.abs(new))
+    assert np.corrcoef(*crossing)[0, 1] < -0.5
+
+
+@pytest.mark.parametrize("occupied", [False, True])
+def test_a_location_that_is_not_finite_is_forgotten(occupied):
+    old = np.float32([np.nan, np.inf, -np.inf, 1e30])
+    assert (np.abs(overrelaxation.overrelax_location(jax.random.key(0), old, occupied)) < 6).all()
 
 
 def test_families_keep_their_posteriors_and_their_bases():

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax.kernels.choice import entry
+from pkjax._arrays import entry
 from pkjax.kernels.one_kernel import when
 from pkjax.kernels.scan import Rule, Scalar, Whole
 from pkjax.kernels.state import Report, State, count_rows
