@@ -29,7 +29,7 @@ ACCELERATOR_BLOCK = 1024 * ACCELERATOR_STRETCH
 def seat(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Seat by the clusters' masses. A freed mass stays in its slot, ready for the next birth."""
     rule = empty_rule(model.prior, state.latent, len(state.counts), len(x))
-    uniforms = uniform(key, (len(x),), x.dtype)
+    uniforms = uniform(key, (len(x),), x.dtype, paired=True)
 
     def by_blocks(block: int) -> tuple[State, Bool[Array, ""]]:
         return sweep_in_blocks(rule, state, model.component, x, uniforms, block)[:2]

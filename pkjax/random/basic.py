@@ -15,15 +15,11 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from pkjax._arrays import unfused
 from pkjax._forks import refuse_if_forked
 from pkjax._platforms import by_platform
-from pkjax.random.numerics import horner, quick_log
+from pkjax.random.numerics import horner, normal_quantile
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _STIR = np.uint32(0x7FEB352D)
 _MOST_TAGS = 16
-# The minimax fraction in w = -log(1 - x²) for √2 erfinv(x) / x, as far as float32 goes. It errs by
-# 1e-8, and takes a third of the time of XLA's own.
-_QUANTILE_ABOVE = (3.5119399e-5, 9.0814492e-4, 1.0938039e-2, 8.3928823e-2, 0.43215197, 1.2533141)
-_QUANTILE_BELOW = (1.3299980e-6, 1.8157689e-4, 1.8522537e-3, 3.2200791e-2, 8.3008252e-2, 1.0)
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
@@ -102,15 +98,16 @@ def _to_uniform(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, ".
 
 
 def _to_normal(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
-    return as_normal(_to_uniform(word, dtype))
+    return normal_quantile(_to_uniform(word, dtype))
 
 
-@jax.jit(static_argnums=(0, 2, 3))
+@jax.jit(static_argnums=(0, 2, 3, 4))
 def _draw(
     transform: Callable[[Array, DTypeLike], Array],
     key: PRNGKeyArray,
     shape: tuple[int, ...],
     dtype: DTypeLike,
+    paired: bool = False,
 ) -> Float[Array, "..."]:
     """One variate from each word, in a kernel of its own.
 
@@ -124,7 +121,7 @@ def _draw(
         first, second = _threefry(key, 0, counters)
         return transform(jnp.where(sides == 0, first, second), dtype)
 
-    def in_pairs() -> Array:  # so that a hash is worked out once for both its words
+    def in_pairs() -> Array:
         pairs = -(-size // 16) * 8 if size > 16 else -(-size // 2)  # in whole vectors
         index = partial(lax.broadcasted_iota, jnp.uint32, (pairs, 2))
         return unfused(lambda: at(index(0), index(1))).reshape(-1)[:size].reshape(shape)
@@ -133,26 +130,22 @@ def _draw(
         places = lax.iota(jnp.uint32, size).reshape(shape)
         return at(places >> 1, places & 1)
 
-    return by_platform(cpu=in_pairs, default=one_by_one)
+    return by_platform(cpu=in_pairs if paired else partial(unfused, one_by_one), default=one_by_one)
 
 
-def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
-    """Uniform on the open interval (0, 1), spaced by 2**-32 near zero."""
-    return _draw(_to_uniform, key, tuple(shape), np.dtype(dtype))
+def uniform(
+    key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike, *, paired: bool = False
+) -> Float[Array, "..."]:
+    """Uniform on the open interval (0, 1), spaced by 2**-32 near zero.
+
+    If `paired`, a CPU works out each hash once for both its words. The variates are the same, and
+    come sooner, but the program is slower to compile.
+    """
+    return _draw(_to_uniform, key, tuple(shape), np.dtype(dtype), paired)
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
     return _draw(_to_normal, key, tuple(shape), np.dtype(dtype))
-
-
-def as_normal(u: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The standard normal variate that a `uniform` stands for."""
-    edge = 1 - jnp.finfo(u.dtype).eps
-    x = jnp.maximum(2 * u - 1, -edge)
-    if u.dtype != jnp.float32:
-        return math.sqrt(2) * lax.erf_inv(x)
-    w = -quick_log((1 - x) * (1 + x))
-    return x * horner(_QUANTILE_ABOVE, w) / horner(_QUANTILE_BELOW, w)
 
 
 def log_excess(t: Array, log1p_t: Array, d: Array) -> Array:

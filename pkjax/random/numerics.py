@@ -18,6 +18,10 @@ _POWERS_OF_TWO = (0.00132647272, 0.00967151281, 0.0555073374, 0.240222421, 0.693
 # That in s² for log((1 + s) / (1 - s)) / s, where the ratio is within √2 of one. It errs by 1e-9.
 _LOG_OF_RATIO = (0.298710053, 0.399775717, 0.666667761, 2.0)
 _ROOT_HALF_BITS = 0x3F3504F3
+# The minimax fraction in w = -log(1 - x²) for √2 erfinv(x) / x, as far as float32 goes. It errs by
+# 1e-8.
+_QUANTILE_ABOVE = (3.5119399e-5, 9.0814492e-4, 1.0938039e-2, 8.3928823e-2, 0.43215197, 1.2533141)
+_QUANTILE_BELOW = (1.3299980e-6, 1.8157689e-4, 1.8522537e-3, 3.2200791e-2, 8.3008252e-2, 1.0)
 
 
 def as_reals(*values: Any) -> list[Real]:
@@ -107,6 +111,19 @@ def quick_log(x: Real) -> Real:
 
     usual = partial(jnp.log, x)
     return by_platform(cpu=from_the_bits, default=usual) if x.dtype == jnp.float32 else usual()
+
+
+def normal_quantile(u: Real, quick: bool = False) -> Real:
+    """The standard normal variate that a uniform one stands for.
+
+    The `quick` way takes a third of the time. It is several kernels, and each would work `u` out
+    anew, so it is for one that is stored.
+    """
+    x = jnp.maximum(2 * u - 1, jnp.finfo(u.dtype).eps - 1)
+    if not quick or u.dtype != jnp.float32:
+        return math.sqrt(2) * lax.erf_inv(x)
+    w = -quick_log((1 - x) * (1 + x))
+    return x * horner(_QUANTILE_ABOVE, w) / horner(_QUANTILE_BELOW, w)
 
 
 def log_rising(x: Real, step: Real) -> Real:

@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from pkjax._platforms import by_platform
-from pkjax.random.basic import as_normal, log_excess, split, uniform
-from pkjax.random.numerics import quick_log
+from pkjax.random.basic import log_excess, split, uniform
+from pkjax.random.numerics import normal_quantile, quick_log
 
 Batch = Float[Array, "*batch"]
 
@@ -29,7 +29,7 @@ def overrelax_normal(u: Batch, old: Batch, reflect: Bool[Array, "..."]) -> Batch
     The old value and a fresh one are a round pair, which may be turned. Outside a disc they are
     swapped instead, so that a wild start is forgotten at once.
     """
-    fresh = as_normal(u)
+    fresh = normal_quantile(u, quick=True)
     inside = reflect & (old * old + fresh * fresh < _RADIUS**2)
     return jnp.where(inside, math.sqrt(1 - _REFLECTION**2) * fresh - _REFLECTION * old, fresh)
 
@@ -41,7 +41,7 @@ def overrelax_location(key: PRNGKeyArray, old: Batch, occupied: Bool[Array, "...
     the tails change places. Births come from the empty slots that lie among the data, and their
     number then swings about its mean where fresh draws would let it linger.
     """
-    u = uniform(key, old.shape, old.dtype)
+    u = uniform(key, old.shape, old.dtype, paired=True)
     turned = (lax.erf(old / math.sqrt(2)) + u) / 2 + 0.75
     u = jnp.where(occupied | jnp.isnan(old), u, turned - jnp.floor(turned))
     return overrelax_normal(u, old, occupied)
@@ -56,12 +56,12 @@ def overrelax_log_gamma(
     refuses up to one move in twenty, so the old value matters even where not `reflect`.
     """
     move_key, lift_key = split(key)
-    for_normal, for_test = uniform(move_key, (2, *log_old.shape), log_old.dtype)
+    for_normal, for_test = uniform(move_key, (2, *log_old.shape), log_old.dtype, paired=True)
     small = shape < 1
 
     # Adding an exponential raises the shape by one. A fresh U^(1/shape) lowers it again.
     def lifted() -> Batch:
-        added = -quick_log(uniform(lift_key, log_old.shape, log_old.dtype))
+        added = -quick_log(uniform(lift_key, log_old.shape, log_old.dtype, paired=True))
         return jnp.where(small, jnp.log(jnp.exp(log_old) + added), log_old)
 
     if_needed = partial(lax.cond, jnp.min(least) < 1, lifted, lambda: log_old)

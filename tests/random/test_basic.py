@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from pkjax._platforms import shaped_for
 from pkjax.random import basic
-from pkjax.random.numerics import exp_ceiling, exp_under, quick_exp, quick_log
+from pkjax.random.numerics import exp_ceiling, exp_under, normal_quantile, quick_exp, quick_log
 
 KEY = jax.random.key(0)
 SIZE = 200_000
@@ -30,12 +30,12 @@ def is_uniform(ranks):
     return stats.kstest(ranks, "uniform").pvalue > LEVEL
 
 
-@pytest.mark.parametrize("shape", ["cpu", "plain"])
+@pytest.mark.parametrize(("shape", "paired"), [("cpu", True), ("cpu", False), ("plain", True)])
 @pytest.mark.parametrize("size", [(), (3,), (7, 51)])
-def test_the_bits_are_those_of_jax(size, shape):
+def test_the_bits_are_those_of_jax(size, shape, paired):
     words = np.asarray(jax.random.key_data(jax.random.split(KEY, 200)), float).ravel()
     with shaped_for(shape):
-        drawn = basic.uniform(KEY, size, jnp.float32)
+        drawn = basic.uniform(KEY, size, jnp.float32, paired=paired)
     np.testing.assert_allclose(drawn, words[: drawn.size].reshape(size) / 2**32, rtol=1e-6)
 
 
@@ -74,7 +74,7 @@ def test_normal():
 def test_the_normal_quantile_errs_only_by_rounding():
     steps = np.unique(np.geomspace(1, 2**23 - 1, 10**6).round()) * 2.0**-24
     u = np.float32(np.r_[steps, 0.5 - steps, 0.5 + steps, 1 - steps])
-    found = jax.jit(basic.as_normal)(u)
+    found = jax.jit(normal_quantile, static_argnums=1)(u, True)
     np.testing.assert_allclose(found, special.ndtri(u.astype(float)), 4 * np.finfo(u.dtype).eps)
 
 
