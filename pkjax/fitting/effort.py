@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pkjax._checks import as_count
+from pkjax.kernels.samplers import DEFAULT_CAPACITY
 from pkjax.run.schedule import Schedule
 
 LONGEST_SHORT_TABLE = 4000
 PILOT_ROWS = 2000
-SLOTS = 32  # at the start
 
 SHORT_SECONDS = 15.0  # of one CPU core
 PILOT_SECONDS = 3.0
@@ -50,7 +50,7 @@ class Size(NamedTuple):
     def sweeps_in(self, seconds: float, chains: int) -> int:
         # A table of many columns gets up to four times as long, to reach a fair number.
         if self.rows <= LONGEST_SHORT_TABLE:
-            fair = _FAIR_SWEEPS * chains * self._replace(slots=SLOTS).seconds
+            fair = _FAIR_SWEEPS * chains * self._replace(slots=DEFAULT_CAPACITY).seconds
             seconds = np.clip(fair, seconds, 4 * seconds)
         return int(np.clip(seconds / chains / self.seconds, *_SWEEPS))
 

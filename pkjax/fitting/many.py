@@ -11,7 +11,7 @@ import numpy as np
 from pkjax._checks import as_count
 from pkjax.components.table import as_table
 from pkjax.fitting.choice import Choice, choose
-from pkjax.fitting.tables import as_fitted, first_slots
+from pkjax.fitting.tables import as_fitted, first_slots, staged_if_repaid
 from pkjax.kernels.samplers import collapsed
 from pkjax.posterior.draws import Draws
 from pkjax.posterior.posterior import Posterior
@@ -92,7 +92,7 @@ def fit_many(
             devices=devices,
             every_core=True,
         )
-        plan = replace(plan, in_stages=True, batch=tuple(problems[place] for place in batch))
+        plan = staged_if_repaid(replace(plan, batch=tuple(problems[place] for place in batch)))
         run = execute(plan, [schedule], {}, None, progress)
         if not run.finished:
             raise KeyboardInterrupt

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pkjax._checks import as_count
@@ -12,7 +13,7 @@ from pkjax.fitting.annotated import ROWS_FOR_A_TALLY, count_copies, is_tallied
 from pkjax.fitting.choice import Choice, choose
 from pkjax.fitting.pilot import after_pilot
 from pkjax.fitting.tight_groups import from_tight_groups
-from pkjax.kernels.samplers import collapsed, hybrid, hybrid_allocating, tallied
+from pkjax.kernels.samplers import DEFAULT_CAPACITY, collapsed, hybrid, hybrid_allocating, tallied
 from pkjax.posterior.draws import Fitted
 from pkjax.posterior.posterior import Posterior
 from pkjax.run.annotating import annotate
@@ -108,11 +109,10 @@ def fit_choice(
 
     stages = effort.stages(budget(plan.capacity), is_long, *lengths)
     identity = identity_of(plan, stages[-1]) | {"fit": [stage.num_samples for stage in stages[:-1]]}
-    if is_long and not holds_a_run(checkpoint):
+    if not holds_a_run(checkpoint):
         sweeps = _size(plan)._replace(rows=effort.PILOT_ROWS).sweeps_in(effort.PILOT_SECONDS, 4)
-        plan = after_pilot(plan, effort.PILOT_ROWS, sweeps, progress)
-    elif not is_long:
-        plan = from_tight_groups(plan)
+        pilot = partial(after_pilot, rows=effort.PILOT_ROWS, sweeps=sweeps, progress=progress)
+        plan = pilot(plan) if is_long else from_tight_groups(plan)
 
     is_fixed = any(given is not None for given in lengths)
     reviewed: dict[int, Posterior] = {}
@@ -160,9 +160,13 @@ def plan_for(choice: Choice, seed: Any, num_chains: int | None, devices: list) -
         annotation=choice.annotation,
     )
     least_growth = 1 if is_long else effort.SLOTS_WORTH_COMPILING
-    # By the padded length, so that nearby tables share their programs.
-    in_stages = _size(plan)._replace(rows=plan.rows).repays_stages(chains, plan.placement.lanes)
-    return replace(plan, in_stages=in_stages, least_growth=least_growth), sampler
+    return staged_if_repaid(replace(plan, least_growth=least_growth)), sampler
+
+
+def staged_if_repaid(plan: Plan) -> Plan:
+    """It goes by the padded length, so that nearby tables share their programs."""
+    size = _size(plan)._replace(rows=plan.rows)
+    return replace(plan, in_stages=size.repays_stages(plan.num_chains, plan.placement.lanes))
 
 
 def _is_long(choice: Choice) -> bool:
@@ -176,7 +180,7 @@ def _size(plan: Plan) -> effort.Size:
 
 
 def first_slots(clusters: int | None) -> int:
-    return max(effort.SLOTS, capacity_above(clusters or 0))
+    return max(DEFAULT_CAPACITY, capacity_above(clusters or 0))
 
 
 def as_fitted(post: Posterior, choice: Choice, budget: int) -> Posterior:

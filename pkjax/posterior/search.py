@@ -73,9 +73,9 @@ def at_size(ensemble: Ensemble, loss: Loss, best: Candidate, size: int) -> Candi
     Where the draws part the rows in several ways, the `best` of any size would hedge between them.
     """
     size = min(size, int(ensemble.num_clusters.max()))
-    draws = np.flatnonzero(ensemble.num_clusters == size)
     if best.table.shape[0] == size:
         return best
+    draws = np.flatnonzero(ensemble.num_clusters == size)
     return Search(ensemble, loss).keep_size(ensemble.some(draws, _STARTS + _SHAKES))
 
 

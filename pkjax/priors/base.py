@@ -136,8 +136,8 @@ class Prior(Module):
         """The same law, in the class whose `measure` fits these values. Runs on the host."""
         return self
 
-    def mean_clusters(self, n: int) -> float | None:
-        """The mean of K among n rows, if the host can tell it at once."""
+    def like_pitman_yor(self) -> tuple[Any, Any] | None:
+        """The σ and θ of a Pitman-Yor process that has about as many clusters, if one does."""
         return None
 
     # The law of the partition.

@@ -1,7 +1,7 @@
 """The normalised generalized gamma process."""
 
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax.nn import softplus
@@ -53,6 +53,9 @@ class NormalizedGeneralizedGamma(GibbsPrior):
     tau: Scalar = hyperparameter(0, closed_low=True)
 
     takes_traced_rows: ClassVar = True
+
+    def like_pitman_yor(self) -> tuple[Any, Any]:
+        return self.sigma, self.sigma * self.tau
 
     @property
     def _log_tau(self) -> Scalar:

@@ -1,5 +1,7 @@
 """The -log Beta process."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax.nn import sigmoid, softplus
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -38,6 +40,9 @@ class LogBeta(LevyPrior):
 
     a: Scalar = hyperparameter()
     b: Scalar = hyperparameter()
+
+    def like_pitman_yor(self) -> tuple[Any, Any]:
+        return 0.0, self.b
 
     def measure(self) -> measures.Measure:
         return measures.LogBeta(self.a, self.b)

@@ -1,6 +1,6 @@
 """The Pitman-Yor process, and its two named edges."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -41,13 +41,8 @@ class _TwoParameter(GibbsPrior):
     def _open(self, num_clusters: Int[Array, "*k"]) -> Float[Array, "*k"]:
         return self.theta + self.sigma * num_clusters.astype(self.dtype)
 
-    def mean_clusters(self, n: int) -> float | None:
-        if self.hyperpriors:
-            return None
-        sigma, theta, mean = float(self.sigma), float(self.theta), 1.0
-        for seated in range(1, n):
-            mean += (theta + sigma * mean) / (theta + seated)
-        return mean
+    def like_pitman_yor(self) -> tuple[Any, Any]:
+        return self.sigma, self.theta
 
     def log_level(self, num_clusters: Int[Array, ""], n: int) -> Scalar:
         first, steps = self.theta + self.sigma, (num_clusters - 1).astype(self.dtype)

@@ -83,6 +83,9 @@ class StablePK(GibbsPrior):
 
     latent_pins_hyperparameters: ClassVar[bool] = True
 
+    def like_pitman_yor(self) -> tuple[Any, Any]:
+        return self.sigma, 0.0  # for want of knowing the tilt
+
     def check_jointly(self) -> None:
         if not callable(self.log_h):
             raise ValueError(

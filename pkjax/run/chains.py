@@ -45,7 +45,7 @@ class Chains:
         data = self._place([pad_rows(problem.data, plan.rows) for problem in self._problems])
         self._fixed = (placement.replicate(plan.seed), indices, data)
         self._program: Any = None
-        capacity = max(plan.capacity, plan.foreseen) if state is None else state.counts.shape[1]
+        capacity = plan.capacity if state is None else state.counts.shape[1]
         self.compiler = Compiler(plan)
         self.compiler.make_room(capacity)
         self._build(capacity)

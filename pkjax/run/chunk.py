@@ -154,6 +154,11 @@ def streams_of(seed: Seed, index: Array) -> PRNGKeyArray:
     return split(fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), index), 4)
 
 
+def key_now(stream: PRNGKeyArray, span: Span, tally: Tally) -> PRNGKeyArray:
+    """A stream's key once a chunk has made the tally's sweeps."""
+    return fold_in(stream, span.sweeps_done + tally.sweeps)
+
+
 def _refill_chain(
     kernel: Kernel, seed: Seed, index: Array, x: Rows, state: State, sweeps_done: Array
 ) -> State:
@@ -256,7 +261,7 @@ def _recorded_sweep(
 def _sweep(
     span: Span, kernel: Kernel, x: Rows, stream: PRNGKeyArray, state: State, tally: Tally
 ) -> tuple[State, Tally, dict[str, Array]]:
-    state, info = kernel.step(fold_in(stream, span.sweeps_done + tally.sweeps), state, x)
+    state, info = kernel.step(key_now(stream, span, tally), state, x)
     return state, count_sweep(tally, info, state), rates_of(info, state.log_masses.dtype)
 
 
@@ -303,8 +308,7 @@ def record_draw(
     tally: Tally,
     rates: dict[str, Array],
 ) -> tuple[Tally, Record]:
-    key = fold_in(stream, span.sweeps_done + tally.sweeps)
-    weights, surplus, exhausted = kernel.weights(key, state)
+    weights, surplus, exhausted = kernel.weights(key_now(stream, span, tally), state)
     tally = tally._replace(
         exhausted=tally.exhausted + (span.keep & exhausted).astype(jnp.int32),
         # The surplus is a share of the total mass, so a fault in any weight shows in it.

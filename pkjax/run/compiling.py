@@ -52,7 +52,9 @@ class Compiler:
         if plan.in_stages and self._placement.mesh is None and self._in_turn(arguments):
             with plan.compiling, tracing(plan.problem, self.shape):
                 options = cpu_options(in_turn=True, rows=plan.rows)
-                return Staged.compiled(in_lane(arguments, 0), bool(plan.batch), options)
+                staged = Staged.compiled(in_lane(arguments, 0), bool(plan.batch), options)
+            if not any(self._unmet_need(program, None) for program in staged.programs):
+                return staged
         length = plan.chunk_length(self._capacity)
         static: dict[str, Any] = {"length": length, "in_turn": self._in_turn(arguments)}
         try:
@@ -88,19 +90,22 @@ class Compiler:
         """The program, in smaller waves if the compiler's own figure does not fit."""
         plan, placement = self._plan, self._placement
         options = cpu_options(self._in_turn(arguments), plan.rows) if placement.on_cpu else {}
-        wave = self.wave
-        in_a_lane = wave and wave // placement.lanes
+        in_a_lane = self.wave and self.wave // placement.lanes
         static = own | {"mesh": placement.mesh, "batch": bool(plan.batch), "wave": in_a_lane}
         with plan.compiling, tracing(plan.problem, shape):
             program = compiled(function, in_lane(arguments, 0), static, options, meanwhile)
-        chains = placement.chains_per_device
-        if self._estimate.of(chains) <= SMALL_PROGRAM_BYTES:
-            return program
-        need = _need_of(program, chains // placement.lanes, in_a_lane)
-        if need is None or need.of(chains, wave) <= self._free:
+        if (need := self._unmet_need(program, self.wave)) is None:
             return program
         self.wave = wave_that_fits(need, self._free, self._capacity, placement)
         return self._fitting(function, arguments, shape, **own)
+
+    def _unmet_need(self, program: Any, wave: int | None) -> Need | None:
+        """The compiler's own figure for a program with that wave, if it does not fit."""
+        chains, lanes = self._placement.chains_per_device, self._placement.lanes
+        if self._estimate.of(chains) <= SMALL_PROGRAM_BYTES:
+            return None
+        need = _need_of(program, chains // lanes, wave and wave // lanes)
+        return need if need and need.of(chains, wave) > self._free else None
 
 
 def _need_of(program: Any, chains: int, wave: int | None) -> Need | None:

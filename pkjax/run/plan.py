@@ -23,7 +23,7 @@ from pkjax.run.arguments import Factory, Problem, as_factory, as_problem, as_see
 from pkjax.run.chunk import start_chain
 from pkjax.run.designs import COPIES_FOR_A_TALLY
 from pkjax.run.memory import DEFAULT_BUDGET, Footprint, Need, least_free, wave_that_fits
-from pkjax.run.padding import pad_rows, rows_on_devices
+from pkjax.run.padding import LONGEST_PADDED, pad_rows, rows_on_devices
 from pkjax.run.placement import Placement, as_devices, outside_any_mesh
 from pkjax.run.programs import remembered
 from pkjax.run.slots import FEWEST_SLOTS, capacity_above, capacity_foreseen, capacity_with_room
@@ -46,6 +46,7 @@ class Plan:
     init: Init
     capacity: int  # at the start
     least_capacity: int
+    nominal_capacity: int  # what the arguments alone give, by which a checkpoint knows its run
     placement: Placement
     footprint: Footprint
     padded_rows: int | None  # the data's length on the devices, if the kernel takes added rows
@@ -54,7 +55,6 @@ class Plan:
     unknowns: dict[str, Any] | None = None  # each chain's first values, if not the usual ones
     # Problems that share the chains equally, of which `problem` is the longest. Else it has all.
     batch: tuple[Problem, ...] = ()
-    foreseen: int = 0  # slots to start with instead, if more; a checkpoint does not depend on it
     in_stages: bool = False  # whether a sweep is worth several calls, for compiling sooner
     least_growth: int = 1  # the fewest slots that are worth compiling anew for
 
@@ -126,7 +126,10 @@ def make_plan(
     if problem.layout is not None:
         factory, init = problem.layout.factory, for_layout(init, problem.layout)
     num_chains = _chosen_chains(num_chains, init)
-    first, least = _first_and_least_capacity(capacity, init, problem)
+    nominal, least = _first_and_least_capacity(capacity, init, problem)
+    # For short data, spare slots cost less than compiling again.
+    is_generous = capacity is None and len(problem.x) <= LONGEST_PADDED
+    first = max(nominal, capacity_foreseen(model.prior, len(problem.x)) if is_generous else 0)
     compiling = Stopwatch()
     with compiling, tracing(problem, shape_for_states(shape_for(devices[0]))):
         # Any capacity gives the same footprint, and an absurd one could not even be traced.
@@ -137,12 +140,12 @@ def make_plan(
     if num_chains is None:
         cells = problem.x.size * (COPIES_FOR_A_TALLY if problem.design.copies else 1)
         num_chains = _default_chains(cells, devices[0].platform)
-        while num_chains > 2 and num_chains * footprint.least(first) > budget // 4:
+        while num_chains > 2 and num_chains * footprint.least(nominal) > budget // 4:
             num_chains //= 2
     placement = Placement(devices, num_chains, every_core)
-    sizes = (first, least, placement, footprint, rows, budget)
-    foreseen = capacity_foreseen(model.prior, len(problem.x)) if capacity is None else 0
-    plan = Plan(problem, factory, seed, init, *sizes, compiling, foreseen=foreseen)
+    sizes = (first, least, nominal, placement, footprint, rows, budget)
+    least_growth = DEFAULT_CAPACITY if is_generous else 1
+    plan = Plan(problem, factory, seed, init, *sizes, compiling, least_growth=least_growth)
     wave_that_fits(plan.need(first), least_free(placement), first, placement)  # or else refuse
     return plan
 

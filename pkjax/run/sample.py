@@ -189,7 +189,7 @@ def identity_of(plan: Plan, schedule: Schedule) -> dict[str, Any]:
         "num_chains": plan.num_chains,
         "num_warmup": schedule.num_warmup,
         "thin": schedule.thin,
-        "capacity": [plan.capacity, plan.least_capacity],
+        "capacity": [plan.nominal_capacity, plan.least_capacity],
     }
 
 

@@ -6,14 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from pkjax._unknowns import typical
 from pkjax.kernels.samplers import DEFAULT_CAPACITY
 from pkjax.kernels.state import BY_SLOT, State
 from pkjax.priors.base import Prior
 
 FEWEST_SLOTS = 16
-
-_MOST_ROWS_FORESEEN = 512
-_MOST_SLOTS_FORESEEN = 96
+_ROWS_FORESEEN = 100
 
 
 def capacity_above(num_clusters: int) -> int:
@@ -30,15 +29,32 @@ def capacity_with_room(num_clusters: int) -> int:
 
 
 def capacity_foreseen(prior: Prior, n: int) -> int:
-    """The slots to start short data with, where the prior would outgrow the usual number.
+    """The slots that a prior will want for n rows, if more than the usual number, or else zero.
 
-    Spare slots then cost less than compiling again. A posterior seldom has many more clusters.
+    A chain seldom passes the prior's 99th percentile of K. Further rows mostly join the clusters
+    that the first hundred found, whatever the prior says, so only those count.
     """
-    mean = prior.mean_clusters(n) if n <= _MOST_ROWS_FORESEEN else None
-    if mean is None or mean < DEFAULT_CAPACITY:
+    values = {name: typical(law) for name, law in prior.hyperpriors.items()}
+    like = prior.bind(values).like_pitman_yor()
+    if like is None:
         return 0
-    slots = -(-with_room(int(1.25 * mean)) // 8) * 8  # in whole vectors
-    return min(slots, capacity_above(n), _MOST_SLOTS_FORESEEN)
+    sigma, theta = map(float, like)
+    most = int(
+        np.searchsorted(law_of_clusters(sigma, theta, min(n, _ROWS_FORESEEN)).cumsum(), 0.99)
+    )
+    if with_room(most) <= DEFAULT_CAPACITY:
+        return 0
+    return min(-(-max(most, DEFAULT_CAPACITY + 1) // 8) * 8, capacity_above(n))  # whole vectors
+
+
+def law_of_clusters(sigma: float, theta: float, n: int) -> np.ndarray:
+    """The chance of each K from 0 to n, among n rows of a Pitman-Yor process."""
+    clusters = np.arange(n + 1)
+    law = (clusters == 1).astype(float)
+    for seated in range(1, n):
+        opened = law * (theta + sigma * clusters) / (theta + seated)
+        law += np.roll(opened, 1) - opened
+    return law
 
 
 def with_room(num_clusters: int) -> int:

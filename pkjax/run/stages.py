@@ -21,13 +21,13 @@ from pkjax.kernels.effects import effects, effects_of
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.state import Report, State
 from pkjax.model import Mixture
-from pkjax.random.basic import fold_in
 from pkjax.run.chunk import (
     Record,
     Seed,
     Span,
     Tally,
     count_sweep,
+    key_now,
     rates_of,
     record_draw,
     streams_of,
@@ -101,8 +101,12 @@ class Staged(NamedTuple):
                 draws.append(draw)
         return going.state, going.tally, jax.tree.map(_stacked, *draws) if draws else None
 
+    @property
+    def programs(self) -> list[Program]:
+        return [*self.stages, self.record]
+
     def as_text(self) -> str:
-        return "\n".join(program.as_text() for program in (*self.stages, self.record))
+        return "\n".join(program.as_text() for program in self.programs)
 
 
 def _has_stopped(tally: Tally) -> bool:
@@ -131,8 +135,7 @@ def _run_stage(
     def one_chain(chain: tuple) -> tuple[_Going, dict[str, Array]]:
         (own_kernel, own_x), index, (state, tally, words, overflow, exhausted) = chain
         if moves[0] == 0:
-            key = fold_in(streams_of(seed, index)[1], span.sweeps_done + tally.sweeps)
-            words = jax.random.key_data(key)
+            words = jax.random.key_data(key_now(streams_of(seed, index)[1], span, tally))
         key = jax.random.wrap_key_data(words, impl="threefry2x32")
         state, info = (own_kernel or kernel).step(key, state, own_x if batch else x)
         flags = {"overflow": overflow | info.overflow, "exhausted": exhausted | info.exhausted}

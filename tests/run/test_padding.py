@@ -4,6 +4,7 @@ from functools import partial
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import pkjax as pk
@@ -17,6 +18,7 @@ from pkjax.run.padding import (
     rows_on_devices,
 )
 from pkjax.run.plan import make_plan
+from pkjax.run.slots import law_of_clusters
 from tests.exactness import POINTS, assert_partitions, run
 from tests.reference import exact
 
@@ -98,7 +100,7 @@ def test_added_rows_that_are_seated_fail(monkeypatch):
 @pytest.mark.parametrize(
     ("sampler", "family", "most"),
     [
-        ("hybrid", partial(pk.Normal.from_data), 160),
+        ("hybrid", partial(pk.Normal.from_data), 185),
         pytest.param("hybrid", pk.MultivariateNormal.from_data, 520, marks=pytest.mark.thorough),
         pytest.param(
             "collapsed",
@@ -120,15 +122,37 @@ def test_the_default_programs_stay_small(sampler, family, most):
 
 
 @pytest.mark.parametrize("prior", [pk.PitmanYor(0.5, 10), pk.DirichletProcess(3)])
-def test_the_mean_number_of_clusters_is_that_of_their_law(prior):
+def test_the_foreseen_law_of_the_clusters_is_their_own(prior):
     truth = exact.posterior(exact.pitman_yor(prior.sigma, prior.theta), lambda _: 0.0, POINTS)[0]
-    assert prior.mean_clusters(len(POINTS)) == pytest.approx(truth @ np.arange(1, 9))
+    law = law_of_clusters(*map(float, prior.like_pitman_yor()), len(POINTS))
+    np.testing.assert_allclose(law, [0, *truth], atol=1e-12)
 
 
 @pytest.mark.slow
 @pytest.mark.unoptimised
-def test_a_prior_of_many_clusters_compiles_its_sweep_once(compilations):
-    model = pk.Mixture(pk.PitmanYor(0.5, 10), pk.Normal(20, 0.01, 2, 1))
-    post = pk.sample(model, pk.datasets.galaxy(), num_chains=3, num_samples=300, progress=False)
+@pytest.mark.parametrize(
+    "prior",
+    [
+        pk.PitmanYor(0.5, 10),
+        *(
+            pytest.param(prior, marks=pytest.mark.thorough)
+            for prior in [
+                pk.PitmanYor(0.7, 3),
+                pk.PitmanYor(dist.Beta(30, 30), 10),
+                pk.NormalizedGeneralizedGamma(0.5, 20),
+                pk.LogBeta(1, 25),
+            ]
+        ),
+    ],
+)
+def test_a_prior_of_many_clusters_compiles_its_sweep_once(prior, compilations):
+    model = pk.Mixture(prior, pk.Normal(20, 0.01, 2, 1))
+    post = pk.sample(model, pk.datasets.galaxy(), num_chains=4, num_samples=800, progress=False)
     assert post.num_clusters.max() > 32
     assert sum("run_chunk" in name for name in compilations) == 1
+
+
+def test_short_data_that_outgrow_their_slots_skip_the_next_few():
+    model, x = pk.Mixture(pk.DirichletProcess(1), pk.Normal(0, 1, 2, 1)), np.arange(300.0)
+    plans = make_plan(model, x), make_plan(model, x, capacity=32)
+    assert [plan.grown(plan.capacity, 48) for plan in plans] == [64, 48]
