@@ -83,6 +83,11 @@ def unfused(compute: Callable[[], Tree]) -> Tree:
     return lax.platform_dependent(cpu=in_a_branch, default=compute)
 
 
+def join(*trees: Tree) -> Tree:
+    """The slots of several sets of parameters or statistics, end to end."""
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
+
+
 def with_chains(size: int, batched: Any, tree: Tree) -> Tree:
     """A batching rule's arguments, with the chains' axis given to those that lack it."""
 

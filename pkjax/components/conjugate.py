@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from pkjax._arrays import join
 from pkjax.components.base import ROWS_AT_ONCE, Component, Params, Rows
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Statistics, pool, temper
@@ -86,13 +87,19 @@ class Conjugate(Component):
             Statistics in the form of `like`.
         """
 
+    def evidence_point(self, statistics: Statistics) -> Params:
+        """The `near` for `log_evidence`, which is empty if that has no use for it."""
+        return self.typical_params(statistics)
+
     def log_evidence(self, statistics: Statistics, near: Params) -> Float[Array, " slots"]:
         """Each slot's log marginal likelihood, less a sum over its rows of terms in row and `near`.
 
         Those terms cancel in any ratio, and the rest keeps its digits where `near` is likely.
         """
         nothing = jax.tree.map(jnp.zeros_like, statistics)
-        return self.log_posterior(near, nothing) - self.log_posterior(near, statistics)
+        # As one set of slots, so that the density is compiled once.
+        both = self.log_posterior(join(near, near), join(nothing, statistics)).reshape(2, -1)
+        return both[0] - both[1]
 
     # With the parameters integrated out. A family may keep a roster that is quicker to read.
 

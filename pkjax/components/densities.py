@@ -38,8 +38,11 @@ def log_dirichlet_density(log_shares: Array, weights: Array) -> Array:
     total = weights.sum(-1, keepdims=True)
     present = weights > 0
     weights = jnp.where(present, weights, 1)
-    terms = log_gamma_density(log_shares - jnp.log(weights / total), weights)
-    return jnp.where(present, terms, 0).sum(-1) - log_gamma_peak(total[..., 0])
+    log_ratios = log_shares - jnp.log(weights / total)
+    # The total goes with the weights, so that the peak is compiled once.
+    peaks = log_gamma_peak(jnp.append(weights, total, -1))
+    terms = weights * (log_ratios - jnp.expm1(log_ratios)) + peaks[..., :-1]
+    return jnp.where(present, terms, 0).sum(-1) - peaks[..., -1]
 
 
 def draw_root_gamma(key: PRNGKeyArray, shape: Array) -> Array:

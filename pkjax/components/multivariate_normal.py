@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import EXACT
+from pkjax._arrays import EXACT, join
 from pkjax._checks import POSITIVE, REAL, Range
 from pkjax._platforms import by_platform
 from pkjax._unknowns import (
@@ -347,12 +347,17 @@ class MultivariateNormal(LatentCells):
         covariance = _product(root, root.mT)
         return Moments(like.count, params["loc"], like.count[..., None] * covariance)
 
+    def evidence_point(self, statistics: Moments) -> Params:
+        return {}
+
     def log_evidence(self, statistics: Moments, near: Params) -> Float[Array, " slots"]:
-        count, mean, scatter = (a.T for a in statistics)
+        # The base is one more slot, so that the normaliser is compiled once.
+        nothing = jax.tree.map(lambda a: jnp.zeros_like(a[:1]), statistics)
+        count, mean, scatter = (a.T for a in join(statistics, nothing))
         kappa, gap = self.kappa + count[0], mean - by_slot(self.loc)
         scale, spread = by_slot(self._scale()), self.kappa / kappa * count[0] * gap[:, None] * gap
-        after = _log_normaliser(scale + scatter + spread, kappa, self.df + count)
-        return after - _log_normaliser(scale, self.kappa, self.df)
+        normalisers = _log_normaliser(scale + scatter + spread, kappa, self.df + count)
+        return normalisers[:-1] - normalisers[-1]
 
     def roster(self, statistics: Moments) -> Students:
         loc, kappa, _, factor = self._posterior(statistics)

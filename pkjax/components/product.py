@@ -344,6 +344,9 @@ class Product(Conjugate):
         each = self._with(self._params(params), like)
         return [part.expected_statistics(*own) for part, *own in each]
 
+    def evidence_point(self, statistics: Statistics) -> Params:
+        return _merge([part.evidence_point(own) for part, own in self._with(statistics)])
+
     def log_evidence(self, statistics: Statistics, near: Params) -> Float[Array, " slots"]:
         each = self._with(statistics, self._params(near))
         return _add([part.log_evidence(*own) for part, *own in each])

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import entry, select
+from pkjax._arrays import entry, join, select
 from pkjax._checks import as_count
 from pkjax.components.base import Rows
 from pkjax.components.conjugate import Conjugate, Roster
@@ -28,7 +28,7 @@ from pkjax.kernels.collapsed import as_conjugate
 from pkjax.kernels.effects import BOTH, effects
 from pkjax.kernels.marginal import log_joins
 from pkjax.kernels.one_kernel import one_kernel, when
-from pkjax.kernels.split_merge_proposal import join, take, weighted_statistics
+from pkjax.kernels.split_merge_proposal import take, weighted_statistics
 from pkjax.kernels.state import Report, State, count_rows, design_of
 from pkjax.model import Mixture
 from pkjax.random.basic import uniform
@@ -181,7 +181,7 @@ def _attempt(setting: _Setting, seating: Seating, draws: tuple) -> tuple[Seating
     sides = jnp.stack([members & ~in_second, in_second])
     parts = weighted_statistics(family, x, sides.astype(x.dtype))
     whole = pool(take(parts, slice(0, 1)), take(parts, slice(1, 2)))
-    near = take(family.typical_params(whole), np.zeros(3, int))
+    near = take(family.evidence_point(whole), np.zeros(3, int))
     evidence = family.log_evidence(join(parts, whole), near)
     log_ratio += evidence[0] + evidence[1] - evidence[2] + terms.log_ratio
 

@@ -84,7 +84,7 @@ def _update_family(
     family = cast(Conjugate, component)
     statistics = family.statistics(by_slot(state, x))
     now = {name: state.hyperparameters[prefix + name] for name in family.hyperpriors}
-    near = family.bind(now).typical_params(statistics)
+    near = family.bind(now).evidence_point(statistics)
     # The copies of a weighted row hold no latent cells, so there the parameters must stay.
     given_params = TALLIES in state.extras and family.has_latent_cells
     if given_params:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from pkjax._arrays import ACCELERATOR_STRETCH, in_blocks, select, unfused
+from pkjax._arrays import ACCELERATOR_STRETCH, in_blocks, join, select, unfused
 from pkjax._checks import as_count
 from pkjax._platforms import by_platform
 from pkjax.components.base import Component, Params, Rows, slots_first
@@ -27,7 +27,6 @@ from pkjax.kernels.split_merge_proposal import (
     Proposal,
     Trio,
     draw_trio,
-    join,
     log_base_over_proposal,
     make_proposal,
     take,

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
-from pkjax._arrays import select, unfused
+from pkjax._arrays import join, select, unfused
 from pkjax.components.base import Params, Rows
 from pkjax.components.conjugate import Conjugate
 from pkjax.components.groups import Groups
@@ -142,11 +142,6 @@ def log_base_over_proposal(component: Conjugate, proposal: Proposal, trio: Trio,
 def take(tree: Any, index: Any) -> Any:
     """Some slots of parameters or statistics."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def join(*trees: Any) -> Any:
-    """The slots of several sets of parameters or statistics, end to end."""
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
 
 
 def _first_side(proposal: Proposal, guess: Any, logit: Array) -> Statistics:
