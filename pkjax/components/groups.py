@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Integer
 
 from pkjax._arrays import EXACT, Tree, sum_over_rows, unfused, with_chains
 from pkjax._platforms import by_platform
@@ -99,7 +99,7 @@ def pooled(per_slot: Callable[[Groups], Tree], groups: Groups) -> Tree:
 
 
 def slot_sums(
-    values: Float[Array, "rows *terms"], labels: Int[Array, " rows"], num_slots: int
+    values: Float[Array, "rows *terms"], labels: Integer[Array, " rows"], num_slots: int
 ) -> Float[Array, "slots *terms"]:
     """Sums by label. Accelerators scatter slowly or in no fixed order, so they multiply."""
 

@@ -130,7 +130,8 @@ def _draw(
         places = lax.iota(jnp.uint32, size).reshape(shape)
         return at(places >> 1, places & 1)
 
-    return by_platform(cpu=in_pairs if paired else partial(unfused, one_by_one), default=one_by_one)
+    usual = partial(unfused, one_by_one)
+    return by_platform(cpu=in_pairs, default=usual) if paired else usual()
 
 
 def uniform(
