@@ -26,7 +26,7 @@ MOST_BYTES = 2**29
 _SUFFIX = ".program"
 _FACTS_SUFFIX = ".program-facts"
 _DIGEST_BYTES = 32
-_PROGRAMS_OF_A_RUN = 5  # its start, three stages and their record
+_PROGRAMS_OF_A_RUN = 4  # its start, two stages and their record
 
 _ahead: dict[Path, Future] = {}
 

@@ -15,12 +15,18 @@ _ON_A_CPU = {
 _FOR_CHAINS_IN_TURN = {"xla_cpu_use_fusion_emitters": False}
 # It compiles a tenth sooner. That pays for short data, though a sweep may be a twentieth slower.
 _LIGHTER = {"xla_backend_optimization_level": 1}
+# It compiles in a third of the time, and runs at a quarter of the speed.
+_LIGHTEST = {"xla_backend_optimization_level": 0}
 _MOST_ROWS_FOR_LIGHTER = 4096
 
 
-def cpu_options(in_turn: bool = False, rows: int | None = None) -> dict[str, Any]:
+def cpu_options(
+    in_turn: bool = False, rows: int | None = None, sweeps: bool = True
+) -> dict[str, Any]:
+    """For a program of `sweeps`, or else one that only starts the chains or records a draw."""
     is_short = rows is not None and rows <= _MOST_ROWS_FOR_LIGHTER
-    level = _LIGHTER if is_short and not jax.config.read("jax_disable_most_optimizations") else {}
+    is_chosen = is_short and not jax.config.read("jax_disable_most_optimizations")
+    level = (_LIGHTER if sweeps else _LIGHTEST) if is_chosen else {}
     return _ON_A_CPU | level | (_FOR_CHAINS_IN_TURN if in_turn else {})
 
 

@@ -30,7 +30,7 @@ Values = dict[str, Array]
 
 _WIDTH = 2.0  # on a log or logit scale
 _REACHES = (7, 3)  # on that scale, for one cluster
-_BLOCK = 8
+_BLOCK = 7  # with the base itself, they fill a CPU's vector
 _BASE_REACHES = (0.2, 4.0)  # the least and the most, for one cluster
 _BASE_STEPS = (6, 24)  # the least and the most in a sweep
 
@@ -67,7 +67,7 @@ def move_unknowns(key: PRNGKeyArray, state: State, prior: Prior, n: Any) -> tupl
     return state._replace(latent=latent), {"exhausted": lost | exhausted}
 
 
-@effects(leaves_stale=("params",), binds=True, ends_stage=True, pads=True, heeds=ANY_DESIGN)
+@effects(leaves_stale=("params",), binds=True, pads=True, heeds=ANY_DESIGN)
 def update_base(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the base's unknowns given the labels, with the parameters integrated out."""
     exhausted = jnp.array(False)
@@ -95,7 +95,7 @@ def _update_family(
             return bound.log_posterior(near, statistics)
         return bound.log_evidence(statistics, near)
 
-    # Most slots are empty. So the occupied ones go first, in blocks as wide as a CPU's vector.
+    # Most slots are empty. So the occupied ones go first, in blocks.
     order = jnp.argsort(~state.occupied, stable=True)
     held = jax.tree.map(lambda a: in_blocks(a[order], _BLOCK), (statistics, near))
     counted = in_blocks(state.occupied[order], _BLOCK, "constant")

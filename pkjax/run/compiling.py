@@ -51,8 +51,7 @@ class Compiler:
         plan = self._plan
         if plan.in_stages and self._placement.mesh is None and self._in_turn(arguments):
             with plan.compiling, tracing(plan.problem, self.shape):
-                options = cpu_options(in_turn=True, rows=plan.rows)
-                staged = Staged.compiled(in_lane(arguments, 0), bool(plan.batch), options)
+                staged = Staged.compiled(in_lane(arguments, 0), bool(plan.batch), plan.rows)
             if not any(self._unmet_need(program, None) for program in staged.programs):
                 return staged
         length = plan.chunk_length(self._capacity)
@@ -89,7 +88,8 @@ class Compiler:
     ) -> Any:
         """The program, in smaller waves if the compiler's own figure does not fit."""
         plan, placement = self._plan, self._placement
-        options = cpu_options(self._in_turn(arguments), plan.rows) if placement.on_cpu else {}
+        for_cpu = cpu_options(self._in_turn(arguments), plan.rows, sweeps=function is run_chunk)
+        options = for_cpu if placement.on_cpu else {}
         in_a_lane = self.wave and self.wave // placement.lanes
         static = own | {"mesh": placement.mesh, "batch": bool(plan.batch), "wave": in_a_lane}
         with plan.compiling, tracing(plan.problem, shape):

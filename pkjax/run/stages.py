@@ -5,6 +5,7 @@ then costs about a fifth of a millisecond, which suits a short run of dear sweep
 their keys are those of `run_chunk`.
 """
 
+from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
+from pkjax._arrays import select
+from pkjax._compiler_options import cpu_options
 from pkjax.components.base import Rows
 from pkjax.components.data import ANY_DESIGN
 from pkjax.kernels.effects import effects, effects_of
@@ -33,6 +36,10 @@ from pkjax.run.chunk import (
     streams_of,
 )
 from pkjax.run.programs import Program, compiled, compiled_together
+
+# Calls cost half as much in a burst, with no wait between them. Each holds a state meanwhile.
+_BURST_SWEEPS = 8
+_BURST_BYTES = 2**24
 
 
 class _Fixed(NamedTuple):
@@ -66,40 +73,44 @@ class Staged(NamedTuple):
     record: Program
 
     @classmethod
-    def compiled(cls, arguments: tuple, batch: bool, options: dict) -> "Staged":
+    def compiled(cls, arguments: tuple, batch: bool, rows: int) -> "Staged":
         *fixed, state, span = arguments
         own, moves = (_Fixed(*fixed), _Going.at(state), span), fixed[0].moves
         ends = [i + 1 for i, move in enumerate(moves[:-1]) if effects_of(move).ends_stage]
-        static = {"mesh": None, "batch": batch}
+        static, options = {"mesh": None, "batch": batch}, partial(cpu_options, True, rows)
         stages = [
-            partial(compiled, _run_stage, own, static | {"moves": some}, options)
+            partial(compiled, _run_stage, own, static | {"moves": some}, options())
             for some in zip([0, *ends], [*ends, len(moves)], strict=True)
         ]
-        record = partial(compiled, _record_chains, own, static, options)
+        record = partial(compiled, _record_chains, own, static, options(sweeps=False))
         *programs, last = compiled_together(*stages, record)
         return cls(programs, last)
 
     def __call__(self, *arguments: Any) -> tuple[State, Tally, Record | None]:
         *fixed, state, span = arguments
         fixed, going, draws = jax.tree.leaves(fixed), _Going.at(state), []
-        _, num_draws, thin, keep = jax.device_get(span)
-        for _ in range(num_draws):
-            rates: dict[str, list] = {}
-            for _ in range(thin):
-                for stage in self.stages:
-                    going, own = stage(fixed, going, span)
-                    for name, rate in own.items():
-                        rates.setdefault(f"rates/{name}", []).append(rate)
-                if _has_stopped(going.tally):
-                    return going.state, going.tally, None
-            if keep:
+        _, num_draws, thin, keep = map(int, jax.device_get(span))
+        held = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
+        burst, rates = np.clip(_BURST_BYTES // held, 1, _BURST_SWEEPS), defaultdict(list)
+        for sweeps in range(1, num_draws * thin + 1):
+            for stage in self.stages:
+                changed, own = stage(fixed, going, span)
+                going = jax.tree.map(_latest, going, changed)
+                for name in own if keep else ():
+                    rates[name].append(own[name])
+            if keep and sweeps % thin == 0:
                 tally, draw = self.record(fixed, going, span)
                 going = going._replace(tally=tally)
-                if _has_stopped(tally):
-                    return going.state, tally, None
-                draw.scalars.update({name: np.mean(each, 0) for name, each in rates.items()})
                 draws.append(draw)
-        return going.state, going.tally, jax.tree.map(_stacked, *draws) if draws else None
+            if sweeps % burst == 0 and _has_stopped(going.tally):
+                break
+        if not draws or _has_stopped(going.tally):
+            return going.state, going.tally, None
+        records = jax.tree.map(lambda *arrays: np.stack(arrays), *draws)
+        for name, each in rates.items():
+            by_draw = np.reshape(each, (num_draws, -1, len(state.counts)))
+            records.scalars[f"rates/{name}"] = by_draw.mean(1)
+        return going.state, going.tally, records
 
     @property
     def programs(self) -> list[Program]:
@@ -113,8 +124,8 @@ def _has_stopped(tally: Tally) -> bool:
     return Tally(*map(np.asarray, tally)).stopped.any()
 
 
-def _stacked(*arrays: Any) -> np.ndarray:
-    return np.stack(arrays)
+def _latest(old: Array, new: Array | None) -> Array:
+    return old if new is None else new
 
 
 @effects(binds=True, pads=True, heeds=ANY_DESIGN)
@@ -127,7 +138,7 @@ def _elsewhere(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tupl
 def _run_stage(
     fixed: _Fixed, going: _Going, span: Span, *, mesh: None, batch: bool, moves: tuple[int, int]
 ) -> tuple[_Going, dict[str, Array]]:
-    """A range of the moves, for one chain after another."""
+    """A range of the moves, for one chain after another. What they leave alone is `None`."""
     kernel, seed, indices, x = fixed
     own = (move if i in range(*moves) else _elsewhere for i, move in enumerate(kernel.moves))
     kernel, is_last = replace(kernel, moves=tuple(own)), moves[1] == len(kernel.moves)
@@ -140,9 +151,12 @@ def _run_stage(
         state, info = (own_kernel or kernel).step(key, state, own_x if batch else x)
         flags = {"overflow": overflow | info.overflow, "exhausted": exhausted | info.exhausted}
         if is_last:
-            tally = count_sweep(tally, info._replace(**flags), state)
+            # The host may see a stop some sweeps later, and must still learn when it was.
+            tally = select(tally.stopped, tally, count_sweep(tally, info._replace(**flags), state))
             flags = jax.tree.map(jnp.zeros_like, flags)
-        return _Going(state, tally, words, **flags), rates_of(info, state.log_masses.dtype)
+        after = _Going(state, tally, words, **flags)
+        changed = jax.tree.map(lambda old, new: None if new is old else new, chain[2], after)
+        return changed, rates_of(info, state.log_masses.dtype)
 
     return lax.map(one_chain, ((kernel, x) if batch else (None, None), indices, going))
 
