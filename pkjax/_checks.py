@@ -66,14 +66,20 @@ def as_probability(prob: Any) -> float:
     return float(prob)
 
 
+def words_of(seed: Any) -> np.ndarray | None:
+    """The two words of an integer's key, which `jax.random.key` keeps only where x64 is on."""
+    refuse_if_forked()
+    if not isinstance(seed, int | np.integer) or isinstance(seed, bool):
+        return None
+    if not 0 <= seed < 2**64:
+        raise ValueError(f"seed must lie in [0, 2**64), but is {seed}.")
+    return np.array(divmod(int(seed), 2**32), np.uint32)
+
+
 def as_key(seed: Any) -> jax.Array:
     """One typed JAX key from an integer or a key of either style."""
-    refuse_if_forked()
-    if isinstance(seed, int | np.integer) and not isinstance(seed, bool):
-        if not 0 <= seed < 2**64:
-            raise ValueError(f"seed must lie in [0, 2**64), but is {seed}.")
-        # From both words, which `jax.random.key` keeps only where x64 is on.
-        seed = np.array(divmod(int(seed), 2**32), np.uint32)
+    if (words := words_of(seed)) is not None:
+        seed = words
     if isinstance(seed, jax.Array | np.ndarray):
         if jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key) and seed.shape == ():
             return seed  # type: ignore[return-value]
@@ -86,6 +92,6 @@ def as_generator(seed: Any) -> np.random.Generator:
     """NumPy's generator for an integer or a JAX key, or that which is given."""
     if isinstance(seed, np.random.Generator):
         return seed
-    if isinstance(seed, int | np.integer) and not isinstance(seed, bool) and 0 <= seed < 2**64:
-        return np.random.default_rng(divmod(int(seed), 2**32))  # the words of that key
+    if (words := words_of(seed)) is not None:
+        return np.random.default_rng(words)
     return np.random.default_rng(np.asarray(jax.random.key_data(as_key(seed))))

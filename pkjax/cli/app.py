@@ -60,7 +60,7 @@ class _Commands(click.Group):
 def main() -> None:
     """Exact Bayesian clustering with Poisson-Kingman mixture models."""
     # Importing and tracing make millions of objects, and the default looks them over too often.
-    gc.set_threshold(200_000, 20, 20)
+    gc.set_threshold(1_000_000, 20, 20)
     atexit.register(gc.freeze)  # nor need they be collected on the way out
 
 

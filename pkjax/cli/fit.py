@@ -17,6 +17,7 @@ from pkjax.cli.flags import (
 )
 from pkjax.cli.folder import claim_folder
 from pkjax.cli.guessed import guess_selection, names_kinds
+from pkjax.cli.imports import put_off_unused
 from pkjax.cli.selection import Selection, make_selection
 from pkjax.cli.table import FileTable, ReadOptions, parse_table, read_table
 from pkjax.cli.table.cells import tidy
@@ -65,6 +66,7 @@ def _answer(
     from pkjax.cli.backend import start_backend
 
     devices = start_backend(lanes=prior is None)  # first, as it loads a program during the imports
+    put_off_unused()
     from pkjax.cli.results import Results
     from pkjax.cli.sampling import draw_posterior, fit_selection
 

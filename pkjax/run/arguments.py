@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from pkjax._arrays import cast
-from pkjax._checks import as_key
+from pkjax._checks import as_key, words_of
 from pkjax._unknowns import Rescaled
 from pkjax.components.data import Data, Design, Designed, parts_of, values_of
 from pkjax.components.frames import is_foreign
@@ -168,6 +168,8 @@ def sampler_name(sampler: Any) -> str:
 
 def as_seed(seed: Any) -> np.ndarray:
     """The two words of a Threefry key, the kind whose streams do not change under `vmap`."""
+    if (words := words_of(seed)) is not None:  # which compiles nothing
+        return words
     key = as_key(seed)
     if key.dtype != as_key(0).dtype:
         return np.asarray(jax.random.bits(key, (2,), np.uint32))
