@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Int, Shaped
 
 from pkjax._forks import refuse_if_forked
-from pkjax._platforms import by_platform
+from pkjax._platforms import by_platform, chosen_shape
 
 Tree = TypeVar("Tree")
 
@@ -80,7 +80,24 @@ def unfused(compute: Callable[[], Tree]) -> Tree:
     def in_a_branch() -> Tree:
         return lax.cond(lax.optimization_barrier(np.True_), compute, never)
 
+    if chosen_shape() == "cpu":  # which traces less
+        return in_a_branch()
     return lax.platform_dependent(cpu=in_a_branch, default=compute)
+
+
+def entrywise(function: Callable[..., Array], *arrays: Array) -> Array:
+    """A dear function of each entry, which a CPU gets flat, as its vectors span the last axis only.
+
+    Along a short last axis it would take one entry at a time, and compile the function for each.
+    """
+    shape = jnp.broadcast_shapes(*map(jnp.shape, arrays))
+
+    def flat() -> Array:
+        entries = unfused(lambda: [jnp.broadcast_to(a, shape).ravel() for a in arrays])
+        return unfused(lambda: function(*entries)).reshape(shape)
+
+    usual = partial(function, *arrays)
+    return by_platform(cpu=flat, default=usual) if len(shape) > 1 else usual()
 
 
 def join(*trees: Tree) -> Tree:

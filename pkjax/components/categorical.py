@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import sum_in_line
+from pkjax._arrays import entrywise, sum_in_line
 from pkjax._checks import POSITIVE, as_count
 from pkjax._unknowns import as_hyperparameter, shape_of
 from pkjax.components import learning
@@ -26,6 +26,7 @@ from pkjax.components.outline import LevelShares, Outline
 from pkjax.components.table import Table, read_for_defaults
 from pkjax.components.units import Units
 from pkjax.random.basic import log_gamma, uniform
+from pkjax.random.numerics import compact_log
 
 MOST_LEVELS = 1000
 _LOG_ZERO = -1e30  # the padding of a column with fewer levels than the others
@@ -200,18 +201,20 @@ class Categorical(Columnwise):
         weights = jnp.asarray(self.concentration)[..., None] + statistics.count * statistics.mean
         return jnp.where(self._is_level, weights, 0)
 
-    def _normalised(self, log_weights: Array) -> Params:
-        return {"log_probs": jax.nn.log_softmax(jnp.where(self._is_level, log_weights, _LOG_ZERO))}
-
     def draw_posterior(self, key: PRNGKeyArray, statistics: Moments) -> Params:
         shapes = jnp.where(self._is_level, self._weights(statistics), 1)
-        return self._normalised(log_gamma(key, shapes))
+        drawn = jnp.where(self._is_level, entrywise(partial(log_gamma, key), shapes), _LOG_ZERO)
+        drawn -= drawn.max(-1, keepdims=True)
+        total = entrywise(jnp.exp, drawn).sum(-1, keepdims=True)
+        return {"log_probs": drawn - compact_log(total)}
 
     def log_posterior(self, params: Params, statistics: Moments) -> Float[Array, " slots"]:
         return sum_columns(log_dirichlet_density(params["log_probs"], self._weights(statistics)))
 
     def typical_params(self, statistics: Moments) -> Params:
-        return self._normalised(jnp.log(self._weights(statistics)))
+        weights = self._weights(statistics)
+        log_probs = compact_log(weights / weights.sum(-1, keepdims=True))
+        return {"log_probs": jnp.where(self._is_level, log_probs, _LOG_ZERO)}
 
     def expected_statistics(self, params: Params, like: Moments) -> Moments:
         return Moments(like.count, jnp.exp(params["log_probs"]))
@@ -226,7 +229,7 @@ class Categorical(Columnwise):
         weights, totals = roster
         codes = self._if_seen(row, row).astype(jnp.int32)[..., None, None]
         found = jnp.take_along_axis(weights, codes, axis=-2, mode="clip")[..., 0, :]
-        terms = jnp.log(jnp.maximum(found - own, by_slot(self.concentration)) / (totals - own))
+        terms = compact_log(jnp.maximum(found - own, by_slot(self.concentration)) / (totals - own))
         return sum_in_line(self._if_seen(row[..., None], terms).reshape(-1, len(own)))
 
     def shift_row(self, roster: Roster, row: Array, change: Float[Array, " slots"]) -> Roster:

@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from pkjax._arrays import entrywise
 from pkjax.random.basic import log_gamma
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -38,16 +39,19 @@ def log_dirichlet_density(log_shares: Array, weights: Array) -> Array:
     total = weights.sum(-1, keepdims=True)
     present = weights > 0
     weights = jnp.where(present, weights, 1)
-    log_ratios = log_shares - jnp.log(weights / total)
-    # The total goes with the weights, so that the peak is compiled once.
-    peaks = log_gamma_peak(jnp.append(weights, total, -1))
-    terms = weights * (log_ratios - jnp.expm1(log_ratios)) + peaks[..., :-1]
-    return jnp.where(present, terms, 0).sum(-1) - peaks[..., -1]
+    # The total is one more entry, whose share is one, so that the density is compiled once.
+    log_shares = jnp.append(log_shares, jnp.zeros_like(log_shares[..., :1]), -1)
+    terms = entrywise(_log_share_density, log_shares, jnp.append(weights, total, -1), total)
+    return jnp.where(present, terms[..., :-1], 0).sum(-1) - terms[..., -1]
+
+
+def _log_share_density(log_share: Array, weight: Array, total: Array) -> Array:
+    return log_gamma_density(log_share - jnp.log(weight / total), weight)
 
 
 def draw_root_gamma(key: PRNGKeyArray, shape: Array) -> Array:
     """The `root` of a gamma variate."""
-    return root(log_gamma(key, shape))
+    return entrywise(lambda shape: root(log_gamma(key, shape)), shape)
 
 
 def root(log_precision: Array) -> Array:

@@ -48,6 +48,7 @@ from pkjax.components.table import Table, read_for_defaults
 from pkjax.components.triangles import cholesky, inverse, pivots, solve
 from pkjax.components.units import Units, centred_units, location_and_spread
 from pkjax.random.basic import normal, split, uniform
+from pkjax.random.numerics import compact_log
 
 # Up to here a CPU is faster with sums over columns written out than with library calls.
 _UNROLLED_COLUMNS = 16
@@ -361,7 +362,7 @@ class MultivariateNormal(LatentCells):
 
     def roster(self, statistics: Moments) -> Students:
         loc, kappa, _, factor = self._posterior(statistics)
-        df, log_root = self.df + statistics.count[:, 0], -jnp.log(_diagonal(factor)).sum(1)
+        df, log_root = self.df + statistics.count[:, 0], -compact_log(_diagonal(factor).T).sum(0)
         return Students.of(loc.T, inverse(factor).T, kappa[:, 0], df, log_root)
 
     def log_predictive(

@@ -25,7 +25,8 @@ class Students(NamedTuple):
         root: at [j, i], the entry (i, j) of a matrix whose square is the inverse of the posterior
             scale matrix. A root loses half as many digits as the inverse would.
         log_root: the log of its determinant.
-        log_peaks: the density's constant for a row that is in the slot, and for one that is not.
+        log_peaks: the rest of the density's log constant, for a row that is in the slot and for
+            one that is not.
     """
 
     loc: Float[Array, "d slots"]
@@ -37,12 +38,9 @@ class Students(NamedTuple):
 
     @classmethod
     def of(cls, loc: Array, root: Array, kappa: Slots, df: Slots, log_root: Slots) -> "Students":
-        d = len(loc)
         before = np.array([[1], [0]], df.dtype)
-        half = jnp.maximum(df - before + 1 - d, jnp.finfo(df.dtype).eps) / 2
-        sharpness = jnp.abs(kappa - before) / (kappa - before + 1) / np.pi
-        log_peaks = log_rising(half, jnp.asarray(d / 2, df.dtype)) + d / 2 * jnp.log(sharpness)
-        return cls(loc, root, kappa, df, log_root, log_peaks + log_root)
+        log_peaks = _log_peak(len(loc), kappa - before, df - before)
+        return cls(loc, root, kappa, df, log_root, log_peaks)
 
     def _whitened(self, row: Float[Array, " d"]) -> tuple[Array, Array, Slots]:
         gap = row[:, None] - self.loc
@@ -58,7 +56,7 @@ class Students(NamedTuple):
         """Given each slot's other rows. Where `own`, the slot holds this row too."""
         change = jnp.where(own, -1, 1).astype(row.dtype)
         log_growth = self._log_growth(self._whitened(row)[2], change)
-        log_peak = jnp.where(own, self.log_peaks[0], self.log_peaks[1])
+        log_peak = self.log_root + jnp.where(own, self.log_peaks[0], self.log_peaks[1])
         return log_peak - change * (self.df + change) / 2 * log_growth
 
     def shifted(self, row: Float[Array, " d"], change: Slots) -> "Students":
@@ -69,7 +67,19 @@ class Students(NamedTuple):
         # Or the compiler would work these out again for each entry of the root.
         z, back = unfused(lambda: (z, shrinkage * _sum_of_products(self.root, z[None], axis=1)))
         loc, root = self.loc + change / kappa * gap, self.root + back[:, None] * z
-        return self.of(loc, root, kappa, self.df + change, self.log_root - log_growth / 2)
+        # With a row more or less, one of the two constants becomes the other.
+        (inside, outside), step = self.log_peaks, jnp.where(change < 0, change - 1, change)
+        fresh = unfused(lambda: _log_peak(len(loc), self.kappa + step, self.df + step))
+        moved = jnp.where(change < 0, jnp.stack([fresh, inside]), jnp.stack([outside, fresh]))
+        log_peaks = jnp.where(change == 0, self.log_peaks, moved)
+        df, log_root = self.df + change, self.log_root - log_growth / 2
+        return Students(loc, root, kappa, df, log_root, log_peaks)
+
+
+def _log_peak(d: int, kappa: Array, df: Array) -> Array:
+    half = jnp.maximum(df + 1 - d, jnp.finfo(df.dtype).eps) / 2
+    sharpness = jnp.abs(kappa) / (kappa + 1) / np.pi
+    return log_rising(half, jnp.asarray(d / 2, df.dtype)) + d / 2 * jnp.log(sharpness)
 
 
 def _sum_of_products(a: Array, b: Array, axis: int = 0) -> Array:

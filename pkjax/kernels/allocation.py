@@ -19,26 +19,27 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import entry, join, select
 from pkjax._checks import as_count
+from pkjax._platforms import by_platform
 from pkjax.components.base import Rows
-from pkjax.components.conjugate import Conjugate, Roster
+from pkjax.components.conjugate import Conjugate
+from pkjax.components.groups import Groups
 from pkjax.components.moments import pool
 from pkjax.kernels.batching import chain_by_chain
 from pkjax.kernels.choice import random_row
-from pkjax.kernels.collapsed import as_conjugate
+from pkjax.kernels.collapsed import as_conjugate, empty_roster
+from pkjax.kernels.dealing import SIDES, Dealer, Order, Terms, deal
 from pkjax.kernels.effects import BOTH, effects
 from pkjax.kernels.marginal import log_joins
-from pkjax.kernels.one_kernel import one_kernel, when
+from pkjax.kernels.one_kernel import one_kernel
+from pkjax.kernels.scan import Scalar, Whole
 from pkjax.kernels.split_merge_proposal import take, weighted_statistics
-from pkjax.kernels.state import Report, State, count_rows, design_of
+from pkjax.kernels.state import NO_SLOT, Report, State, count_rows, design_of
 from pkjax.model import Mixture
 from pkjax.random.basic import uniform
 
-Scalar = Float[Array, ""]
-Whole = Int[Array, ""]
-
 _CANDIDATES = 16
 _ORDERS = 32
-SIDES = 8  # two, and padding that fills a CPU's vector
+_FEW_CELLS = 4096  # for which a matrix product takes longer to start than sums take to finish
 
 
 @effects(leaves_stale=BOTH, in_turn=True, ends_stage=True, pads=True, heeds=("known",))
@@ -58,13 +59,12 @@ class Allocate:
         if not self.attempts or n < 2:
             return state, {}
         family = as_conjugate(model.component)
-        empty = family.roster(family.no_statistics(SIDES, x))
         terms_for, held = self.prior_terms(key, state, model)
-        setting = _Setting(family, empty, x, design_of(state).known, terms_for)
+        dealer = Dealer(family, empty_roster(family, x), x, design_of(state).known)
         u = uniform(key, (self.attempts, n + 2 * _CANDIDATES + 7), x.dtype)
         logits, plans = jax.scipy.special.logit(u[:, :n]), _plan(u[:, n:].T, x, count_rows(state))
         start = Seating(state.labels, state.counts, held)
-        attempts = partial(lax.scan, partial(_attempt, setting), start)
+        attempts = partial(lax.scan, partial(_attempt, dealer, terms_for), start)
         (labels, counts, held), (accepted, full) = chain_by_chain(
             partial(attempts, (plans, logits, np.arange(self.attempts, dtype=np.int32)))
         )
@@ -101,46 +101,15 @@ class Seating(NamedTuple):
     held: dict[str, Any]
 
 
-class Terms(NamedTuple):
-    """The prior's part in one attempt.
-
-    Attributes:
-        no_sizes: its count of the rows dealt, before there are any.
-        joins: `(own, turn)` to the row's log weight on each side, and in the merged cluster.
-        log_ratio: the rest of its log ratio of two clusters to one.
-        jumped: the slot to which the second side goes, to what the seating then holds.
-        own: `(sizes, row)` to the sides' sizes that count for that row. By default all do.
-        put: `(sizes, row, own)` to the sizes with those replaced.
-    """
-
-    no_sizes: Array
-    joins: Callable[..., tuple[Array, Scalar]]
-    log_ratio: Scalar
-    jumped: Callable[[Whole], dict[str, Any]]
-    own: Callable[..., Array] = lambda sizes, row: sizes
-    put: Callable[..., Array] = lambda sizes, row, own: own
-
-
 # From the seating, the attempt's number, the two rows' slots, and the number of `clusters` with
 # those two as one.
 TermsFor = Callable[..., Terms]
 
 
-class _Setting(NamedTuple):
-    family: Conjugate
-    empty: Roster
-    x: Rows
-    known: Int[Array, " rows"] | None
-    terms_for: TermsFor
-
-
 class _Plan(NamedTuple):
     """All that an attempt draws before it looks at the labels, so none of it enters the ratio."""
 
-    first: Whole
-    second: Whole
-    start: Whole
-    stride: Whole
+    order: Order
     slot_pick: Scalar
     log_test: Scalar
 
@@ -155,7 +124,8 @@ def _plan(u: Float[Array, "uniforms attempts"], x: Rows, n: Whole) -> _Plan:
     offered = np.arange(_CANDIDATES, dtype=u.dtype)[:, None] <= _CANDIDATES ** (2 * own[2] - 1)
     second = entry(others, jnp.where(offered, distances, jnp.inf).argmin(0))
     stride = entry(jnp.asarray(_strides(len(x))), (own[3] * _ORDERS).astype(jnp.int32))
-    return _Plan(first, second, random_row(own[4], own[3], n), stride, own[5], jnp.log(own[6]))
+    order = Order(first, second, random_row(own[4], own[3], n), stride)
+    return _Plan(order, own[5], jnp.log(own[6]))
 
 
 def _strides(n: int) -> np.ndarray:
@@ -169,29 +139,43 @@ def _strides(n: int) -> np.ndarray:
     return np.array(strides, np.int32)
 
 
-def _attempt(setting: _Setting, seating: Seating, draws: tuple) -> tuple[Seating, tuple]:
+def _attempt(
+    dealer: Dealer, terms_for: TermsFor, seating: Seating, draws: tuple
+) -> tuple[Seating, tuple]:
     (labels, counts, _), (plan, logits, turn) = seating, draws
-    first, second = labels[plan.first], labels[plan.second]
+    first, second = labels[plan.order.first], labels[plan.order.second]
     splitting, members = first == second, (labels == first) | (labels == second)
     merged_clusters = (counts > 0).sum(dtype=jnp.int32) - ~splitting
-    terms = setting.terms_for(seating, turn, first, second, clusters=merged_clusters)
-    in_second, log_ratio = one_kernel(partial(_deal, setting, terms, plan, labels, logits))
+    terms = terms_for(seating, turn, first, second, clusters=merged_clusters)
 
-    family, x = setting.family, setting.x
-    sides = jnp.stack([members & ~in_second, in_second])
-    parts = weighted_statistics(family, x, sides.astype(x.dtype))
-    whole = pool(take(parts, slice(0, 1)), take(parts, slice(1, 2)))
-    near = take(family.evidence_point(whole), np.zeros(3, int))
-    evidence = family.log_evidence(join(parts, whole), near)
-    log_ratio += evidence[0] + evidence[1] - evidence[2] + terms.log_ratio
+    def weigh(in_full: Any) -> tuple[Bool[Array, " rows"], Bool[Array, ""]]:
+        """The rows on the second side, and whether the jump passes its test."""
+        dealing = partial(deal, dealer, terms, plan.order, labels, logits, in_full)
+        in_second, log_ratio = one_kernel(dealing)
+        evidence = _log_evidence(dealer.family, dealer.x, members, in_second)
+        log_ratio += evidence[0] + evidence[1] - evidence[2] + terms.log_ratio
+        passes = plan.log_test < jnp.where(splitting, log_ratio, -log_ratio)
+        return in_second, passes & jnp.isfinite(evidence).all()
+
+    def hopeless_first() -> tuple:
+        """Most merges would fail even if the split back were certain, which is quicker to see."""
+
+        def look(last: tuple) -> tuple:
+            _, looked, _, _ = last
+            in_full = splitting | looked
+            in_second, passes = weigh(in_full)
+            return passes & ~in_full, True, in_second, passes
+
+        return lax.while_loop(lambda last: last[0], look, (True, False, members, False))[2:]
+
+    in_second, accepted = by_platform(cpu=hopeless_first, default=partial(weigh, True))
 
     # A split's new slot is any empty one, which cancels the labelled slots' factor.
-    empties = jnp.cumsum(counts == 0, dtype=x.dtype)
+    empties = jnp.cumsum(counts == 0, dtype=logits.dtype)
     spare = jnp.argmax((counts == 0) & (empties >= plan.slot_pick * empties[-1])).astype(jnp.int32)
-    accepted = plan.log_test < jnp.where(splitting, log_ratio, -log_ratio)
-    accepted &= jnp.isfinite(evidence).all() & ~(splitting & (empties[-1] == 0))
-    if setting.known is not None:
-        accepted &= setting.known[plan.second] < 0
+    accepted &= ~(splitting & (empties[-1] == 0))
+    if dealer.known is not None:
+        accepted &= dealer.known[plan.order.second] < 0
     target, slots = jnp.where(splitting, spare, first), jnp.arange(len(counts), dtype=jnp.int32)
     change = (slots == target).astype(jnp.int32) - (slots == second)
     jumped = jnp.where(in_second, target, labels), counts + change * in_second.sum(dtype=jnp.int32)
@@ -199,49 +183,15 @@ def _attempt(setting: _Setting, seating: Seating, draws: tuple) -> tuple[Seating
     return after, (accepted, (counts > 0).all() | (after.counts > 0).all())
 
 
-def _deal(
-    setting: _Setting,
-    terms: Terms,
-    plan: _Plan,
-    labels: Int[Array, " rows"],
-    logits: Float[Array, " rows"],
-) -> tuple[Bool[Array, " rows"], Scalar]:
-    """The rows on the second side, and the log of their sizes' prior ratio over their chance.
-
-    Rounding in the roster only changes the proposal, and does so alike for a split and its merge.
-    A row of known class is never dealt to the second side, so no merge joins two classes.
-    """
-    family, empty, x, known, _ = setting
-    n, sides = len(x), jnp.arange(SIDES, dtype=jnp.int32)
-    first, second = entry(labels, plan.first), entry(labels, plan.second)
-
-    def step(carry: tuple, turn: Whole) -> tuple[tuple, None]:
-        place, dealt = carry
-        row = jnp.where(turn == 0, plan.first, jnp.where(turn == 1, plan.second, place))
-        label, is_anchor = entry(labels, row), turn < 2
-        own = terms.own(dealt[1], row)  # read beside their update, all the sizes would be copied
-
-        def deal(dealt: tuple) -> tuple:
-            roster, sizes, in_second, total = dealt
-            cells = lax.dynamic_index_in_dim(x, row, keepdims=False, allow_negative_indices=False)
-            joins, of_whole = terms.joins(own, turn)
-            weights = joins + family.log_predictive(roster, cells, sides < 0)
-            odds = jnp.nan_to_num(weights[1] - weights[0])
-            if known is not None:
-                odds = jnp.where(entry(known, row) < 0, odds, -jnp.inf)
-            side = jnp.where(first == second, entry(logits, row) < odds, label == second)
-            side = jnp.where(is_anchor, turn == 1, side)
-            surprise = jnp.where(is_anchor, 0, jax.nn.softplus(jnp.where(side, -odds, odds)))
-            # Row by row, as these terms nearly cancel and their separate sums would be vast.
-            total += jnp.where(side, joins[1], joins[0]) + surprise - of_whole
-            here = sides == side
-            roster = family.shift_row(roster, cells, here.astype(x.dtype))
-            in_second = lax.dynamic_update_index_in_dim(in_second, side, row, 0)
-            return roster, terms.put(sizes, row, own + here), in_second, total
-
-        is_other = (row != plan.first) & (row != plan.second)
-        dealt = when(is_anchor | (is_other & ((label == first) | (label == second))), deal, dealt)
-        return ((place + plan.stride) % n, dealt), None
-
-    nothing = (empty, terms.no_sizes, jnp.zeros(n, bool), jnp.zeros((), x.dtype))
-    return lax.scan(step, (plan.start, nothing), jnp.arange(n + 2, dtype=jnp.int32))[0][1][2:]
+def _log_evidence(
+    family: Conjugate, x: Rows, members: Bool[Array, " rows"], in_second: Bool[Array, " rows"]
+) -> Float[Array, "3"]:
+    """Of the two sides, and of both as one."""
+    if x.size <= _FEW_CELLS:
+        parts = family.statistics(Groups(x, jnp.where(members, in_second, NO_SLOT), 2))
+    else:
+        sides = jnp.stack([members & ~in_second, in_second])
+        parts = weighted_statistics(family, x, sides.astype(x.dtype))
+    whole = pool(take(parts, slice(0, 1)), take(parts, slice(1, 2)))
+    near = take(family.evidence_point(whole), np.zeros(3, int))
+    return family.log_evidence(join(parts, whole), near)

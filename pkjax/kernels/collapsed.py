@@ -44,8 +44,7 @@ def predictive(family: Conjugate, x: Rows, state: State) -> tuple[Likelihood, Ro
     """A row that stays where it is costs no update. The roster is built afresh, as it drifts."""
     capacity = len(state.counts)
     slots = jnp.arange(capacity, dtype=jnp.int32)
-    with_spare = family.roster(family.statistics(Groups(x, state.labels, capacity + 1)))
-    empty = jax.tree.map(lambda a: a[..., capacity:], with_spare)
+    empty = empty_roster(family, x)
 
     def cells(row: Whole) -> Array:
         return lax.dynamic_index_in_dim(x, row, keepdims=False, allow_negative_indices=False)
@@ -65,4 +64,11 @@ def predictive(family: Conjugate, x: Rows, state: State) -> tuple[Likelihood, Ro
 
         return when(alone | (new != old), shift, roster)
 
-    return Likelihood(weigh, settle), jax.tree.map(lambda a: a[..., :capacity], with_spare)
+    statistics = family.statistics(Groups(x, state.labels, capacity))
+    return Likelihood(weigh, settle), family.roster(statistics)
+
+
+@jax.jit  # traced once for a sweep's moves, and the compiler then keeps one copy
+def empty_roster(family: Conjugate, x: Rows) -> Roster:
+    """The roster of one slot with no rows."""
+    return family.roster(family.no_statistics(1, x))

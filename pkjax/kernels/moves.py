@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from pkjax._arrays import select
+from pkjax._arrays import select, unfused
 from pkjax.components.base import Rows
 from pkjax.components.data import ANY_DESIGN
 from pkjax.components.groups import Groups
@@ -44,6 +44,7 @@ def move_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tup
 def update_params(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the clusters' parameters, and refill the empty slots from the base measure."""
     params, exhausted = model.component.update_params(key, state.params, by_slot(state, x))
+    params = unfused(lambda: params)
     return state._replace(params=params), {"exhausted": exhausted}
 
 

@@ -6,9 +6,10 @@ mark, a sweep runs about ten times faster, and compiles in a third of the time.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
+import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -26,9 +27,9 @@ _PLAIN = frozenset(
     cond convert_element_type copy copy_p custom_jvp_call div dynamic_slice dynamic_update_slice eq
     erf erfc exp expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p
     logistic lt max min mul ne neg not optimization_barrier or pad platform_index pow reduce_and
-    reduce_max reduce_min reduce_or reduce_sum rem reshape round rsqrt scan select_n shift_left sign
-    slice split sqrt square squeeze stack stop_gradient sub tile transpose unstack
-    while""".split()  # noqa: SIM905
+    reduce_max reduce_min reduce_or reduce_sum rem reshape round rsqrt scan select_n shift_left
+    shift_right_arithmetic sign slice split sqrt square squeeze stack stop_gradient sub tile
+    transpose unstack while""".split()  # noqa: SIM905
 )
 
 
@@ -40,11 +41,12 @@ def one_kernel(compute: Callable[[], Tree]) -> Tree:
     call, closed = open_closure(compute)
 
     # XLA aborts if the function has an argument that it does not read. So each is hidden from the
-    # folding of constants, and gives a result. The mark goes to whatever made a result, so none
+    # folding of constants, and goes into a result. The mark goes to whatever made a result, so none
     # may be an argument passed through.
     @jax.jit
     def reading_all(closed: list) -> Any:
-        return lax.optimization_barrier((call(closed), [a.reshape(-1)[:1] for a in closed]))
+        read = sum((a.reshape(-1)[0].astype(np.float32) for a in closed), np.float32(0))
+        return lax.optimization_barrier((call(closed), read))
 
     def marked(closed: list) -> Any:
         results = set_xla_metadata(reading_all(lax.optimization_barrier(closed)), **_MARK)
@@ -57,8 +59,12 @@ def can_be_one_kernel(compute: Callable[[], Any]) -> bool:
     return _is_plain(jax.make_jaxpr(compute)())
 
 
-def when(needed: Bool[Array, ""], change: Callable[[Tree], Tree], value: Tree) -> Tree:
+def when(
+    needed: Bool[Array, ""] | Literal[True], change: Callable[[Tree], Tree], value: Tree
+) -> Tree:
     """`change(value)` if `needed`. A CPU skips the work, and unlike `cond` copies nothing."""
+    if needed is True:
+        return change(value)
     change = jax.jit(change)  # traced once
 
     def if_needed() -> Tree:

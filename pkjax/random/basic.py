@@ -126,12 +126,17 @@ def _draw(
         index = partial(lax.broadcasted_iota, jnp.uint32, (pairs, 2))
         return unfused(lambda: at(index(0), index(1))).reshape(-1)[:size].reshape(shape)
 
-    def one_by_one() -> Array:
-        places = lax.iota(jnp.uint32, size).reshape(shape)
-        return at(places >> 1, places & 1)
+    def one_by_one(shape: tuple[int, ...]) -> Array:
+        def variates() -> Array:
+            places = lax.iota(jnp.uint32, size).reshape(shape)
+            return at(places >> 1, places & 1)
 
-    usual = partial(unfused, one_by_one)
-    return by_platform(cpu=in_pairs, default=usual) if paired else usual()
+        return unfused(variates)
+
+    def flat() -> Array:  # a CPU's vectors span the last axis only
+        return one_by_one((size,)).reshape(shape)
+
+    return by_platform(cpu=in_pairs if paired else flat, default=partial(one_by_one, shape))
 
 
 def uniform(
@@ -169,14 +174,18 @@ def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*batch"]) -> Float[Array, 
     d = jnp.where(valid, jnp.where(small, shape + 1, shape), 1) - 1 / 3
     spread, power = lax.rsqrt(d) / 3, jnp.where(small, 1 / shape, 0)
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        stream, found = carry
+    def try_each(stream: Array) -> Array:
         first, second = _words(key, stream, d.shape)
         t = spread * _to_normal(first, d.dtype)
         log_root = jnp.log1p(t)
         slack = log_excess(t, log_root, d) - jnp.log(_to_uniform(second, d.dtype))
         # Given success the slack is exponential, which is what a shape below one needs.
-        fresh = jnp.where(slack > 0, 3 * log_root - slack * power, jnp.nan)
+        return jnp.where(slack > 0, 3 * log_root - slack * power, jnp.nan)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        stream, found = carry
+        # A kernel that writes where it reads takes one entry at a time on a CPU.
+        fresh = unfused(partial(try_each, stream))
         return stream + 1, jnp.where(jnp.isnan(found), fresh, found)
 
     start = (jnp.int32(1), jnp.where(valid, jnp.nan, jnp.zeros_like(d)))

@@ -113,6 +113,25 @@ def quick_log(x: Real) -> Real:
     return by_platform(cpu=from_the_bits, default=usual) if x.dtype == jnp.float32 else usual()
 
 
+@jax.custom_jvp
+@jax.jit
+def compact_log(x: Real) -> Real:
+    """`jnp.log`, in a third of the code.
+
+    LLVM takes XLA's own for one instruction, and so unrolls a short loop of them into thousands.
+    """
+
+    def from_the_bits() -> Array:
+        ordinary = (x >= jnp.finfo(x.dtype).tiny) & (x < jnp.inf)
+        rest = jnp.where(x > 1, x, jnp.where(x >= 0, -jnp.inf, jnp.nan))
+        return jnp.where(ordinary, quick_log(x), rest)
+
+    return by_platform(cpu=from_the_bits, default=partial(jnp.log, x))
+
+
+compact_log.defjvps(lambda change, _, x: change / x)
+
+
 def normal_quantile(u: Real, quick: bool = False) -> Real:
     """The standard normal variate that a uniform one stands for.
 

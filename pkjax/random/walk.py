@@ -33,7 +33,7 @@ def plan_steps(key: PRNGKeyArray, reaches: Float[Array, "steps *point"]) -> Step
 def steps_from(uniforms: Float[Array, "2 turns"], reaches: Float[Array, "steps *point"]) -> Steps:
     """All the randomness of a walk. A first step of no length finds the starting height."""
     (jumps, tests), reaches = uniforms, jnp.concatenate([jnp.zeros_like(reaches[:1]), reaches])
-    return ((2 * jumps - 1) * reaches.T).T, jnp.log(tests)
+    return ((2 * jumps - 1) * reaches.T).T, tests
 
 
 def take_steps(
@@ -42,7 +42,7 @@ def take_steps(
     def step(held: tuple[Point, Array], draws: tuple[Point, Array]) -> tuple[tuple, None]:
         point = held[0] + draws[0]
         height = log_density(point)
-        return select(draws[1] < height - held[1], (point, height), held), None
+        return select(jnp.log(draws[1]) < height - held[1], (point, height), held), None
 
     x, height = lax.scan(step, (x, jnp.full((), -jnp.inf, x.dtype)), steps)[0]
     return x, ~jnp.isfinite(height)

@@ -63,6 +63,29 @@ def test_a_split_that_forgets_the_chance_of_its_own_dealing_fails(monkeypatch):
 
 
 @pytest.mark.slow
+def test_giving_up_early_on_a_hopeless_merge_changes_no_outcome(monkeypatch):
+    x = np.random.default_rng(0).normal(np.repeat([0, 2, 30], 8)).astype(np.float32)
+    model = pk.Mixture(pk.DirichletProcess(2), pk.Normal(0, 0.01, 2, 1))
+    kernel = pk.kernels.Kernel(model, 25, (Allocate(2),))
+
+    def labels():
+        def sweep(state, key):
+            state = kernel.step(key, state, x)[0]
+            return state, state.labels
+
+        with pk.kernels.shaped_for("cpu"):
+            start = kernel.init(jax.random.key(0), x)
+            return np.asarray(
+                jax.lax.scan(sweep, start, jax.random.split(jax.random.key(1), 1000))[1]
+            )
+
+    early = labels()
+    monkeypatch.setattr(allocation, "by_platform", lambda cpu, default: default())
+    np.testing.assert_array_equal(early, labels())
+    assert (np.diff([len(set(own)) for own in early]) < 0).sum() > 20  # merges that passed
+
+
+@pytest.mark.slow
 @pytest.mark.thorough
 def test_a_row_that_counts_itself_fails(monkeypatch):
     usual = pk.Normal.log_predictive

@@ -10,7 +10,14 @@ from scipy import special, stats
 
 from pkjax._platforms import shaped_for
 from pkjax.random import basic
-from pkjax.random.numerics import exp_ceiling, exp_under, normal_quantile, quick_exp, quick_log
+from pkjax.random.numerics import (
+    compact_log,
+    exp_ceiling,
+    exp_under,
+    normal_quantile,
+    quick_exp,
+    quick_log,
+)
 
 KEY = jax.random.key(0)
 SIZE = 200_000
@@ -122,6 +129,13 @@ def test_the_exponential_lies_just_under_its_ceiling():
 def test_the_quick_logarithm_errs_only_by_rounding():
     x = np.float32(np.r_[np.geomspace(1.2e-38, 3.4e38, 10**6), np.linspace(0.5, 2, 10**6)])
     np.testing.assert_allclose(quick_log(x), np.log(x.astype(float)), 3 * np.finfo(x.dtype).eps)
+
+
+def test_the_compact_logarithm_is_the_logarithm_everywhere_and_has_its_slope():
+    x = np.float32([-np.inf, -1, -0.0, 0, 1e-30, 0.3, 1, 7e20, np.inf, np.nan])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(compact_log(x), np.log(x.astype(float)), 4e-7)
+    np.testing.assert_allclose(jax.vmap(jax.grad(compact_log))(x[4:8]), 1 / x[4:8], 1e-6)
 
 
 @pytest.mark.slow

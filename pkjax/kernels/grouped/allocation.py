@@ -9,7 +9,8 @@ from jax.nn import log_sigmoid
 from jax.scipy.special import logit
 from jaxtyping import Array, PRNGKeyArray
 
-from pkjax.kernels.allocation import SIDES, Allocate, Seating, Terms, TermsFor
+from pkjax.kernels.allocation import Allocate, Seating, TermsFor
+from pkjax.kernels.dealing import SIDES, Terms
 from pkjax.kernels.effects import effects
 from pkjax.kernels.grouped.shared import weight_law
 from pkjax.kernels.grouped.sizes import concentration_of, groups_of, own_sizes, with_own_sizes
