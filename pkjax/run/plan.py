@@ -46,7 +46,7 @@ class Plan:
     init: Init
     capacity: int  # at the start
     least_capacity: int
-    nominal_capacity: int  # what the arguments alone give, by which a checkpoint knows its run
+    nominal_capacity: int  # before foresight, so that checkpoints and default chains ignore that
     placement: Placement
     footprint: Footprint
     padded_rows: int | None  # the data's length on the devices, if the kernel takes added rows
@@ -69,6 +69,9 @@ class Plan:
 
     def grown(self, capacity: int, needed: int) -> int:
         """The capacity that follows `capacity`, once the chains want `needed` slots."""
+        usual = _usual_capacity(self.problem)
+        if capacity < usual and self.least_growth > 1:  # too few were asked for
+            return max(needed, usual)
         worthwhile = min(capacity + self.least_growth, self.footprint.rows)
         return max(needed, capacity_above(worthwhile - 1))
 
@@ -127,9 +130,7 @@ def make_plan(
         factory, init = problem.layout.factory, for_layout(init, problem.layout)
     num_chains = _chosen_chains(num_chains, init)
     nominal, least = _first_and_least_capacity(capacity, init, problem)
-    # For short data, spare slots cost less than compiling again.
-    is_generous = capacity is None and len(problem.x) <= LONGEST_PADDED
-    first = max(nominal, capacity_foreseen(model.prior, len(problem.x)) if is_generous else 0)
+    first = max(nominal, _usual_capacity(problem)) if capacity is None else nominal
     compiling = Stopwatch()
     with compiling, tracing(problem, shape_for_states(shape_for(devices[0]))):
         # Any capacity gives the same footprint, and an absurd one could not even be traced.
@@ -144,7 +145,7 @@ def make_plan(
             num_chains //= 2
     placement = Placement(devices, num_chains, every_core)
     sizes = (first, least, nominal, placement, footprint, rows, budget)
-    least_growth = DEFAULT_CAPACITY if is_generous else 1
+    least_growth = DEFAULT_CAPACITY if _is_short(problem) else 1
     plan = Plan(problem, factory, seed, init, *sizes, compiling, least_growth=least_growth)
     wave_that_fits(plan.need(first), least_free(placement), first, placement)  # or else refuse
     return plan
@@ -184,6 +185,17 @@ def _chosen_chains(num_chains: int | None, init: Init) -> int | None:
     if chosen not in (None, len(init)):
         raise ValueError(f"init has labels for {len(init)} chains, but num_chains is {chosen}.")
     return len(init)
+
+
+def _is_short(problem: Problem) -> bool:
+    """Whether spare slots cost less than compiling again."""
+    return len(problem.x) <= LONGEST_PADDED
+
+
+def _usual_capacity(problem: Problem) -> int:
+    """That of a run which asks for none."""
+    foreseen = capacity_foreseen(problem.model.prior, len(problem.x)) if _is_short(problem) else 0
+    return max(_first_and_least_capacity(None, None, problem)[0], foreseen)
 
 
 def _first_and_least_capacity(

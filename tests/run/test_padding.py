@@ -152,7 +152,19 @@ def test_a_prior_of_many_clusters_compiles_its_sweep_once(prior, compilations):
     assert sum("run_chunk" in name for name in compilations) == 1
 
 
-def test_short_data_that_outgrow_their_slots_skip_the_next_few():
-    model, x = pk.Mixture(pk.DirichletProcess(1), pk.Normal(0, 1, 2, 1)), np.arange(300.0)
-    plans = make_plan(model, x), make_plan(model, x, capacity=32)
-    assert [plan.grown(plan.capacity, 48) for plan in plans] == [64, 48]
+@pytest.mark.parametrize(
+    ("prior", "rows", "capacity", "needed", "wanted"),
+    [
+        (pk.DirichletProcess(1), 300, None, 48, 64),
+        (pk.DirichletProcess(1), 300, 32, 48, 64),
+        (pk.DirichletProcess(1), 300, 4, 16, 32),
+        (pk.PitmanYor(0.5, 10), 82, 4, 16, 56),
+        (pk.DirichletProcess(1), 3000, 4, 16, 16),  # long data's sweeps cost more than compiling
+    ],
+)
+def test_short_data_that_outgrow_their_slots_skip_the_next_few(
+    prior, rows, capacity, needed, wanted
+):
+    model = pk.Mixture(prior, pk.Normal(0, 1, 2, 1))
+    plan = make_plan(model, np.arange(float(rows)), capacity=capacity)
+    assert plan.grown(plan.capacity, needed) == wanted

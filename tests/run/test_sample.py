@@ -60,7 +60,7 @@ def test_a_chain_does_not_depend_on_how_many_there_are():
 
 def test_warm_up_leaves_room_above_its_peak():
     post = run_toy(toy_model(ceiling=15.0), num_warmup=400)  # never overflows 16 slots
-    assert post.run.capacity == 24 >= with_room(15)
+    assert post.run.capacity == 32 >= with_room(15)
 
 
 @pytest.mark.slow
