@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from pkjax._arrays import entry, unfused
+from pkjax._arrays import entry, sum_in_line, unfused
 from pkjax._platforms import by_platform
 from pkjax.components.base import Component, Params, Rows
 from pkjax.kernels.batching import open_closure
@@ -181,7 +181,7 @@ def _sweep(
         earlier = lax.dynamic_update_index_in_dim(earlier, previous, row.astype(jnp.uint32), 0)
         return memory, occupancy, new, jnp.maximum(most, others), earlier
 
-    rows = real.sum(0, dtype=jnp.int32).max()
+    rows = sum_in_line(real.astype(jnp.int32)).max()
     start = (
         memory,
         occupancy,
