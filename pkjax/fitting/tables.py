@@ -4,7 +4,6 @@ import os
 import time
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from pkjax._checks import as_count
@@ -110,9 +109,7 @@ def fit_choice(
     stages = effort.stages(budget(plan.capacity), is_long, *lengths)
     identity = identity_of(plan, stages[-1]) | {"fit": [stage.num_samples for stage in stages[:-1]]}
     if not holds_a_run(checkpoint):
-        sweeps = _size(plan)._replace(rows=effort.PILOT_ROWS).sweeps_in(effort.PILOT_SECONDS, 4)
-        pilot = partial(after_pilot, rows=effort.PILOT_ROWS, sweeps=sweeps, progress=progress)
-        plan = pilot(plan) if is_long else from_tight_groups(plan)
+        plan = _piloted(plan, progress) if is_long else from_tight_groups(plan)
 
     is_fixed = any(given is not None for given in lengths)
     reviewed: dict[int, Posterior] = {}
@@ -167,6 +164,11 @@ def staged_if_repaid(plan: Plan) -> Plan:
     """It goes by the padded length, so that nearby tables share their programs."""
     size = _size(plan)._replace(rows=plan.rows)
     return replace(plan, in_stages=size.repays_stages(plan.num_chains, plan.placement.lanes))
+
+
+def _piloted(plan: Plan, progress: bool) -> Plan:
+    sweeps = _size(plan)._replace(rows=effort.PILOT_ROWS).sweeps_in(effort.PILOT_SECONDS, 4)
+    return after_pilot(plan, rows=effort.PILOT_ROWS, sweeps=sweeps, progress=progress)
 
 
 def _is_long(choice: Choice) -> bool:

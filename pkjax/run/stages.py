@@ -83,8 +83,9 @@ class Staged(NamedTuple):
             for some in zip([0, *ends], [*ends, len(moves)], strict=True)
         ]
         record = partial(compiled, _record_chains, own, static, options(sweeps=False))
-        *programs, last = compiled_together(*stages, record)
-        return cls(programs, last)
+        # The record goes first, to be compiled while the first stage is traced.
+        first, *programs = compiled_together(record, *stages)
+        return cls(programs, first)
 
     def __call__(self, *arguments: Any) -> tuple[State, Tally, Record | None]:
         *fixed, state, span = arguments
