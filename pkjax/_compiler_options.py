@@ -15,7 +15,7 @@ _ON_A_CPU = {
 _FOR_CHAINS_IN_TURN = {"xla_cpu_use_fusion_emitters": False}
 # It compiles a tenth sooner. That pays for short data, though a sweep may be a twentieth slower.
 _LIGHTER = {"xla_backend_optimization_level": 1}
-# It compiles in a third of the time, and runs at a quarter of the speed.
+# It compiles in half the time, and runs several times slower.
 _LIGHTEST = {"xla_backend_optimization_level": 0}
 _MOST_ROWS_FOR_LIGHTER = 4096
 

@@ -213,8 +213,8 @@ class Categorical(Columnwise):
 
     def typical_params(self, statistics: Moments) -> Params:
         weights = self._weights(statistics)
-        log_probs = compact_log(weights / weights.sum(-1, keepdims=True))
-        return {"log_probs": jnp.where(self._is_level, log_probs, _LOG_ZERO)}
+        shares = jnp.where(self._is_level, weights / weights.sum(-1, keepdims=True), 1)
+        return {"log_probs": jnp.where(self._is_level, compact_log(shares), _LOG_ZERO)}
 
     def expected_statistics(self, params: Params, like: Moments) -> Moments:
         return Moments(like.count, jnp.exp(params["log_probs"]))

@@ -13,7 +13,7 @@ from pkjax._arrays import select
 from pkjax.random.basic import uniform
 
 Point = Float[Array, "*point"]
-Steps = tuple[Float[Array, "turns *point"], Float[Array, " turns"]]  # jumps, and their tests
+Steps = tuple[Float[Array, "turns *point"], Float[Array, " turns"]]  # jumps, and uniforms
 
 
 def walk(

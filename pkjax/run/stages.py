@@ -37,7 +37,7 @@ from pkjax.run.chunk import (
 )
 from pkjax.run.programs import Program, compiled, compiled_together
 
-# Calls cost half as much in a burst, with no wait between them. Each holds a state meanwhile.
+# Calls cost less in a burst, with no wait between them. Each holds a state meanwhile.
 _BURST_SWEEPS = 8
 _BURST_BYTES = 2**24
 
