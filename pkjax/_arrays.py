@@ -122,7 +122,7 @@ def zeros_like(shapes: Tree, *lead: int) -> Tree:
 def sum_in_line(terms: Shaped[Array, "terms *rest"]) -> Shaped[Array, "*rest"]:
     """The sum over the first axis, by a loop where it would otherwise call a library."""
     if terms.size < LONG_REDUCTION:
-        return terms.sum(0)
+        return terms.sum(0, dtype=terms.dtype)
     return lax.scan(lambda total, term: (total + term, None), jnp.zeros_like(terms[0]), terms)[0]
 
 

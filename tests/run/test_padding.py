@@ -170,13 +170,13 @@ def test_short_data_that_outgrow_their_slots_skip_the_next_few(
     assert plan.grown(plan.capacity, needed) == wanted
 
 
-@pytest.mark.parametrize("rows", [96, 512])
-def test_the_scan_of_many_chains_is_one_function_at_any_length_that_it_takes(rows):
+@pytest.mark.parametrize(("rows", "wide"), [(96, False), (512, False), (96, True)])
+def test_the_scan_of_many_chains_is_one_function_at_any_length_that_it_takes(rows, wide):
     kernel = pk.kernels.hybrid(
         pk.Mixture(pk.DirichletProcess(1), pk.Normal(0, 1, 2, 1)), split_merge=0
     )
-    x, keys = np.zeros(rows, np.float32), jax.random.split(jax.random.key(0), 64)
-    with pk.kernels.shaped_for("cpu"):
+    x, keys = np.zeros(rows, float if wide else np.float32), jax.random.split(jax.random.key(0), 64)
+    with pk.kernels.shaped_for("cpu"), jax.enable_x64(wide):
         states = jax.eval_shape(jax.vmap(kernel.init, (0, None)), keys, x)
         lowered = jax.jit(jax.vmap(kernel.step, (0, 0, None))).lower(keys, states, x)
     assert "xla_cpu_small_call" in lowered.as_text()
