@@ -127,16 +127,14 @@ def _draw(
         return unfused(lambda: at(index(0), index(1))).reshape(-1)[:size].reshape(shape)
 
     def one_by_one(shape: tuple[int, ...]) -> Array:
-        def variates() -> Array:
-            places = lax.iota(jnp.uint32, size).reshape(shape)
-            return at(places >> 1, places & 1)
-
-        return unfused(variates)
+        places = lax.iota(jnp.uint32, size).reshape(shape)
+        return at(places >> 1, places & 1)
 
     def flat() -> Array:  # a CPU's vectors span the last axis only
-        return one_by_one((size,)).reshape(shape)
+        return unfused(partial(one_by_one, (size,))).reshape(shape)
 
-    return by_platform(cpu=in_pairs if paired else flat, default=partial(one_by_one, shape))
+    usual = partial(unfused, partial(one_by_one, shape))
+    return by_platform(cpu=in_pairs if paired else flat, default=usual)
 
 
 def uniform(

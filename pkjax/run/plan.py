@@ -69,9 +69,8 @@ class Plan:
 
     def grown(self, capacity: int, needed: int) -> int:
         """The capacity that follows `capacity`, once the chains want `needed` slots."""
-        usual = _usual_capacity(self.problem)
-        if capacity < usual and self.least_growth > 1:  # too few were asked for
-            return max(needed, usual)
+        if self.least_growth > 1 and capacity < (usual := _usual_capacity(self.problem)):
+            return max(needed, usual)  # too few were asked for
         worthwhile = min(capacity + self.least_growth, self.footprint.rows)
         return max(needed, capacity_above(worthwhile - 1))
 
