@@ -14,7 +14,7 @@ def one_size(n: int) -> tuple[float, int]:
     """Print the figures for `n` rows, and return a sweep's seconds and the peak memory."""
     import pkjax as pk
     from pkjax.bench import measure
-    from pkjax.bench.grid import velocities
+    from pkjax.bench.cases import velocities
 
     x = velocities(n)
     model = pk.Mixture(pk.PitmanYor(SIGMA, THETA), pk.Normal(*yardstick.BASE))

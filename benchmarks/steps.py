@@ -23,7 +23,7 @@ from jax import lax
 from jax.extend import core
 
 import pkjax as pk
-from pkjax.bench.grid import velocities
+from pkjax.bench.cases import velocities
 from pkjax.run.chains import Chains
 from pkjax.run.memory import as_text
 from pkjax.run.plan import make_plan

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -19,10 +19,11 @@ Tree = TypeVar("Tree")
 
 # Accelerators round matrix products coarsely unless told otherwise.
 EXACT = lax.Precision.HIGHEST
-# A CPU's blocks of rows fit its cache. An accelerator pays for each step, so its are longer.
-ACCELERATOR_STRETCH = 8
 # From this many terms on, a CPU's compiler hands a reduction to a library.
 LONG_REDUCTION = 4096
+# Up to here a sum may be written out term by term, which lets it fuse with its neighbours.
+LONGEST_WRITTEN_OUT = 96
+_MOST_TURNS_UNROLLED = 32
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
@@ -85,6 +86,60 @@ def unfused(compute: Callable[[], Tree]) -> Tree:
     return lax.platform_dependent(cpu=in_a_branch, default=compute)
 
 
+def short_scan(step: Callable, start: Any, each: Any, reverse: bool = False) -> tuple[Any, Any]:
+    """`lax.scan` over a few turns. An accelerator unrolls them, so that they share launches."""
+
+    def unrolled(carry: Any, each: Any) -> tuple[Any, Any]:
+        order, made = slice(None, None, -1 if reverse else 1), []
+        for turn in range(len(each))[order]:
+            carry, one = step(carry, each[turn])
+            made.append(one)
+        return carry, jax.tree.map(lambda *ones: jnp.stack(ones), *made[order])
+
+    looped = partial(lax.scan, step, start, each, reverse=reverse)
+    is_short = len(each) <= _MOST_TURNS_UNROLLED
+    return by_platform(cpu=looped, default=partial(unrolled, start, each)) if is_short else looped()
+
+
+def short_sum(terms: Array, axis: int) -> Array:
+    """`sum`. An accelerator writes a short one out, as a reduction would be a launch of its own."""
+
+    def written_out() -> Array:
+        return reduce(lax.add, jnp.unstack(terms, axis=axis))
+
+    usual = partial(terms.sum, axis, terms.dtype)
+    is_short = 0 < terms.shape[axis] <= LONGEST_WRITTEN_OUT
+    return by_platform(cpu=usual, default=written_out) if is_short else usual()
+
+
+def short_map(function: Callable[..., Array], *arrays: Any) -> Array:
+    """A function of each entry. An accelerator writes out a short first axis, to fuse it."""
+
+    def written_out() -> Array:
+        return jnp.stack([*map(function, *map(jnp.unstack, arrays))])
+
+    usual = partial(function, *arrays)
+    is_short = len(arrays[0]) <= LONGEST_WRITTEN_OUT
+    return by_platform(cpu=usual, default=written_out) if is_short else usual()
+
+
+def put(table: Tree, slots: Int[Array, " few"], entries: Tree) -> Tree:
+    """`table.at[slots].set(entries)` for each leaf. On an accelerator a scatter would not fuse."""
+
+    def by_scatter(old: Array, new: Array) -> Array:
+        return old.at[slots].set(new)
+
+    def by_comparison(old: Array, new: Array) -> Array:
+        for turn in range(len(slots)):
+            old = select(
+                jnp.arange(len(old), dtype=slots.dtype) == slots[turn], new[turn, None], old
+            )
+        return old
+
+    ways = (partial(jax.tree.map, way) for way in (by_scatter, by_comparison))
+    return by_platform(table, entries, cpu=next(ways), default=next(ways))
+
+
 def entrywise(function: Callable[..., Array], *arrays: Array) -> Array:
     """A dear function of each entry, which a CPU gets flat, as its vectors span the last axis only.
 
@@ -134,27 +189,46 @@ def in_blocks(rows: Array, longest: int, fill: str = "edge") -> Array:
     return jnp.pad(rows, padding, fill).reshape(count, size, *rows.shape[1:])
 
 
-def sum_over_rows(
-    term: Callable[[Any, Bool[Array, " block"]], Tree], rows: Any, block: int
-) -> Tree:
-    """The sum of `term(some_rows, fresh)` over blocks of the arrays in `rows`.
+def accelerator_rows(columns: int, slots: int = 1) -> int:
+    """How many rows an accelerator takes at once. It pays for each step, so as many as fit."""
+    return min(max(2**21 // max(columns, slots // 4), 2**11), 2**18)
 
-    The last block overlaps the one before, and `fresh` is false for the rows seen already.
-    Blocks bound the memory, and the rounding error of long float32 sums.
+
+def sum_over_rows(
+    term: Callable[[Any, Bool[Array, " block"]], Tree], rows: Any, block: int, slots: int = 1
+) -> Tree:
+    """The sum of `term(some_rows, fresh)` over blocks of the arrays in `rows`, for so many `slots`.
+
+    `fresh` is false for a row that only fills a block. Blocks bound the memory, and the rounding
+    error of long float32 sums.
     """
-    if len(jax.tree.leaves(rows)[0]) <= block:
-        return _sum_blocks(term, block, rows)
+    first = jax.tree.leaves(rows)[0]
+    if len(first) <= block:
+        return term(rows, jnp.ones(len(first), bool))
+    at_once = max(1, accelerator_rows(first[0].size, slots) // block)
     return by_platform(
         rows,
         cpu=partial(_sum_blocks, term, block),
-        default=partial(_sum_blocks, term, block * ACCELERATOR_STRETCH),
+        default=partial(_sum_many_blocks, term, block, at_once),
     )
+
+
+def _sum_many_blocks(
+    term: Callable[[Any, Array], Tree], block: int, at_once: int, rows: Any
+) -> Tree:
+    def cut(fill: str, a: Array) -> Array:
+        return in_blocks(in_blocks(a, block, fill), at_once, fill)
+
+    @jax.jit  # traced once, for its shapes and for the loop
+    def summed(some: tuple) -> Tree:
+        return jax.tree.map(lambda a: a.sum(0, dtype=a.dtype), jax.vmap(term)(*some))
+
+    fresh = cut("constant", jnp.ones(len(jax.tree.leaves(rows)[0]), bool))
+    return _sum_in_turn(summed, (jax.tree.map(partial(cut, "edge"), rows), fresh))
 
 
 def _sum_blocks(term: Callable[[Any, Array], Tree], block: int, rows: Any) -> Tree:
     size = len(jax.tree.leaves(rows)[0])
-    if size <= block:
-        return term(rows, jnp.ones(size, bool))
 
     @jax.jit  # traced once, for its shapes and for the loop
     def one(start: Shaped[Array, ""]) -> Tree:
@@ -167,7 +241,12 @@ def _sum_blocks(term: Callable[[Any, Array], Tree], block: int, rows: Any) -> Tr
         # Code that is fused with a moving slice is not vectorised.
         return term(*unfused(cut))
 
-    starts = jnp.arange(0, size, block, dtype=jnp.int32)
-    zero = zeros_like(jax.eval_shape(one, starts[0]))
-    total, _ = lax.scan(lambda sums, at: (jax.tree.map(jnp.add, sums, one(at)), None), zero, starts)
-    return total
+    return _sum_in_turn(one, jnp.arange(0, size, block, dtype=jnp.int32))
+
+
+def _sum_in_turn(term: Callable[[Any], Tree], each: Any) -> Tree:
+    def add(sums: Tree, one: Any) -> tuple[Tree, None]:
+        return jax.tree.map(jnp.add, sums, term(one)), None
+
+    zero = zeros_like(jax.eval_shape(term, jax.tree.map(lambda a: a[0], each)))
+    return lax.scan(add, zero, each)[0]

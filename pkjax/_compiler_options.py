@@ -4,6 +4,7 @@ from functools import cache
 from typing import Any
 
 import jax
+import jaxlib.version
 import numpy as np
 
 _ON_A_CPU = {
@@ -11,13 +12,26 @@ _ON_A_CPU = {
     # YNNPACK gets only matrix products: its sums over a few columns are up to 30 times slower.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-# The older emitters compile in two thirds of the time, and are as good where little is vectorised.
+# Up to jaxlib 0.10 there are older emitters. They compile in two thirds of the time, and are as
+# good where little is vectorised.
 _FOR_CHAINS_IN_TURN = {"xla_cpu_use_fusion_emitters": False}
 # It compiles a tenth sooner. That pays for short data, though a sweep may be a twentieth slower.
 _LIGHTER = {"xla_backend_optimization_level": 1}
 # It compiles in half the time, and runs several times slower.
 _LIGHTEST = {"xla_backend_optimization_level": 0}
 _MOST_ROWS_FOR_LIGHTER = 4096
+# From jaxlib 0.12, this pass makes one function of a loop of any size. Where it takes a whole chunk
+# the sweep is twice as slow, so it is left out wherever `one_kernel` marks the loops that gain.
+_OWN_MARKS_ALONE = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+_HOISTS_ANY_LOOP = (0, 12)
+# XLA aborts on a marked loop that it cannot compile, and which those are changes between releases.
+# Raise this once the whole suite has passed with it raised.
+LAST_TESTED_JAXLIB = (0, 12, 2)
+
+
+def loops_may_be_marked() -> bool:
+    """Whether `one_kernel` is known to be safe. If not, XLA picks the loops by itself."""
+    return jaxlib.version.__version_info__ <= LAST_TESTED_JAXLIB
 
 
 def cpu_options(
@@ -25,9 +39,10 @@ def cpu_options(
 ) -> dict[str, Any]:
     """For a program of `sweeps`, or else one that only starts the chains or records a draw."""
     is_short = rows is not None and rows <= _MOST_ROWS_FOR_LIGHTER
-    is_chosen = is_short and not jax.config.read("jax_disable_most_optimizations")
-    level = (_LIGHTER if sweeps else _LIGHTEST) if is_chosen else {}
-    return _ON_A_CPU | level | (_FOR_CHAINS_IN_TURN if in_turn else {})
+    level = (_LIGHTER if sweeps else _LIGHTEST) if is_short else {}
+    own_marks = loops_may_be_marked() and jaxlib.version.__version_info__ >= _HOISTS_ANY_LOOP
+    emitters = _FOR_CHAINS_IN_TURN if in_turn else {}
+    return _ON_A_CPU | level | emitters | (_OWN_MARKS_ALONE if own_marks else {})
 
 
 def known(options: dict[str, Any]) -> dict[str, Any] | None:

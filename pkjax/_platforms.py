@@ -8,11 +8,9 @@ from typing import Any
 import jax
 from jax import lax
 
-SHAPES = ("cpu", "gpu", "plain")
+SHAPES = ("cpu", "plain")
 SHAPE_VARIABLE = "PKJAX_SHAPE"
-IN_A_KERNEL = "pkjax_kernel"  # the name of no platform, so only the maker of kernels takes it
 
-_OLDEST_CARD = 8  # the compute capability that Pallas needs
 _chosen = jax.make_user_context(None)
 
 
@@ -22,8 +20,7 @@ def shaped_for(shape: str | None) -> AbstractContextManager:
     The environment variable `PKJAX_SHAPE` does the same for a whole process.
 
     Args:
-        shape: "cpu"; "gpu", whose Pallas kernels any other device interprets, slowly; "plain",
-            which is an accelerator's shape without Pallas; or `None`, for the device's own.
+        shape: "cpu"; "plain", which every GPU and TPU takes; or `None`, for the device's own.
 
     Returns:
         A context manager.
@@ -50,33 +47,19 @@ def chosen_shape() -> str | None:
 
 def shape_for(device: Any) -> str:
     """The shape that was asked for, or else the device's own."""
+    return chosen_shape() or ("cpu" if device.platform == "cpu" else "plain")
+
+
+def by_platform(*operands: Any, cpu: Callable, default: Callable) -> Any:
+    """`lax.platform_dependent`, which traces only one branch once a shape is chosen."""
     if shape := chosen_shape():
-        return shape
-    if device.platform == "cpu":
-        return "cpu"
-    major = str(getattr(device, "compute_capability", "")).partition(".")[0]  # AMD's is a word
-    return "gpu" if major.isdecimal() and int(major) >= _OLDEST_CARD else "plain"
-
-
-def by_platform(
-    *operands: Any, cpu: Callable, default: Callable, kernel: Callable | None = None
-) -> Any:
-    """`lax.platform_dependent`, which traces less once a shape is chosen.
-
-    A GPU takes `kernel` if its loops fit in a Pallas kernel.
-    """
-    shape = chosen_shape()
-    if shape == "cpu":
-        return cpu(*operands)
-    ways = {} if shape or cpu is default else {"cpu": cpu}
-    if kernel is not None and shape != "plain":
-        ways[IN_A_KERNEL] = kernel
-    return (
-        lax.platform_dependent(*operands, default=default, **ways) if ways else default(*operands)
-    )
+        return (cpu if shape == "cpu" else default)(*operands)
+    return lax.platform_dependent(*operands, cpu=cpu, default=default)
 
 
 def _checked(name: str, shape: str | None) -> str | None:
     if shape is not None and shape not in SHAPES:
-        raise ValueError(f"{name} must be one of {', '.join(SHAPES)}, but is {shape!r}.")
+        raise ValueError(
+            f"{name} must be 'cpu', or 'plain' for a GPU's or a TPU's, but is {shape!r}."
+        )
     return shape

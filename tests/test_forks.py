@@ -7,7 +7,6 @@ import pytest
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.unoptimised,
     pytest.mark.skipif(sys.platform != "linux", reason="needs a safe fork"),
 ]
 

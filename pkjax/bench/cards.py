@@ -58,27 +58,25 @@ CARDS = {
 
 
 @cache
-def absent_device(card: str) -> Any:
-    """A device that can be compiled for, and that runs nothing."""
+def absent_devices(card: str, count: int = 1) -> list[Any]:
+    """Devices of one host that can be compiled for, and that run nothing."""
     if card not in CARDS:
         raise ValueError(f"The target must be one of {', '.join(CARDS)}, but is {card!r}.")
     try:
         found = topologies.get_topology_desc(
-            card, "cuda", target_config=CARDS[card].as_proto(), topology="1x1x1"
+            card, "cuda", target_config=CARDS[card].as_proto(), topology=f"1x1x{count}"
         )
     except NotImplementedError:
-        release = version("jaxlib")
         raise RuntimeError(
             "Compiling for a card needs XLA's GPU compiler, though no card. Install it with "
-            f"`pip install jax-cuda12-plugin=={release} nvidia-cuda-nvcc-cu12`, and set "
+            f"`pip install jax-cuda12-plugin=={version('jaxlib')} nvidia-cuda-nvcc-cu12`, and set "
             "JAX_PLATFORMS=cpu."
         ) from None
-    return found.devices[0]
+    return found.devices
 
 
-def on_card(card: str, arguments: Any) -> Any:
-    """The arguments' shapes, placed on the card. A function lowered for them compiles for it."""
-    place = jax.sharding.SingleDeviceSharding(absent_device(card))
+def placed_as(place: jax.sharding.Sharding, arguments: Any) -> Any:
+    """The arguments' shapes, so placed. A function lowered for them compiles for those devices."""
 
     def placed(array: Any) -> jax.ShapeDtypeStruct:
         kind = array if isinstance(array, jax.ShapeDtypeStruct) else jax.typeof(array)

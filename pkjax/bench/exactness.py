@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 from scipy import special
-from tqdm.auto import tqdm
 
 from pkjax.components import MultivariateNormal, Normal
 from pkjax.kernels.samplers import SAMPLERS, hybrid
 from pkjax.model import Mixture
-from pkjax.posterior.text import align
 from pkjax.priors import PitmanYor
 from pkjax.run.arguments import sampler_name
 from pkjax.run.sample import sample
@@ -27,6 +25,10 @@ KAPPA, DF, SCALE = 0.2, 4.0, 1.5  # of a normal-inverse-Wishart base, centred on
 FALSE_ALARM = 1e-4  # the chance that a correct sampler fails its check
 # Samplers, each with its number of columns. Between them they make every kind of seating.
 USUAL = (("hybrid", 1), (partial(hybrid, split_merge=1), 2), ("marginal", 1), ("collapsed", 2))
+_LINE = "{:<13} {:<19} {:>13} {:>19} {:>6}  {}"
+HEADING = f"Against all partitions of {len(POINTS)} points:\n" + _LINE.format(
+    "sampler", "family", "largest error", "in standard errors", "limit", "verdict"
+)
 
 
 @dataclass(frozen=True)
@@ -49,13 +51,16 @@ class Check:
     def passed(self) -> bool:
         return self.standard_errors <= self.limit
 
+    def __str__(self) -> str:
+        figures = f"{self.error:.4f}", f"{self.standard_errors:.1f}", f"{self.limit:.1f}"
+        return _LINE.format(
+            self.sampler, self.family, *figures, "exact" if self.passed else "BIASED"
+        )
 
-def run_checks(
-    samplers: Sequence[str] | None = None, progress: bool = True, **options: Any
-) -> list[Check]:
-    """A check of each sampler, or of the usual ones. The `options` are those of `sample`."""
-    cases = [(SAMPLERS[name], 1) for name in samplers] if samplers else USUAL
-    return [check(*case, **options) for case in tqdm(cases, disable=not progress, unit="check")]
+
+def cases_for(samplers: Sequence[str] | None) -> Sequence[tuple[Any, int]]:
+    """Each sampler with its number of columns, or the usual ones."""
+    return [(SAMPLERS[name], 1) for name in samplers] if samplers else USUAL
 
 
 def check(sampler: Any, columns: int, **options: Any) -> Check:
@@ -78,14 +83,6 @@ def check(sampler: Any, columns: int, **options: Any) -> Check:
         standard_errors=float((gaps / np.sqrt(variance + (2 / total) ** 2)).max()),
         limit=float(-special.stdtrit(len(means) - 1, FALSE_ALARM / 2 / len(truth))),
     )
-
-
-def as_lines(checks: Sequence[Check]) -> list[str]:
-    rows = [["sampler", "family", "largest error", "in standard errors", "limit", "verdict"]]
-    for it in checks:
-        figures = f"{it.error:.4f}", f"{it.standard_errors:.1f}", f"{it.limit:.1f}"
-        rows.append([it.sampler, it.family, *figures, "exact" if it.passed else "BIASED"])
-    return [f"Against all partitions of {len(POINTS)} points:", *align(rows)]
 
 
 @cache

@@ -1,12 +1,15 @@
 """One timed run of `pk.sample`."""
 
 import time
+import warnings
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from pkjax._platforms import shape_for
 from pkjax.bench.hardware import MemoryWatch, peak_device_memory
 from pkjax.model import Mixture
 from pkjax.posterior.convergence import ess
+from pkjax.run.placement import as_devices
 from pkjax.run.sample import sample
 
 ONE_SWEEP: dict[str, Any] = {"num_warmup": 0, "num_samples": 1, "thin": 1, "checkpoint": None}
@@ -30,6 +33,9 @@ class Measurement:
         compile_seconds: the time spent compiling.
         peak_memory: resident bytes of the whole process.
         peak_device_memory: bytes on the fullest accelerator, since the process began.
+        columns: the columns of the data.
+        platform: that of the devices on which it ran, such as "cpu" or "gpu".
+        shape: that of its sweeps, as for `pk.kernels.shaped_for`.
     """
 
     sampler: str
@@ -45,6 +51,9 @@ class Measurement:
     compile_seconds: float
     peak_memory: int
     peak_device_memory: int | None = None
+    columns: int = 1
+    platform: str = "cpu"
+    shape: str = "cpu"
 
     @property
     def per_cpu_second(self) -> dict[str, float | None]:
@@ -87,7 +96,9 @@ def measure(model: Mixture, data: Any, **options: Any) -> Measurement:
         ValueError: as `pk.sample` does.
     """
     options = {"progress": False} | options
-    first = sample(model, data, **options | ONE_SWEEP).run
+    device = as_devices(options.get("devices"))[0]
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of so short a run
+        first = sample(model, data, **options | ONE_SWEEP).run
     with MemoryWatch() as memory:
         wall, cpu = time.perf_counter(), time.process_time()
         post = sample(model, data, **options)
@@ -109,4 +120,7 @@ def measure(model: Mixture, data: Any, **options: Any) -> Measurement:
         compile_seconds=first.compile_seconds + run.compile_seconds,
         peak_memory=memory.peak,
         peak_device_memory=peak_device_memory(options.get("devices")),
+        columns=post.data[0].size,
+        platform=device.platform,
+        shape=shape_for(device),
     )

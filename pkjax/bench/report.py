@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from pkjax._files import atomic_write
-from pkjax.bench.exactness import Check, as_lines
+from pkjax.bench import exactness
+from pkjax.bench.exactness import Check
 from pkjax.bench.hardware import machine
 from pkjax.bench.measurement import Measurement
-from pkjax.posterior.text import align
 from pkjax.run.memory import as_text
 
 FILE_NAMES = ("bench.json", "bench.png")
@@ -22,9 +22,14 @@ TITLES = {
     "num_clusters": "Effective samples of K",
     "largest_cluster": "Effective samples of the largest size",
 }
+_LINE = "{:<12} {:<4} {:<5} {:>14} {:>6} {:>23} {:>21} {:>21} {:>7} {:>9}"
+HEADING = _LINE.format(
+    *("sampler", "on", "shape", "rows", "chains", "sweeps/s", "ESS of K/s", "ESS of largest/s"),
+    *("compile", "memory"),
+)
 LEGEND = (
     "Rates are per wall second, then per CPU second of the host. They count warm-up and storing\n"
-    "the draws, and leave out compiling. Memory is the process's peak."
+    "the draws, and leave out compiling. Memory is the peak on the device."
 )
 
 
@@ -45,10 +50,9 @@ class Report:
     checks: Sequence[Check] = ()
 
     def __str__(self) -> str:
-        left_out = [f"Left out: {reason}" for reason in self.left_out]
-        checks = [*as_lines(self.checks), ""] if self.checks else []
-        rates = [*self._table_lines(), "", LEGEND, *left_out]
-        return "\n".join([*self._machine_lines(), "", *checks, *rates])
+        checks = [exactness.HEADING, *map(str, self.checks), ""] if self.checks else []
+        rates = [HEADING, *map(as_line, self.measurements)]
+        return "\n".join([*machine_lines(self.hardware), "", *checks, *rates, footnotes(self)])
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, as JSON data.
@@ -73,10 +77,12 @@ class Report:
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(12, 4.4), layout="constrained")
-        figure.suptitle("\n".join(self._machine_lines()), fontsize=9, parse_math=False)
+        figure.suptitle("\n".join(machine_lines(self.hardware)), fontsize=9, parse_math=False)
         curves: dict[str, list[Measurement]] = {}
         for each in sorted(self.measurements, key=lambda each: each.chains):
-            curves.setdefault(f"{each.sampler}, {each.rows:,} rows", []).append(each)
+            curves.setdefault(f"{each.sampler}, {_size(each)} rows, {each.platform}", []).append(
+                each
+            )
         counts = sorted({each.chains for each in self.measurements})
         for ax, (name, title) in zip(figure.subplots(1, 3), TITLES.items(), strict=True):
             ax.set(
@@ -113,39 +119,29 @@ class Report:
             self.plot().savefig(draft, format="png", dpi=120)
         return paths
 
-    def _machine_lines(self) -> list[str]:
-        it = self.hardware
-        return [
-            f"Devices: {it['devices']} x {it['device']}. Host: {it['processor']}, {it['system']}, "
-            f"{as_text(it['memory'])}, cores in use: {it['cores']}.",
-            ", ".join(f"{name} {number}" for name, number in it["versions"].items())
-            + (f'; sweeps in the shape "{it["shape"]}"' if "shape" in it else ""),
-        ]
 
-    def _table_lines(self) -> list[str]:
-        if not self.measurements:
-            return []
-        rows = [_cells(measurement) for measurement in self.measurements]
-        return align([list(rows[0]), *(list(row.values()) for row in rows)])
+def machine_lines(it: dict[str, Any]) -> list[str]:
+    return [
+        f"Devices: {it['devices']} x {it['device']}. Host: {it['processor']}, {it['system']}, "
+        f"{as_text(it['memory'])}, cores in use: {it['cores']}.",
+        ", ".join(f"{name} {number}" for name, number in it["versions"].items()),
+    ]
 
 
-def _cells(it: Measurement) -> dict[str, str]:
-    def rates(name: str) -> str:
-        return f"{_figure(it.per_wall_second[name])} | {_figure(it.per_cpu_second[name])}"
+def as_line(it: Measurement) -> str:
+    """Its row under `HEADING`. The widths are fixed, so that each can be printed as it comes."""
+    rates = (f"{_figure(it.per_wall_second[n])} | {_figure(it.per_cpu_second[n])}" for n in TITLES)
+    run = it.sampler, it.platform, it.shape, _size(it), f"{it.chains:,}"
+    memory = as_text(it.peak_device_memory or it.peak_memory)
+    return _LINE.format(*run, *rates, f"{it.compile_seconds:.1f} s", memory)
 
-    cells = {
-        "sampler": it.sampler,
-        "rows": f"{it.rows:,}",
-        "chains": f"{it.chains:,}",
-        "sweeps/s": rates("sweeps"),
-        "ESS of K/s": rates("num_clusters"),
-        "ESS of largest/s": rates("largest_cluster"),
-        "compile": f"{it.compile_seconds:.1f} s",
-        "memory": as_text(it.peak_memory),
-    }
-    if it.peak_device_memory is not None:
-        cells["on device"] = as_text(it.peak_device_memory)
-    return cells
+
+def footnotes(report: Report) -> str:
+    return "\n".join(["", LEGEND, *(f"Left out: {reason}" for reason in report.left_out)])
+
+
+def _size(it: Measurement) -> str:
+    return f"{it.rows:,}" + f" x {it.columns}" * (it.columns > 1)
 
 
 def _figure(rate: float | None) -> str:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from pkjax.bench.cards import CARDS, absent_device, on_card
-from pkjax.bench.grid import MODEL, velocities
+from pkjax.bench.cards import CARDS, absent_devices, placed_as
+from pkjax.bench.cases import GALAXIES, MODEL, velocities
+from pkjax.bench.launches import count_launches
 from pkjax.components import MultivariateNormal
 from pkjax.datasets import penguins
 from pkjax.fitting.choice import choose
@@ -18,7 +19,7 @@ from pkjax.model import Mixture
 from pkjax.posterior.text import align
 from pkjax.run.arguments import sampler_name
 from pkjax.run.chains import Chains
-from pkjax.run.launches import count_launches
+from pkjax.run.chunk import CHAINS as CHAINS_AXIS
 from pkjax.run.memory import as_text
 from pkjax.run.placement import Placement
 from pkjax.run.plan import Plan, make_plan
@@ -58,23 +59,24 @@ class Counts:
 class _OnAbsentCard(Placement):
     """Its arrays are only shapes, so chains compile what they would run and run nothing."""
 
-    def __init__(self, card: str, num_chains: int) -> None:
-        super().__init__([absent_device(card)], num_chains)
+    def __init__(self, card: str, devices: list, num_chains: int) -> None:
+        super().__init__(devices, num_chains)
         self._card = card
 
     def start(self, program: Any, arguments: tuple) -> Callable[[], Any]:
-        return lambda: on_card(self._card, program.out_info)
+        return lambda: self._put(program.out_info, CHAINS_AXIS)
 
     def free_on_accelerators(self) -> int:
         return int(CARDS[self._card].gigabytes * 10**9 * _JAXS_SHARE)
 
     def _put(self, tree: Any, spec: Any) -> Any:
-        return on_card(self._card, tree)
+        return placed_as(self._sharding(spec), tree)
 
 
 def compile_for(card: str, plan: Plan) -> Chains:
-    """Chains that cannot run, with their programs compiled for the card as a run's would be."""
-    chains = Chains(replace(plan, placement=_OnAbsentCard(card, plan.num_chains)))
+    """Chains that cannot run, with their programs compiled for the plan's absent devices."""
+    placement = _OnAbsentCard(card, plan.placement.devices, plan.num_chains)
+    chains = Chains(replace(plan, placement=placement))
     chains.prepare()
     return chains
 
@@ -82,19 +84,20 @@ def compile_for(card: str, plan: Plan) -> Chains:
 def counts_of(case: str, chains: Chains) -> Counts:
     plan, program, wave = chains.plan, chains.prepare(), chains.compiler.wave
     launches, sizes = count_launches(program.as_text(), outer_loop=True), program.memory_analysis()
-    need = plan.need(chains.capacity, plan.chunk_length(chains.capacity))
+    held = plan.placement.chains_per_device
+    need = plan.need(chains.capacity, plan.chunk_length(chains.capacity).whole)
     return Counts(
         case=case,
         sampler=sampler_name(plan.factory),
         rows=len(plan.problem.x),
         chains=plan.num_chains,
-        waves=-(-plan.num_chains // (wave or plan.num_chains)),
+        waves=-(-held // (wave or held)),
         shape=chains.compiler.shape,
         launches=launches.kernels,
         waits=launches.waits,
         open_loops=launches.open_loops,
         memory=sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes,
-        estimate=need.of(plan.num_chains, wave),
+        estimate=need.of(held, wave),
     )
 
 
@@ -106,10 +109,12 @@ def run_counts(
     progress: bool = True,
 ) -> list[Counts]:
     """Those of the benchmark's model. With no `rows` or `samplers`, the penguins' too."""
-    devices, plans = [absent_device(card)], []
-    for sampler, n, count in product(samplers or ["hybrid"], rows or [82], chains or [CHAINS]):
+    devices, plans = absent_devices(card), []
+    for sampler, n, count in product(
+        samplers or ["hybrid"], rows or [GALAXIES], chains or [CHAINS]
+    ):
         plan = make_plan(MODEL, velocities(n), sampler=sampler, num_chains=count, devices=devices)
-        plans.append(("galaxies" if n == 82 else "one column", plan))
+        plans.append(("galaxies" if n == GALAXIES else "one column", plan))
     if not rows and not samplers:
         plans += [case for count in chains or [CHAINS] for case in penguin_plans(count, devices)]
     cases = tqdm(plans, disable=not progress, unit="program")

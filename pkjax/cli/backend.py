@@ -14,8 +14,8 @@ from pkjax._cores import usable_cores
 _MOST_CPU_DEVICES = 32
 
 
-def start_backend(cache: bool = True, lanes: bool = False) -> list[jax.Device]:
-    """The accelerators, or else one CPU device for each core that this process may use.
+def start_backend(cache: bool = True, lanes: bool = False) -> None:
+    """Start JAX, with one CPU device for each core that this process may use.
 
     A run in `lanes` fills the cores from one device, for which it compiles a quarter sooner.
     """
@@ -27,8 +27,8 @@ def start_backend(cache: bool = True, lanes: bool = False) -> list[jax.Device]:
         with suppress(RuntimeError):  # a program that calls `main` may have started JAX already
             jax.config.update("jax_num_cpu_devices", min(usable_cores(), _MOST_CPU_DEVICES))
     if os.getenv(FOLDER_VARIABLE):
-        load_ahead(jax.local_devices())
-    return jax.local_devices()
+        with suppress(RuntimeError):  # JAX may have been told to do without the CPU
+            load_ahead(jax.local_devices(backend="cpu" if lanes else None))
 
 
 def _keep_compiled_programs() -> bool:

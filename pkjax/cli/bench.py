@@ -1,5 +1,6 @@
 """`pkjax bench`."""
 
+import time
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,11 @@ class _List(click.ParamType):
 @click.option("--draws", "num_samples", type=click.IntRange(1), metavar="N", help="Draws a chain.")
 @click.option("--warmup", "num_warmup", type=click.IntRange(0), metavar="N", help="Sweeps before.")
 @click.option("--seed", type=click.IntRange(0), metavar="N", help="Fixes the draws.")
-@click.option("--check", is_flag=True, help="First check exactness against enumeration.")
+@click.option(
+    "--check",
+    is_flag=True,
+    help="Check exactness, and time long tables too, in up to ten minutes.",
+)
 @click.option(
     "--target",
     metavar="CARD",
@@ -48,11 +53,11 @@ def bench(
 ) -> None:
     """Measure sweeps and effective samples a second on this machine.
 
-    Whatever is not given is chosen to suit the device.
+    Whatever is not given is chosen to suit the device. With no flags it takes under a minute.
     """
-    from pkjax.bench.exactness import run_checks
-    from pkjax.bench.grid import run_grid
-    from pkjax.bench.report import FILE_NAMES
+    began = time.monotonic()
+    from pkjax.bench.report import FILE_NAMES, footnotes
+    from pkjax.bench.session import run_bench
     from pkjax.cli.backend import start_backend
     from pkjax.posterior.advice import reworded
 
@@ -67,21 +72,18 @@ def bench(
     if out is not None:
         claim_folder(out, FILE_NAMES, overwrite)
     # With no cache, so that the times given for compilation are real.
-    devices = start_backend(cache=False)
-    checks = run_checks(grid["samplers"], seed=grid["seed"] or 0, devices=devices) if check else []
-    report = run_grid(**given, devices=devices)
-    left_out = [reworded(why, _FLAG_OF) for why in report.left_out]
-    report = replace(report, left_out=left_out, checks=checks)
+    start_backend(cache=False, lanes=True)
+    report = run_bench(**given, check=check, show=tell if as_json else click.echo, began=began)
+    report = replace(report, left_out=[reworded(why, _FLAG_OF) for why in report.left_out])
     if as_json:
         print_json(report.to_dict())
     else:
-        click.echo(report)
+        click.echo(footnotes(report))
     if out is not None:
         tell(f"Wrote {' and '.join(map(str, report.write(out)))}.")
-    if not all(own.passed for own in checks):
+    if not all(own.passed for own in report.checks):
         raise click.ClickException(
-            "A sampler was not exact on this device. Please report the table, and see whether "
-            "the check passes with PKJAX_SHAPE=plain."
+            "A sampler was not exact on this device. Please report the table."
         )
 
 

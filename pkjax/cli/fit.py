@@ -65,13 +65,12 @@ def _answer(
 ) -> None:
     from pkjax.cli.backend import start_backend
 
-    devices = start_backend(lanes=prior is None)  # first, as it loads a program during the imports
+    start_backend(lanes=prior is None)  # first, as it loads a program during the imports
     put_off_unused()
     from pkjax.cli.results import Results
     from pkjax.cli.sampling import draw_posterior, fit_selection
 
     options = {name: flags[name] for name in RUN_FLAGS if flags[name] is not None}
-    options["devices"] = devices
     if prior is None:
         posterior = fit_selection(selection, **options)
     else:

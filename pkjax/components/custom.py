@@ -262,7 +262,7 @@ class Custom(Component):
                 return slot_log_likelihoods(change, labels, num_slots)
 
             log_base = sum(own.log_density(free[name]) for name, own in self._parameters().items())
-            return sum_over_rows(block_sum, rows, _BLOCK) + log_base
+            return sum_over_rows(block_sum, rows, _BLOCK, num_slots) + log_base
 
         return log_density
 

@@ -5,6 +5,8 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int, Integer
 
@@ -51,7 +53,8 @@ class Groups(NamedTuple):
             share = jnp.expand_dims(share, range(1, values.ndim))
             return slot_sums(values * share, labels, self.num_slots)
 
-        return sum_over_rows(block_sum, (self.x, self.labels, self.weights), self._block)
+        rows = self.x, self.labels, self.weights
+        return sum_over_rows(block_sum, rows, self._block, self.num_slots)
 
     @property
     def _block(self) -> int:
@@ -136,6 +139,7 @@ def by_label(
     def by_comparison() -> Array:
         members = labels == jnp.arange(num_slots, dtype=jnp.int32)[:, None]
         terms = jnp.where(members, values, start)
-        return getattr(terms, how)(1, initial=start).astype(values.dtype)
+        join = {"sum": lax.add, "min": lax.min, "max": lax.max}[how]
+        return lax.reduce(terms, np.array(start, values.dtype), join, [1])
 
     return by_platform(cpu=by_scatter, default=by_comparison)

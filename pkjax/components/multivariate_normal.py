@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import EXACT, join
+from pkjax._arrays import EXACT, join, short_sum
 from pkjax._checks import POSITIVE, REAL, Range
 from pkjax._platforms import by_platform
 from pkjax._unknowns import (
@@ -51,7 +51,7 @@ from pkjax.random.basic import normal, split, uniform
 from pkjax.random.numerics import compact_log
 
 # Up to here a CPU is faster with sums over columns written out than with library calls.
-_UNROLLED_COLUMNS = 16
+UNROLLED_COLUMNS = 16
 
 
 def _if_given(value: Any) -> Any:
@@ -251,17 +251,34 @@ class MultivariateNormal(LatentCells):
         return {"loc": params["loc"], "covariance": root.mT @ root, **params}
 
     def log_likelihood(self, params: Params, x: Rows) -> Float[Array, "rows slots"]:
-        whitener = params["whitener"]
-        x = x.reshape(len(x), -1)
-        # The rows go last, so that the vector units run along them.
-        z = jnp.einsum("kij,rj->kir", whitener, x, precision=EXACT)
-        # XLA would fuse what follows into a Triton product, and can then find no tile for it.
-        z = by_platform(z, cpu=lambda z: z, default=jax.lax.optimization_barrier)
-        z -= _times(whitener, params["loc"])[..., None]
-        # Summed first, the logs would round alike in every row, and a million errors would add up.
-        cells = jnp.log(_diagonal(whitener))[..., None] - z * z / 2
+        loc, whitener, x = params["loc"], params["whitener"], x.reshape(len(x), -1)
         d = x.shape[1]
-        total = sum(cells[:, i] for i in range(d)) if d <= _UNROLLED_COLUMNS else cells.sum(1)
+
+        # The rows go last, so that the vector units run along them.
+        def by_product(apart: Callable[[Array], Array] = lambda z: z) -> Array:
+            z = apart(jnp.einsum("kij,rj->kir", whitener, x, precision=EXACT))
+            return summed(z - _times(whitener, loc)[..., None])
+
+        def summed(z: Float[Array, "slots d rows"]) -> Array:
+            # Summed first, the logs would round alike in every row, and the errors would add up.
+            cells = jnp.log(_diagonal(whitener))[..., None] - z * z / 2
+            return (
+                cells.sum(1)
+                if d > UNROLLED_COLUMNS
+                else reduce(jnp.add, [cells[:, i] for i in range(d)])
+            )
+
+        def on_an_accelerator() -> Array:
+            if d > UNROLLED_COLUMNS:  # XLA can find no tile for a product fused with the rest
+                return by_product(jax.lax.optimization_barrier)
+            # Written out, it is one launch, and no array holds the whitened rows.
+            gaps, total = [x[:, j] - loc[:, j, None] for j in range(d)], jnp.zeros((), x.dtype)
+            for i in range(d):
+                z = sum(whitener[:, i, j, None] * gaps[j] for j in range(i + 1))
+                total += jnp.log(whitener[:, i, i, None]) - z * z / 2
+            return total
+
+        total = by_platform(cpu=by_product, default=on_an_accelerator)
         return jnp.transpose(total - d * LOG_ROOT_TWO_PI)
 
     def draw_rows(
@@ -333,11 +350,11 @@ class MultivariateNormal(LatentCells):
         of_pivots = log_gamma_density(
             2 * jnp.log(_diagonal(bartlett) / jnp.sqrt(2 * shapes)), shapes
         )
-        of_rest = jnp.tril(log_normal_density(bartlett), -1).sum(-1)
+        of_rest = short_sum(jnp.tril(log_normal_density(bartlett), -1), -1)
         log_jacobian = _columns_after(loc) * jnp.log(_diagonal(factor))
         z = jnp.sqrt(kappa) * _times(whitener, params["loc"] - loc)
         of_loc = log_normal_density(z) + jnp.log(jnp.sqrt(kappa) * _diagonal(whitener))
-        return (of_pivots + of_rest + log_jacobian + of_loc).sum(-1)
+        return short_sum(of_pivots + of_rest + log_jacobian + of_loc, -1)
 
     def typical_params(self, statistics: Moments) -> Params:
         loc, _, shapes, factor = self._posterior(statistics)
@@ -399,14 +416,15 @@ def _columns_after(rows: Float[Array, "slots d"]) -> np.ndarray:
 
 
 def _diagonal(matrices: Float[Array, "slots d d"]) -> Float[Array, "slots d"]:
-    return jnp.diagonal(matrices, axis1=-2, axis2=-1)
+    d = matrices.shape[-1]  # `jnp.diagonal` is a gather, which fuses less well
+    return jax.lax.slice_in_dim(matrices.reshape(*matrices.shape[:-2], -1), 0, None, d + 1, -1)
 
 
 def _times(matrices: Float[Array, "k d d"], vectors: Float[Array, "k d"]) -> Float[Array, "k d"]:
-    return (matrices * vectors[..., None, :]).sum(-1)
+    return short_sum(matrices * vectors[..., None, :], -1)
 
 
 def _product(a: Float[Array, "k d d"], b: Float[Array, "k d d"]) -> Float[Array, "k d d"]:
-    if a.shape[-1] > _UNROLLED_COLUMNS:
+    if a.shape[-1] > UNROLLED_COLUMNS:
         return jnp.matmul(a, b, precision=EXACT)
-    return (a[..., None] * b[:, None]).sum(2)
+    return short_sum(a[..., None] * b[:, None], 2)

@@ -258,7 +258,7 @@ def _marked_missing(cells: np.ndarray, levels: Collection | None) -> np.ndarray:
 
 
 def _is_word(text: str) -> bool:
-    return np.isnan(_number_or_nan(text))
+    return bool(np.isnan(_number_or_nan(text)))
 
 
 def _rough_numbers(cells: np.ndarray) -> np.ndarray:

@@ -15,6 +15,8 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from pkjax._arrays import short_scan
+
 Matrices = Float[Array, "slots d d"]
 
 _LARGEST_LOOPED = 32
@@ -71,8 +73,8 @@ def solve(
         found = _at(rest, j) / _at(column, j)
         return rest - column[:, None] * found, found
 
-    rest, turns = jnp.moveaxis(right, 0, -1), jnp.arange(d, dtype=jnp.uint32)
-    return jnp.moveaxis(lax.scan(substitute, rest, turns, reverse=transposed)[1], -1, 0)
+    rest, turns = jnp.moveaxis(right, 0, -1), np.arange(d, dtype=np.uint32)
+    return jnp.moveaxis(short_scan(substitute, rest, turns, reverse=transposed)[1], -1, 0)
 
 
 def inverse(lower: Matrices) -> Matrices:
@@ -100,8 +102,10 @@ def _eliminate(
         )
         return rest - column[:, None] * (column / pivot), (column, pivot)
 
-    return lax.scan(eliminate, matrices, jnp.arange(d, dtype=jnp.uint32))[1]
+    return short_scan(eliminate, matrices, np.arange(d, dtype=np.uint32))[1]
 
 
 def _at(array: Array, index: Array) -> Array:
+    if isinstance(index, np.integer):  # in a loop that is unrolled
+        return array[int(index)]
     return lax.dynamic_index_in_dim(array, index, keepdims=False)

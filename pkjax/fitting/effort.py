@@ -13,6 +13,7 @@ from pkjax.kernels.samplers import DEFAULT_CAPACITY
 from pkjax.run.schedule import Schedule
 
 LONGEST_SHORT_TABLE = 4000
+LONGEST_ALLOCATED = 200_000  # beyond it, splits that go row by row would take most of the budget
 PILOT_ROWS = 2000
 
 SHORT_SECONDS = 15.0  # of one CPU core

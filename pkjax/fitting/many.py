@@ -11,6 +11,7 @@ import numpy as np
 from pkjax._checks import as_count
 from pkjax.components.table import as_table
 from pkjax.fitting.choice import Choice, choose
+from pkjax.fitting.devices import devices_for
 from pkjax.fitting.tables import as_fitted, first_slots, staged_if_repaid
 from pkjax.kernels.samplers import collapsed
 from pkjax.posterior.draws import Draws
@@ -52,7 +53,7 @@ def fit_many(
         num_samples: draws to keep from each chain.
         thin: sweeps for each kept draw.
         progress: whether to show a progress bar on standard error.
-        devices: as for `sample`.
+        devices: JAX devices to run on. By default it is the host's CPU, even beside a card.
 
     Returns:
         A `Posterior` for each table, in order.
@@ -89,7 +90,7 @@ def fit_many(
             num_chains=chains * len(batch),
             sampler=collapsed,
             capacity=first_slots(clusters),
-            devices=devices,
+            devices=devices_for(devices, suits_the_host=True),
             every_core=True,
         )
         plan = staged_if_repaid(replace(plan, batch=tuple(problems[place] for place in batch)))

@@ -7,17 +7,19 @@ from dataclasses import replace
 from typing import Any
 
 from pkjax._checks import as_count
+from pkjax._platforms import shape_for
 from pkjax.fitting import effort
 from pkjax.fitting.annotated import ROWS_FOR_A_TALLY, count_copies, is_tallied
 from pkjax.fitting.choice import Choice, choose
+from pkjax.fitting.devices import MOST_CHAINS_ON_THE_HOST, devices_for
 from pkjax.fitting.pilot import after_pilot
 from pkjax.fitting.tight_groups import from_tight_groups
 from pkjax.kernels.samplers import DEFAULT_CAPACITY, collapsed, hybrid, hybrid_allocating, tallied
 from pkjax.posterior.draws import Fitted
 from pkjax.posterior.posterior import Posterior
 from pkjax.run.annotating import annotate
-from pkjax.run.checkpoint import holds_a_run
-from pkjax.run.placement import as_devices
+from pkjax.run.checkpoint import holds_a_run, saved_identity
+from pkjax.run.fingerprint import fingerprint
 from pkjax.run.plan import Plan, make_plan
 from pkjax.run.sample import execute, identity_of, posterior_of, warn_of_faults
 from pkjax.run.schedule import Run
@@ -67,7 +69,8 @@ def fit(
         num_samples: draws to keep from each chain.
         thin: sweeps for each kept draw.
         progress: whether to show a progress bar on standard error.
-        devices: as for `sample`.
+        devices: JAX devices to run on. By default a table of up to 4,000 rows with up to 64 chains
+            runs on the host's CPU, and any other on all of JAX's devices.
         checkpoint: a folder to save to every few seconds. The same call resumes from it.
 
     Returns:
@@ -98,8 +101,11 @@ def fit_choice(
     checkpoint: Any = None,
 ) -> Posterior:
     """`fit`, once the model is chosen. The `lengths` are its warm-up, draws and thinning."""
-    began, devices = time.perf_counter(), as_devices(devices)
-    is_long, (plan, sampler) = _is_long(choice), plan_for(choice, seed, num_chains, devices)
+    began, is_long = time.perf_counter(), _is_long(choice)
+    devices = devices_for(
+        devices, not is_long and _chains(choice, num_chains) <= MOST_CHAINS_ON_THE_HOST
+    )
+    plan, sampler = plan_for(choice, seed, num_chains, devices, checkpoint)
     seconds = effort.LONG_SECONDS if is_long and sampler is not tallied else effort.SHORT_SECONDS
 
     def budget(slots: int) -> int:
@@ -109,7 +115,7 @@ def fit_choice(
     stages = effort.stages(budget(plan.capacity), is_long, *lengths)
     identity = identity_of(plan, stages[-1]) | {"fit": [stage.num_samples for stage in stages[:-1]]}
     if not holds_a_run(checkpoint):
-        plan = _piloted(plan, progress) if is_long else from_tight_groups(plan)
+        plan = _piloted(plan, progress) if is_long or sampler is hybrid else from_tight_groups(plan)
 
     is_fixed = any(given is not None for given in lengths)
     reviewed: dict[int, Posterior] = {}
@@ -135,29 +141,40 @@ def fit_choice(
     return answer(run)
 
 
-def plan_for(choice: Choice, seed: Any, num_chains: int | None, devices: list) -> tuple[Plan, Any]:
-    """The plan, before any pilot, and the sampler that suits the table and the devices."""
-    is_long = _is_long(choice)
-    chains = _CHAINS[is_long] if num_chains is None else as_count("num_chains", num_chains)
-    slots = first_slots(choice.model.prior.most_clusters)
-    # Allocation takes one step a row, which only a CPU takes quickly.
-    for_long = hybrid_allocating if devices[0].platform == "cpu" else hybrid
-    sampler: Any = for_long if is_long else collapsed
-    if is_tallied(choice.model, choice.annotation):
-        sampler = tallied
+def plan_for(
+    choice: Choice, seed: Any, num_chains: int | None, devices: list, checkpoint: Any = None
+) -> tuple[Plan, Any]:
+    """The plan, before any pilot, and its sampler."""
+    sampler = _sampler_for(choice, shape_for(devices[0]), checkpoint)
     plan = make_plan(
         choice.model,
         choice.table,
         seed=seed,
-        num_chains=chains,
+        num_chains=_chains(choice, num_chains),
         sampler=sampler,
-        capacity=slots,
+        capacity=first_slots(choice.model.prior.most_clusters),
         devices=devices,
         every_core=True,
         annotation=choice.annotation,
     )
-    least_growth = 1 if is_long else effort.SLOTS_WORTH_COMPILING
+    least_growth = 1 if _is_long(choice) else effort.SLOTS_WORTH_COMPILING
     return staged_if_repaid(replace(plan, least_growth=least_growth)), sampler
+
+
+def _sampler_for(choice: Choice, shape: str, checkpoint: Any) -> Any:
+    if is_tallied(choice.model, choice.annotation):
+        return tallied
+    if holds_a_run(checkpoint):  # which may have begun on another kind of device
+        by_digest = {fingerprint(own): own for own in (collapsed, hybrid_allocating, hybrid)}
+        return by_digest.get(saved_identity(checkpoint).get("sampler", ""), hybrid)
+    # The other two take one step a row, which only a CPU takes quickly.
+    if shape != "cpu" or _rows(choice) > effort.LONGEST_ALLOCATED:
+        return hybrid
+    return hybrid_allocating if _is_long(choice) else collapsed
+
+
+def _chains(choice: Choice, given: int | None) -> int:
+    return _CHAINS[_is_long(choice)] if given is None else as_count("num_chains", given)
 
 
 def staged_if_repaid(plan: Plan) -> Plan:
@@ -167,12 +184,19 @@ def staged_if_repaid(plan: Plan) -> Plan:
 
 
 def _piloted(plan: Plan, progress: bool) -> Plan:
-    sweeps = _size(plan)._replace(rows=effort.PILOT_ROWS).sweeps_in(effort.PILOT_SECONDS, 4)
+    size = _size(plan)
+    sweeps = size._replace(rows=min(size.rows, effort.PILOT_ROWS)).sweeps_in(
+        effort.PILOT_SECONDS, 4
+    )
     return after_pilot(plan, rows=effort.PILOT_ROWS, sweeps=sweeps, progress=progress)
 
 
+def _rows(choice: Choice) -> int:
+    return count_copies(len(choice.table.cells[0]), choice.annotation)
+
+
 def _is_long(choice: Choice) -> bool:
-    return count_copies(len(choice.table.cells[0]), choice.annotation) > effort.LONGEST_SHORT_TABLE
+    return _rows(choice) > effort.LONGEST_SHORT_TABLE
 
 
 def _size(plan: Plan) -> effort.Size:

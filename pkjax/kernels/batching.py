@@ -5,7 +5,8 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jaxtyping import Array, Bool
 
 from pkjax._platforms import by_platform
 
@@ -17,6 +18,18 @@ def chain_by_chain(compute: Callable[[], Any]) -> Any:
     """
     call, closed = open_closure(compute)
     return by_platform(closed, cpu=sequential_vmap(call), default=call)
+
+
+@custom_vmap
+def in_any_chain(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """Whether any flag is set, and under `vmap` in any chain.
+
+    A loop tested so need not hold back the chains that are done, if a further turn is harmless.
+    """
+    return flags.any()
+
+
+in_any_chain.def_vmap(lambda size, batched, flags: (in_any_chain(flags), False))
 
 
 def open_closure(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list]:

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from pkjax._arrays import in_blocks
+from pkjax._arrays import in_blocks, short_map, short_sum
 from pkjax.components.base import Component, Rows, slots_first
 from pkjax.components.groups import by_label, count_labels
+from pkjax.kernels.batching import in_any_chain
 from pkjax.kernels.choice import choose, in_choosing_order
 from pkjax.kernels.known import is_pinned, pin_known
 from pkjax.kernels.scan import Rule
@@ -39,28 +40,40 @@ def sweep_in_blocks(
     def seat_block(carry: tuple, some: tuple) -> tuple[tuple, Array]:
         last, full, passes = carry
         start, rows, old, u = some
-        at = start + jnp.arange(block, dtype=jnp.int32)
-        real = (at < n) & (old < capacity)
         log_like = slots_first(component, state.params, rows)
+
+        def places() -> tuple[Array, Array]:
+            """Each row's number, and whether it is real."""
+            at = start + jnp.arange(block, dtype=jnp.int32)
+            return at, (at < n) & (old < capacity)
 
         def gap_ends(first_join: Array) -> Array:
             return jnp.where((first_join < last) | (last >= start + block), -1, first_join)
 
         def one_pass(guess: tuple) -> tuple:
-            ends, passes = gap_ends(guess[0]), guess[-1]
-            empty = (last[:, None] <= at) & (at <= ends[:, None])
-            others = capacity - empty.sum(0, dtype=jnp.int32)
-            log_weights = jnp.where(empty, rule.log_empty((), others), log_masses[:, None])
-            new = choose(log_weights + log_like, jnp.where(real, old, 0), u, n)
+            ends, passes, (at, real) = gap_ends(guess[0]), guess[-1], places()
+            gaps = last[:, None], ends[:, None]
+
+            def is_empty(last: Array, end: Array) -> Array:
+                return (last <= at) & (at <= end)
+
+            def weigh(last: Array, end: Array, log_mass: Array, log_like: Array) -> Array:
+                return jnp.where(is_empty(last, end), log_empty, log_mass) + log_like
+
+            others = capacity - short_sum(short_map(is_empty, *gaps).astype(jnp.int32), 0)
+            log_empty = rule.log_empty((), others)
+            log_p = short_map(weigh, *gaps, log_masses[:, None], log_like)
+            new = choose(log_p, jnp.where(real, old, 0), u, n)
             new = jnp.where(real & ~is_pinned(u) if pins else real, new, old)
             first_join = by_label("min", jnp.minimum(at, n), new, capacity, n)
-            full = ((others == capacity) & real).any()
-            return first_join, (gap_ends(first_join) != ends).any(), new, full, passes + 1
+            # A pass from the fixed point changes nothing, so all the chains may make it.
+            changed = in_any_chain(gap_ends(first_join) != ends)
+            return first_join, changed, new, (others == capacity) & real, passes + 1
 
         no_change = jnp.where(last >= start, -1, n).astype(jnp.int32)
-        guess = (no_change, jnp.array(True), old, full, passes)
+        guess = (no_change, jnp.array(True), jnp.zeros_like(old), jnp.zeros(block, bool), passes)
         first_join, _, new, filled, passes = lax.while_loop(lambda s: s[1], one_pass, guess)
-        return (jnp.where(first_join < n, n, last), full | filled, passes), new
+        return (jnp.where(first_join < n, n, last), full | filled.any(), passes), new
 
     last = by_label("max", jnp.arange(n, dtype=jnp.int32), labels, capacity, -1)
     starts = block * jnp.arange(num_blocks, dtype=jnp.int32)

@@ -1,7 +1,7 @@
 """The one skeleton of every sampler: a list of moves, applied in turn."""
 
 import operator
-from functools import partial, reduce
+from functools import reduce
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import cast
 from pkjax._checks import as_count
-from pkjax._fusing.primitive import fused
 from pkjax.components.base import Rows
 from pkjax.components.data import Data, Design, Designed, parts_of, values_of, with_bounds
 from pkjax.components.groups import count_labels
@@ -97,7 +96,7 @@ class Kernel(eqx.Module):
         Returns:
             The new state, and an `Info`. The sweep was not exact if `info.overflow` is true.
         """
-        state, report = fused(partial(self._apply, self.moves, key, state, self._as_data(x)))
+        state, report = self._apply(self.moves, key, state, self._as_data(x))
         known: dict[str, Any] = {name: report.pop(name) for name in Info._fields if name in report}
         return state, Info(num_clusters=state.num_clusters, **known, extras=report)
 

@@ -2,7 +2,8 @@
 
 XLA runs each operation of a loop's body as a kernel of its own, and a row's step is too small for
 that to pay. It compiles tiny loops whole, and marks them with the attributes below. Given the same
-mark, a sweep runs about ten times faster, and compiles in a third of the time.
+mark, a sweep runs about ten times faster, and compiles in a third of the time. The mark is not
+documented, so it is given only to the releases on which it has been tested.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool
 
 from pkjax._arrays import LONG_REDUCTION, Tree, select
+from pkjax._compiler_options import loops_may_be_marked
 from pkjax._platforms import by_platform
 from pkjax.kernels.batching import open_closure
 
@@ -49,6 +51,8 @@ def one_kernel(compute: Callable[[], Tree]) -> Tree:
         return lax.optimization_barrier((call(closed), read))
 
     def marked(closed: list) -> Any:
+        if not loops_may_be_marked():
+            return call(closed)
         results = set_xla_metadata(reading_all(lax.optimization_barrier(closed)), **_MARK)
         return lax.optimization_barrier(results)[0]
 
@@ -71,9 +75,7 @@ def when(
         once: Any = lambda carry: (False, change(carry[1]))  # noqa: E731
         return lax.while_loop(lambda carry: carry[0], once, (needed, value))[1]
 
-    return by_platform(
-        cpu=if_needed, kernel=if_needed, default=lambda: select(needed, change(value), value)
-    )
+    return by_platform(cpu=if_needed, default=lambda: select(needed, change(value), value))
 
 
 def _is_plain(program: Any) -> bool:

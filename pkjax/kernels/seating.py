@@ -1,12 +1,11 @@
 """The moves that reseat every row."""
 
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from pkjax._arrays import ACCELERATOR_STRETCH, entry
+from pkjax._arrays import accelerator_rows, entry
 from pkjax._platforms import by_platform
 from pkjax.components.base import Rows
 from pkjax.kernels.batching import chain_by_chain
@@ -21,8 +20,6 @@ from pkjax.random.basic import uniform
 # A CPU scans short data with its vector units across the chains, and takes the rest in blocks.
 CPU_SCAN_CELLS = 512
 CPU_BLOCK = 976  # at 1024, all the slots of a row would compete for one set of the cache
-KERNEL_SCAN_ROWS = 2048  # a GPU scans so many inside one kernel, which no host need test
-ACCELERATOR_BLOCK = 1024 * ACCELERATOR_STRETCH
 
 
 @effects(needs=BOTH, pads=True, heeds=("known",))
@@ -34,9 +31,9 @@ def seat(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[Stat
     def by_blocks(block: int) -> tuple[State, Bool[Array, ""]]:
         return sweep_in_blocks(rule, state, model.component, x, uniforms, block)[:2]
 
-    def by_rows(gaps: bool = False) -> tuple[State, Bool[Array, ""]]:
+    def by_rows() -> tuple[State, Bool[Array, ""]]:
         seated, _, full = scan_rows(
-            rule._replace(gaps=gaps), (), state, model.component, x, uniforms
+            rule._replace(gaps=True), (), state, model.component, x, uniforms
         )
         return seated, full
 
@@ -44,11 +41,10 @@ def seat(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[Stat
         return chain_by_chain(lambda: by_blocks(CPU_BLOCK))
 
     seated, full = by_platform(
-        cpu=partial(by_rows, gaps=True) if x.size <= CPU_SCAN_CELLS else by_cached_blocks,
-        kernel=by_rows if len(x) <= KERNEL_SCAN_ROWS else None,
-        default=lambda: by_blocks(ACCELERATOR_BLOCK),
+        cpu=by_rows if x.size <= CPU_SCAN_CELLS else by_cached_blocks,
+        default=lambda: by_blocks(accelerator_rows(x[0].size, len(state.counts))),
     )
-    return seated, _report(seated, full)
+    return seated, _report(state, seated, full)
 
 
 def seat_rows(
@@ -62,8 +58,8 @@ def seat_rows(
 ) -> tuple[State, Any, Report]:
     """Seat one row at a time under `rule`, for a sampler whose weights change as it goes."""
     uniforms = uniform(key, (len(x),), x.dtype)
-    state, carry, full = scan_rows(rule, carry, state, model.component, x, uniforms, likelihood)
-    return state, carry, _report(state, full)
+    seated, carry, full = scan_rows(rule, carry, state, model.component, x, uniforms, likelihood)
+    return seated, carry, _report(state, seated, full)
 
 
 def empty_rule(prior: Prior, latent: Latent, capacity: int, n: int) -> Rule:
@@ -74,7 +70,7 @@ def empty_rule(prior: Prior, latent: Latent, capacity: int, n: int) -> Rule:
     return Rule(lambda _, others: entry(table, others))
 
 
-def _report(state: State, no_empty_slot: Bool[Array, ""]) -> Report:
+def _report(state: State, seated: State, no_empty_slot: Bool[Array, ""]) -> Report:
     # With a slot for every row, none can be missing.
     short = len(state.counts) < count_rows(state)
-    return {"overflow": (no_empty_slot | state.occupied.all()) & short}
+    return {"overflow": (no_empty_slot | seated.occupied.all()) & short}

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from pkjax._arrays import ACCELERATOR_STRETCH, in_blocks, join, select, unfused
+from pkjax._arrays import accelerator_rows, in_blocks, join, put, select, unfused
 from pkjax._checks import as_count
 from pkjax._platforms import by_platform
 from pkjax.components.base import Component, Params, Rows, slots_first
@@ -162,7 +162,7 @@ class SplitMerge:
             in_second, pair.second, jnp.where(pair.members, pair.first, state.labels)
         )
         slots = jnp.stack([pair.first, pair.second])
-        counts = state.counts.at[slots].set(jnp.stack([size - moved, moved]))
+        counts = put(state.counts, slots, jnp.stack([size - moved, moved]))
         return swap, state._replace(labels=labels, counts=counts)
 
 
@@ -211,8 +211,8 @@ def _attempt(
     params = select(pair.merging, merged, take(trio.params, order))
     log_masses = jnp.where(pair.merging, jump.log_whole, log_masses)
     jumped = dealt._replace(
-        params=jax.tree.map(lambda old, new: old.at[slots].set(new), state.params, params),
-        log_masses=state.log_masses.at[slots].set(log_masses),
+        params=put(state.params, slots, params),
+        log_masses=put(state.log_masses, slots, log_masses),
     )
     if jump.surplus is not None:
         jumped = jumped._replace(log_surplus=jump.surplus.log_weight, latent=jump.surplus.scale)
@@ -260,8 +260,9 @@ def _partner_chances(log_appeal: Array, partners: Array) -> Float[Array, " slots
 
 def _log_chance_of_partner(pair: Pair, log_appeal: Scalar) -> Scalar:
     """That a merge from the split state picks the second slot, which has the given appeal."""
-    appeals = pair.log_appeal.at[pair.second].set(log_appeal)
-    return jnp.log(_partner_chances(appeals, pair.others.at[pair.second].set(True))[pair.second])
+    is_second = jnp.arange(len(pair.others), dtype=jnp.int32) == pair.second
+    appeals = jnp.where(is_second, log_appeal, pair.log_appeal)
+    return jnp.log(_partner_chances(appeals, pair.others | is_second)[pair.second])
 
 
 def _both_ends(state: State, pair: Pair, drawn: Trio) -> Trio:
@@ -299,6 +300,6 @@ def log_jump_ratio(
         return gains.sum(), odds.reshape(-1)[: len(x)]
 
     gain, log_odds = by_platform(
-        cpu=lambda: in_blocks_of(_BLOCK), default=lambda: in_blocks_of(_BLOCK * ACCELERATOR_STRETCH)
+        cpu=lambda: in_blocks_of(_BLOCK), default=lambda: in_blocks_of(accelerator_rows(x[0].size))
     )
     return gain + log_base_over_proposal(component, proposal, trio, x), log_odds

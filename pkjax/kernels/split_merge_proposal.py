@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
-from pkjax._arrays import join, select, unfused
+from pkjax._arrays import join, select, short_scan, unfused
 from pkjax.components.base import Params, Rows
 from pkjax.components.conjugate import Conjugate
 from pkjax.components.groups import Groups
@@ -105,7 +104,7 @@ def draw_trio(
         rest = _second_side(component, proposal, guess, logit, take(drawn, slice(0, 1)))
         return join(rest, component.no_statistics(1, x)), drawn
 
-    drawn = lax.scan(draw_two, join(_first_side(proposal, guess, logit), proposal.whole), keys)[1]
+    drawn = short_scan(draw_two, join(_first_side(proposal, guess, logit), proposal.whole), keys)[1]
     drawn = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1).reshape(4, *leaf.shape[2:]), drawn)
     return Trio(take(drawn, slice(0, 3)), logit[0]), take(drawn, slice(3, 4))
 
@@ -209,7 +208,7 @@ def _fit_two(
     members = ranks > 0
     anchors = jnp.stack([ranks, jnp.where(members, 2 - ranks, 0)]).argmax(1)
 
-    def em_step(_: Any, carry: tuple) -> tuple:
+    def em_step(carry: tuple, _: Any) -> tuple:
         shares = jnp.where(members, carry[0], 0)
         statistics = weighted_statistics(component, x, shares)
         sizes = shares.sum(1)
@@ -217,8 +216,9 @@ def _fit_two(
         odds = log_like[:, 0] - log_like[:, 1] + jnp.log((sizes[0] + 1) / (sizes[1] + 1))
         share = jax.nn.sigmoid(jnp.nan_to_num(odds))
         shares = jnp.stack([share, 1 - share])
-        return shares if copies is None else shares * copies.astype(x.dtype), statistics, sizes
+        shares = shares if copies is None else shares * copies.astype(x.dtype)
+        return (shares, statistics, sizes), None
 
     start = (jnp.arange(len(x)) == anchors[:, None]).astype(x.dtype)
     carry = (start, component.no_statistics(2, x), jnp.zeros(2, x.dtype))
-    return lax.fori_loop(0, EM_STEPS + 1, em_step, carry)[1:]
+    return short_scan(em_step, carry, np.arange(EM_STEPS + 1))[0][1:]

@@ -165,7 +165,7 @@ def _check_empty_slots(probe: _Probe, name: str, owned: dict[str, int]) -> None:
     """Change the site's values in the empty slots, and refuse if a term moves that must not."""
     sites, capacity, trials = probe.outline.sites, probe.outline.capacity, probe.trials
     halves = [trials.generator.permutation(capacity) < capacity // 2 for _ in range(_TRIALS)]
-    for empty in [*halves, *np.logical_not(halves)]:
+    for empty in [*halves, *~np.array(halves)]:
         labels, free = trials.labels(~empty), trials.values()
         where = along(empty, sites[name].slot_axis, free[name].ndim)
         changed = free | {name: np.where(where, trials.values()[name], free[name])}

@@ -4,6 +4,7 @@ A *cell* is one cluster of one draw. Every table is sparse, with a row for each 
 candidate's clusters and a column for each cell, so nothing is of size rows x rows.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -53,12 +54,15 @@ class Ensemble:
         """The distinct clusterings among `most` stored draws, weighted by how often they came."""
         chain, place = draws.spread(most)
         n = draws.labels.shape[-1]
-        labels = np.empty((len(chain), n), np.min_scalar_type(draws.weights.shape[-1] - 1))
-        for some in blocks(len(chain), n):
-            labels[some] = in_order_of_appearance(draws.labels[chain[some], place[some]])
-        whole = labels.view(np.dtype((np.void, n * labels.itemsize))).ravel()
-        _, first, counts = np.unique(whole, return_index=True, return_counts=True)
-        return cls(np.ascontiguousarray(labels[first].T), counts)
+        dtype, seen = np.min_scalar_type(draws.weights.shape[-1] - 1), Counter[bytes]()
+        for some in blocks(len(chain), n):  # `np.unique` would hold four copies of them all
+            own = in_order_of_appearance(draws.labels[chain[some], place[some]]).astype(dtype)
+            seen.update(map(np.ndarray.tobytes, own))
+        distinct, counts = zip(*sorted(seen.items()), strict=True)
+        del seen
+        labels = np.frombuffer(b"".join(distinct), dtype).reshape(-1, n)
+        del distinct
+        return cls(np.ascontiguousarray(labels.T), np.array(counts))
 
     def some(self, draws: np.ndarray, most: int) -> Int[np.ndarray, "some rows"]:
         """The labels of up to `most` of `draws`, evenly spaced."""
@@ -67,7 +71,7 @@ class Ensemble:
     def with_table(self, labels: np.ndarray) -> tuple[Labels, Table]:
         """A clustering, numbered from zero, and its table."""
         labels = np.unique(labels, return_inverse=True)[1]
-        return labels, self.table(labels, labels.max() + 1)
+        return labels, self.table(labels, int(labels.max()) + 1)
 
     def cells(self, rows: np.ndarray | slice) -> Int[np.ndarray, "rows draws"]:
         """The cell that holds each of `rows` in each draw."""

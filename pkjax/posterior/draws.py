@@ -103,6 +103,7 @@ class RunInfo:
     notes: list[str] = field(default_factory=list)  # what the summary must pass on
     misfits: list[str] = field(default_factory=list)  # "narrower" or "wider" than the base allows
     fit: Fitted | None = None
+    devices: str | None = None  # where it ran, in words, if that was recorded
 
 
 def blocks(length: int, width: int, most: int = 2**20) -> Iterator[slice]:

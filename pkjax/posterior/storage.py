@@ -81,7 +81,11 @@ def _tree(
         "pkjax_format": FORMAT_VERSION,
         "pkjax_model": json.dumps(to_json(model)),
         "pkjax_columns": json.dumps(model.component.columns),
-        "pkjax_run": json.dumps(dataclasses.asdict(run)),
+        "pkjax_run": json.dumps(
+            {k: v for k, v in dataclasses.asdict(run).items() if k != "devices"}
+        ),
+        # Apart, so that any reader of this version opens the file.
+        **({"pkjax_devices": run.devices} if run.devices else {}),
     }
     filled = {name: group for name, group in groups.items() if group.data_vars}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=root)} | filled)
@@ -161,7 +165,10 @@ def _from_tree(tree: xr.DataTree, model: Mixture) -> Parts:
         units,
         Traces(*sizes, scalars, _arrays(tree, "sample_stats")),
         Draws(index=np.asarray(tree["clusters"]["draw"]), params=params, **clusters),
-        RunInfo(**run | {"fit": run.get("fit") and Fitted(**run["fit"])}),
+        RunInfo(
+            **run | {"fit": run.get("fit") and Fitted(**run["fit"])},
+            devices=tree.attrs.get("pkjax_devices"),
+        ),
         _source_from(tree),
         _annotation_from(tree),
     )

@@ -46,6 +46,7 @@ class Summary:
         columns: after `pk.fit`, what each column was taken for.
         disputed_rows: after `pk.fit`, the rows on whose clusters the chains disagree, worst first.
         is_fit: whether `pk.fit` chose the model.
+        devices: where the chains ran, if that was recorded.
     """
 
     model: str
@@ -65,6 +66,7 @@ class Summary:
     columns: dict[str, str] = field(default_factory=dict)
     disputed_rows: list[int] = field(default_factory=list)
     is_fit: bool = False
+    devices: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The same as strict JSON data, in which an infinite R-hat is `None`.
@@ -87,6 +89,7 @@ class Summary:
             f"{counted(self.chains, 'chain')} of {counted(self.draws, 'draw')}{thinned} "
             f"after {counted(self.warmup, 'sweep')} of warm-up"
         )
+        run += f"; on {self.devices}" if self.devices else ""
         mean = self.quantities["num_clusters"].mean
         remarks = [
             f"{name.replace('_', ' ').capitalize()}: {rate:.1%}"
@@ -252,4 +255,5 @@ def _summary(
         rates=rates,
         warnings=warnings,
         notes=notes,
+        devices=run.devices,
     )

@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from pkjax._arrays import unfused
+from pkjax._arrays import short_map, unfused
 from pkjax._forks import refuse_if_forked
 from pkjax._platforms import by_platform
 from pkjax.random.numerics import horner, normal_quantile
@@ -20,8 +21,14 @@ from pkjax.random.numerics import horner, normal_quantile
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _STIR = np.uint32(0x7FEB352D)
 _MOST_TAGS = 16
+_GAMMA_TRIES = 16  # all fail with a chance under 1e-21
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
+
+
+def _tied(*values: Any) -> Any:
+    """Or a CPU's compiler would hoist a key's schedule out of a loop, in many pieces."""
+    return by_platform(values, cpu=lax.optimization_barrier, default=lambda values: values)
 
 
 @jax.jit
@@ -31,8 +38,7 @@ def _threefry(key: PRNGKeyArray, stream: Array | int, counters: UInt32[Array, ".
     It is written out because on a CPU JAX runs its rounds as a loop, which is a third as fast
     and compiles to a dozen kernels at every use.
     """
-    # Tied to the stream, so that XLA does not hoist the key's schedule out of a loop in pieces.
-    data, stream = lax.optimization_barrier((jax.random.key_data(key), stream))
+    data, stream = _tied(jax.random.key_data(key), stream)
     k0, k1 = data[:2]
     schedule = (k0, k1, k0 ^ k1 ^ np.uint32(0x1BD11BDA))
     a = jnp.broadcast_to(k0 + jnp.asarray(stream).astype(jnp.uint32), counters.shape)
@@ -82,14 +88,16 @@ def split(key: PRNGKeyArray, num: int = 2) -> PRNGKeyArray:
     """New keys, whose variates are independent of each other's and of this one's."""
     if not 0 < num <= _MOST_TAGS:
         return _to_keys(_hashed(_words(key, 0, (num,))), key)
-    return _to_keys(_stirred(key)[None] + np.stack([*map(_tag, range(num))]), key)
+    return _to_keys(
+        short_map(partial(jnp.add, _stirred(key)), np.stack([*map(_tag, range(num))])), key
+    )
 
 
 def fold_in(key: PRNGKeyArray, data: Array | int) -> PRNGKeyArray:
     """A new key for each number. A Python integer gives another than an array that holds it."""
     if isinstance(data, int):
         return _to_keys(_stirred(key) + _tag(data), key)
-    key, data = lax.optimization_barrier((key, data))  # as in `_threefry`
+    key, data = _tied(key, data)
     return _to_keys(_hashed(_threefry(key, 0, jnp.asarray(data).astype(jnp.uint32))), key)
 
 
@@ -163,8 +171,8 @@ def log_excess(t: Array, log1p_t: Array, d: Array) -> Array:
 def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """The log of a Gamma(shape, 1) variate for each entry (Marsaglia and Tsang 2000).
 
-    Over 95% of tries succeed at any shape, so the loop needs no bound. A shape that is not
-    positive and finite gives NaN.
+    Over 95% of tries succeed at any shape, so a CPU's loop needs no bound. An accelerator makes
+    the same tries at once, with no loop. A shape that is not positive and finite gives NaN.
     """
     shape = jnp.asarray(shape)
     valid = (shape > 0) & (shape < jnp.inf)
@@ -186,6 +194,24 @@ def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*batch"]) -> Float[Array, 
         fresh = unfused(partial(try_each, stream))
         return stream + 1, jnp.where(jnp.isnan(found), fresh, found)
 
-    start = (jnp.int32(1), jnp.where(valid, jnp.nan, jnp.zeros_like(d)))
-    found = lax.while_loop(lambda carry: jnp.isnan(carry[1]).any(), attempt, start)[1]
+    def in_turn() -> Array:
+        start = (jnp.int32(1), jnp.where(valid, jnp.nan, jnp.zeros_like(d)))
+        return lax.while_loop(lambda carry: jnp.isnan(carry[1]).any(), attempt, start)[1]
+
+    def at_once() -> Array:
+        streams = lax.iota(jnp.int32, _GAMMA_TRIES) + 1
+        return _first_number(jax.vmap(try_each)(streams))
+
+    found = by_platform(cpu=in_turn, default=at_once)
     return jnp.where(valid, jnp.log(d) + found, jnp.nan)
+
+
+def _first_number(tries: Float[Array, "tries *batch"]) -> Float[Array, "*batch"]:
+    """The first that is not NaN, in one reduction."""
+    turns = jnp.where(jnp.isnan(tries), len(tries), lax.broadcasted_iota(jnp.int32, tries.shape, 0))
+
+    def earlier(a: tuple, b: tuple) -> tuple:
+        return lax.min(a[0], b[0]), lax.select(a[0] < b[0], a[1], b[1])
+
+    none = np.int32(len(tries)), np.array(np.nan, tries.dtype)
+    return lax.reduce((turns, tries), none, earlier, [0])[1]

@@ -11,9 +11,10 @@ from pkjax.kernels.state import State
 from pkjax.model import Mixture
 from pkjax.priors.base import Prior
 from pkjax.run.arguments import build_kernel
-from pkjax.run.chunk import Record, Span, Tally, refill_chains, start_chains
+from pkjax.run.chunk import Length, Record, Span, Tally, refill_chains, start_chains
 from pkjax.run.compiling import Compiler
 from pkjax.run.lanes import Lanes
+from pkjax.run.memory import return_freed_memory
 from pkjax.run.padding import for_real_rows, pad_labels, pad_rows, with_rows
 from pkjax.run.plan import Plan
 from pkjax.run.slots import capacity_after_overflow, resize
@@ -26,7 +27,19 @@ class Outcome(NamedTuple):
     sweeps: int
     peak_clusters: int
     exhausted: int
-    records: Record | None  # leading with (chain, draw)
+    draws: "Pending | None"
+
+
+class Pending(NamedTuple):
+    """A chunk's draws, which may still be on their way to the host.
+
+    Attributes:
+        fetch: gives them, leading with (chain, draw).
+        stride: those numbered a multiple of it are whole.
+    """
+
+    fetch: Callable[[], Record]
+    stride: int
 
 
 class Chains:
@@ -68,7 +81,7 @@ class Chains:
 
     def prepare(self) -> Any:
         """The program of a chunk, which is compiled now if it has not been."""
-        return self._chunk(self._state, 1, None)[0]
+        return self._chunk(self._state, self._span(1, None))[0]
 
     def set_prior(self, prior: Prior) -> None:
         """Go on under other values of the prior's numbers, which compiles nothing."""
@@ -95,35 +108,58 @@ class Chains:
             self.advance(last - self.sweeps)
 
     def advance(
-        self, count: int, thin: int | None = None, meanwhile: Callable[[], None] = lambda: None
+        self,
+        count: int,
+        thin: int | None = None,
+        meanwhile: Callable[[], None] = lambda: None,
+        *,
+        draws_done: int = 0,
+        stride: int = 1,
     ) -> Outcome:
         """One chunk of `count` draws of `thin` sweeps, or with no `thin` of unrecorded sweeps.
 
         It makes fewer if its records are full, or if the next would overflow; the slots then grow.
-        The host does `meanwhile` while the devices work.
+        The host does `meanwhile` while the devices work. Counting on from `draws_done`, only draws
+        numbered a multiple of `stride` are wanted whole.
         """
+        stride = 1 if self._placement.shape == "cpu" else stride  # there it would spare no transfer
+        first = -draws_done % stride
         if thin is not None:
-            count = min(count, self.plan.chunk_length(self.capacity))
-        launched = self._launch(count, thin)
+            length = self.plan.chunk_length(self.capacity)
+            count = min(count, length.draws, first + (length.whole - 1) * stride + 1)
+
+        def launch() -> Callable[[], tuple[State, Tally, Record]]:
+            span = self._span(count, thin)._replace(first=np.int32(first), stride=np.int32(stride))
+            return self._placement.start(*self._chunk(self._state, span))
+
+        launched = launch()
         meanwhile()
         state, tally, records = launched()
         tally = self._placement.gather(tally)
         overflow = tally.stopped.any()
         while tally.stopped.any():
             count = (self._first_overflow(tally) - 1) // (thin or 1)
-            state, tally, records = self._launch(count, thin)()
+            state, tally, records = launch()()
             tally = self._placement.gather(tally)
         self._state = state
         self.sweeps += count * (thin or 1)
-        kept = None
+        draws = None
         if thin is not None and count:
-            gathered = self._placement.gather(records, axis=1)
-            kept = jax.tree.map(lambda a: a[:count].swapaxes(0, 1), gathered)
-            kept.whole["labels"] = kept.whole["labels"][..., : len(self.plan.problem.x)]
+            gathered = self._placement.gather_later(records, axis=1)
+            length = Length(count, len(range(first, count, stride)))
+            draws = Pending(lambda: self._trimmed(gathered(), length), stride)
         if overflow:
             self.resize(capacity_after_overflow(self.capacity, warming_up=thin is None))
         peak, exhausted = int(tally.peak_clusters.max()), int(tally.exhausted.sum())
-        return Outcome(count * (thin or 1), peak, exhausted, kept)
+        return Outcome(count * (thin or 1), peak, exhausted, draws)
+
+    def _trimmed(self, records: Record, length: Length) -> Record:
+        scalars, whole = (
+            {name: a[:count].swapaxes(0, 1) for name, a in own.items()}
+            for own, count in zip(records, length, strict=True)
+        )
+        whole["labels"] = whole["labels"][..., : len(self.plan.problem.x)]
+        return Record(scalars, whole)
 
     def _build(self, capacity: int) -> None:
         kernels = [build_kernel(self.plan.factory, model, capacity) for model in self._models]
@@ -165,23 +201,23 @@ class Chains:
 
         def prepare_sweep(shapes: State) -> None:
             blank = lambda a: np.zeros((self.plan.num_chains, *a.shape[1:]), a.dtype)  # noqa: E731
-            self._chunk(self._placement.spread(jax.tree.map(blank, shapes)), 1, None)
+            self._chunk(self._placement.spread(jax.tree.map(blank, shapes)), self._span(1, None))
 
         arguments = (self._kernel, *self._fixed, *more)
         program = self.compiler.for_states(function, arguments, prepare_sweep)
         return self._placement.start(program, arguments)()
 
-    def _launch(self, count: int, thin: int | None) -> Callable[[], tuple[State, Tally, Record]]:
-        return self._placement.start(*self._chunk(self._state, count, thin))
-
-    def _chunk(self, state: State, count: int, thin: int | None) -> tuple[Any, tuple]:
-        """The program of a chunk, and its arguments."""
+    def _span(self, count: int, thin: int | None) -> Span:
         draws, sweeps_each = (1, count) if thin is None else (count, thin)
         keep = np.bool_(thin is not None)
-        span = Span(np.int32(self.sweeps), np.int32(draws), np.int32(sweeps_each), keep)
+        return Span(np.int32(self.sweeps), np.int32(draws), np.int32(sweeps_each), keep)
+
+    def _chunk(self, state: State, span: Span) -> tuple[Any, tuple]:
+        """The program of a chunk, and its arguments."""
         arguments = (self._kernel, *self._fixed, state, self._placement.replicate(span))
         if self._program is None:
             self._program = self.compiler.for_chunks(arguments)
+            return_freed_memory()
         return self._program, arguments
 
     def _first_overflow(self, tally: Tally) -> int:

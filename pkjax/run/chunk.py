@@ -16,7 +16,6 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
 from pkjax._arrays import narrowest_int, zeros_like
-from pkjax._fusing.primitive import fused
 from pkjax._platforms import chosen_shape
 from pkjax.components.base import Rows
 from pkjax.kernels.kernel import Kernel
@@ -24,6 +23,7 @@ from pkjax.kernels.moves import refill_empty_slots
 from pkjax.kernels.state import SIZES, Info, State
 from pkjax.posterior.draws import NUM_STARTS
 from pkjax.random.basic import fold_in, split
+from pkjax.run.tape import Tape
 from pkjax.run.waves import in_waves
 
 CHAINS = PartitionSpec("chains")
@@ -40,6 +40,16 @@ class Span(NamedTuple):
     num_draws: Any
     thin: Any
     keep: Any  # whether anyone will look at the draws
+    # An accelerator records whole only the draw numbered `first`, and each `stride`-th after it.
+    first: Any = np.int32(0)
+    stride: Any = np.int32(1)
+
+
+class Length(NamedTuple):
+    """The most draws that a chunk records, and the most of them that it records whole."""
+
+    draws: int
+    whole: int
 
 
 class Record(NamedTuple):
@@ -119,13 +129,13 @@ def run_chunk(
     state: State,
     span: Span,
     *,
-    length: int,
+    length: Length,
     mesh: Mesh | None = None,
     batch: bool = False,
     wave: int | None = None,
     in_turn: bool = False,
 ) -> tuple[State, Tally, Record]:
-    """Make up to `length` draws, into records that lead with (draw, chain).
+    """Make the span's draws, into records that lead with (draw, chain).
 
     A device stops after a sweep that raised a flag in the tally, and its state is then useless.
     With `in_turn`, its chains make each sweep one after another.
@@ -167,7 +177,7 @@ def _refill_chain(
 
 
 def _chunk(
-    length: int,
+    length: Length,
     batch: bool,
     each_chain: Callable,
     kernel: Kernel,
@@ -186,11 +196,11 @@ def _chunk(
 
     count, flag = jnp.zeros_like(indices), jnp.zeros(len(indices), bool)
     tally = Tally(count, count, count, flag, flag, flag)
-    if chosen_shape() in ("gpu", "plain"):
+    if chosen_shape() == "plain":
         both = for_all(_recorded_sweep, each_chain, kernel, x)
-        return _sweep_by_sweep(both, length, streams, state, tally, span)
+        return _sweep_by_sweep(both, length, streams[:, 1:3], state, tally, span)
     sweep, record = for_all(_sweep, each_chain, kernel, x), for_all(record_draw, jax.vmap, kernel)
-    return _draw_by_draw(sweep, record, length, streams, state, tally, span)
+    return _draw_by_draw(sweep, record, length.whole, streams, state, tally, span)
 
 
 def _draw_by_draw(
@@ -219,43 +229,52 @@ def _draw_by_draw(
 
 
 def _sweep_by_sweep(
-    recorded_sweep: Any, length: int, streams: Array, state: State, tally: Tally, span: Span
+    recorded_sweep: Any, length: Length, streams: Array, state: State, tally: Tally, span: Span
 ) -> tuple[State, Tally, Record]:
-    """The same in one loop, as a GPU waits for the host at each test. A draw's last sweep stays."""
-    keys = streams[:, 1], streams[:, 2]
-    records = zeros_like(recorded_sweep.eval_shape(*keys, state, tally)[2], length)
+    """The same in one loop, as a GPU waits for the host at each test.
+
+    Every sweep is written down, in the place of the next draw that is wanted.
+    """
+    *_, rates, shapes = recorded_sweep.eval_shape(streams, state, tally, None)
+    tapes = tuple(map(Tape.blank, shapes, length))
 
     def add_sweep(carry: tuple) -> tuple:
-        state, tally, records = carry
-        at = lax.div(tally.sweeps[0], span.thin).astype(jnp.uint32)
-        state, tally, one = recorded_sweep(*keys, state, tally)
-        for name in one.scalars:
-            if name.startswith("rates/"):  # means over the draw's sweeps
-                one.scalars[name] += lax.dynamic_index_in_dim(records.scalars[name], at, 0, False)
-        put = partial(lax.dynamic_update_index_in_dim, index=at, axis=0)
-        return state, tally, jax.tree.map(put, records, one)
+        state, tally, rates, tapes = carry
+        state, tally, rates, one = recorded_sweep(streams, state, tally, rates)
+        draw = lax.div(tally.sweeps[0] - 1, span.thin)
+        places = draw, lax.div(draw - span.first + span.stride - 1, span.stride)
+        return state, tally, rates, tuple(map(Tape.with_draw, tapes, one, places))
 
     def goes_on(carry: tuple) -> Array:  # in one launch
         return ((carry[1].sweeps < span.num_draws * span.thin) & ~carry[1].stopped).all()
 
-    return lax.while_loop(goes_on, add_sweep, (state, tally, records))
+    state, tally, _, tapes = lax.while_loop(
+        goes_on, add_sweep, (state, tally, zeros_like(rates), tapes)
+    )
+    return state, tally, Record(*map(Tape.unpacked, tapes, shapes))
 
 
 def _recorded_sweep(
     span: Span,
     kernel: Kernel,
     x: Rows,
-    for_sweeps: PRNGKeyArray,
-    for_weights: PRNGKeyArray,
+    streams: PRNGKeyArray,
     state: State,
     tally: Tally,
-) -> tuple[State, Tally, Record]:
-    def both() -> tuple[State, Tally, Record]:
-        moved, counted, rates = _sweep(span, kernel, x, for_sweeps, state, tally)
-        own = span._replace(keep=span.keep & (counted.sweeps % span.thin == 0))
-        return moved, *record_draw(own, kernel, for_weights, moved, counted, rates)
-
-    return fused(both)
+    so_far: dict[str, Array] | None,
+) -> tuple[State, Tally, dict[str, Array], Record]:
+    """`so_far` has the sums of the rates over the present draw's sweeps."""
+    # In one hash. The weights' key is that of the sweeps made once this one is.
+    sweeps = span.sweeps_done + tally.sweeps + np.arange(2, dtype=np.int32)
+    for_sweep, for_weights = jax.vmap(fold_in)(streams, sweeps)
+    state, info = kernel.step(for_sweep, state, x)
+    rates = rates_of(info, state.log_masses.dtype)
+    for name, total in (so_far or {}).items():
+        rates[name] += jnp.where(lax.rem(tally.sweeps, span.thin) == 0, 0, total)
+    tally = count_sweep(tally, info, state)
+    own = span._replace(keep=span.keep & (lax.rem(tally.sweeps, span.thin) == 0))
+    tally, record = _record(own, kernel, for_weights, state, tally, rates)
+    return state, tally, rates, record
 
 
 def _sweep(
@@ -308,7 +327,18 @@ def record_draw(
     tally: Tally,
     rates: dict[str, Array],
 ) -> tuple[Tally, Record]:
-    weights, surplus, exhausted = kernel.weights(key_now(stream, span, tally), state)
+    return _record(span, kernel, key_now(stream, span, tally), state, tally, rates)
+
+
+def _record(
+    span: Span,
+    kernel: Kernel,
+    key: PRNGKeyArray,
+    state: State,
+    tally: Tally,
+    rates: dict[str, Array],
+) -> tuple[Tally, Record]:
+    weights, surplus, exhausted = kernel.weights(key, state)
     tally = tally._replace(
         exhausted=tally.exhausted + (span.keep & exhausted).astype(jnp.int32),
         # The surplus is a share of the total mass, so a fault in any weight shows in it.

@@ -4,13 +4,11 @@ import warnings
 from typing import Any
 
 from pkjax._compiler_options import cpu_options
-from pkjax._platforms import SHAPE_VARIABLE
 from pkjax.kernels.effects import effects_of
 from pkjax.run.chunk import run_chunk
 from pkjax.run.lanes import in_lane
-from pkjax.run.launches import count_launches
 from pkjax.run.memory import Need, least_free, wave_that_fits
-from pkjax.run.plan import Plan, shape_for_states, tracing
+from pkjax.run.plan import Plan, tracing
 from pkjax.run.programs import Meanwhile, compiled
 from pkjax.run.stages import Staged
 
@@ -44,10 +42,10 @@ class Compiler:
 
     def for_states(self, function: Any, arguments: tuple, meanwhile: Meanwhile) -> Any:
         """The program that starts the chains, or fills their new slots."""
-        return self._fitting(function, arguments, shape_for_states(self.shape), meanwhile)
+        return self._fitting(function, arguments, meanwhile)
 
     def for_chunks(self, arguments: tuple) -> Any:
-        """The program of a chunk. Where Pallas fails on it, plain JAX takes over."""
+        """The program of a chunk."""
         plan = self._plan
         if plan.in_stages and self._placement.mesh is None and self._in_turn(arguments):
             with plan.compiling, tracing(plan.problem, self.shape):
@@ -56,35 +54,19 @@ class Compiler:
                 return staged
         length = plan.chunk_length(self._capacity)
         static: dict[str, Any] = {"length": length, "in_turn": self._in_turn(arguments)}
-        try:
-            program = self._fitting(run_chunk, arguments, self.shape, **static)
-        except Exception as error:  # Pallas and Triton raise errors of every kind
-            if self.shape != "gpu" or isinstance(error, MemoryError):
-                raise
-            self.shape = "plain"
-            program = self._fitting(run_chunk, arguments, self.shape, **static)
-            message = (
-                f"The sweep did not compile as Pallas kernels ({error!r:.200}), so it runs as "
-                f"plain JAX, which is as exact. Set {SHAPE_VARIABLE}=plain to skip the attempt."
-            )
-            warnings.warn(message, RuntimeWarning, stacklevel=1)
-        if not self._warned and self._waits_often(program, arguments):
+        if not self._warned and self._waits_often(arguments):
             self._warned = True
             warnings.warn(_MANY_WAITS, stacklevel=1)
-        return program
+        return self._fitting(run_chunk, arguments, **static)
 
     def _in_turn(self, arguments: tuple) -> bool:
         return self.shape == "cpu" and any(own.in_turn for own in _effects(arguments))
 
-    def _waits_often(self, program: Any, arguments: tuple) -> bool:
-        if self.shape == "cpu" or not any(own.nests_loops for own in _effects(arguments)):
-            return False
-        if self.shape == "plain" or self._placement.on_cpu:
-            return True
-        return count_launches(program.as_text(), outer_loop=True).open_loops > 0
+    def _waits_often(self, arguments: tuple) -> bool:
+        return self.shape != "cpu" and any(own.nests_loops for own in _effects(arguments))
 
     def _fitting(
-        self, function: Any, arguments: tuple, shape: str, meanwhile: Meanwhile = None, **own: Any
+        self, function: Any, arguments: tuple, meanwhile: Meanwhile = None, **own: Any
     ) -> Any:
         """The program, in smaller waves if the compiler's own figure does not fit."""
         plan, placement = self._plan, self._placement
@@ -92,12 +74,12 @@ class Compiler:
         options = for_cpu if placement.on_cpu else {}
         in_a_lane = self.wave and self.wave // placement.lanes
         static = own | {"mesh": placement.mesh, "batch": bool(plan.batch), "wave": in_a_lane}
-        with plan.compiling, tracing(plan.problem, shape):
+        with plan.compiling, tracing(plan.problem, self.shape):
             program = compiled(function, in_lane(arguments, 0), static, options, meanwhile)
         if (need := self._unmet_need(program, self.wave)) is None:
             return program
         self.wave = wave_that_fits(need, self._free, self._capacity, placement)
-        return self._fitting(function, arguments, shape, **own)
+        return self._fitting(function, arguments, **own)
 
     def _unmet_need(self, program: Any, wave: int | None) -> Need | None:
         """The compiler's own figure for a program with that wave, if it does not fit."""

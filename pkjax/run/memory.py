@@ -1,16 +1,17 @@
 """What a run needs of memory, what the machine has, and the refusal of what cannot fit."""
 
+import ctypes
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import jax
 import psutil
 
-from pkjax._arrays import ACCELERATOR_STRETCH, narrowest_int
-from pkjax._fusing.tiles import LARGEST_TILE
+from pkjax._arrays import accelerator_rows, narrowest_int
 from pkjax.components.groups import SUM_BLOCK
-from pkjax.kernels.seating import ACCELERATOR_BLOCK, KERNEL_SCAN_ROWS
+from pkjax.components.multivariate_normal import UNROLLED_COLUMNS
 from pkjax.kernels.state import CELLS, SIZES, TALLIES, State
 from pkjax.posterior.advice import Advice
 from pkjax.run.cgroups import room_in_cgroups
@@ -76,17 +77,14 @@ class Footprint:
     def sweeping(self, capacity: int, shape: str) -> int:
         """An estimate of a sweep's temporary arrays. Its factors come from the compiler's plans."""
         throughout = 2 * self.state(capacity) + 3 * self.rows * self.real
-        sums = min(self.rows, SUM_BLOCK * (1 if shape == "cpu" else ACCELERATOR_STRETCH))
-        # Each sum by slot has a table of members. Kernels make the small ones early, all at once.
-        tables = int(shape != "cpu")
-        if shape == "gpu" and self.rows * capacity <= LARGEST_TILE:
-            tables = 8 if self.latent else 2
-        sums *= self.columns + self.joint**2 + tables * capacity
-        # A CPU's chains take turns at their blocks, and a kernel keeps its scan in registers.
-        in_blocks = shape == "plain" or (shape == "gpu" and self.rows > KERNEL_SCAN_ROWS)
-        block = -(-self.rows // -(-self.rows // ACCELERATOR_BLOCK)) if in_blocks else 0
-        seating = block * capacity * (2 + self.joint)
-        return throughout + self.real * max(sums, seating)
+        terms = self.columns + self.joint**2
+        if shape == "cpu":  # its chains take turns at seating
+            return throughout + self.real * min(self.rows, SUM_BLOCK) * terms
+        block = -(-self.rows // -(-self.rows // accelerator_rows(self.columns, capacity)))
+        whitened = self.joint if self.joint > UNROLLED_COLUMNS else 0
+        return throughout + self.real * block * (
+            capacity // 4 + max(terms, capacity * (1 + whitened))
+        )
 
 
 def free_on_host() -> int:
@@ -99,6 +97,12 @@ def free_on_host() -> int:
         limit = process.rlimit(psutil.RLIMIT_AS)[0]
         limits += [] if limit == psutil.RLIM_INFINITY else [limit - used.vms]
     return max(0, min(limits))
+
+
+def return_freed_memory() -> None:
+    """Compiling frees hundreds of megabytes, which glibc would keep from all that follows."""
+    with suppress(AttributeError, OSError, TypeError):  # under any other C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def least_free(placement: Placement, on_all_hosts: bool = False) -> int:

@@ -1,8 +1,9 @@
 """Which devices hold the chains, and how arrays travel between them and the hosts."""
 
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -60,6 +61,11 @@ class Placement:
         self.chains_per_device = self.lanes * -(-num_chains // (len(self.devices) * self.lanes))
         self.mesh = Mesh(np.array(self.devices), [*CHAINS]) if len(self.devices) > 1 else None
 
+    def __str__(self) -> str:
+        if self.on_cpu:
+            return "the hosts' CPUs" if self.many_hosts else "the CPU"
+        return f"{len(self.devices)} × {self.devices[0].device_kind}"
+
     def spread(self, tree: Any) -> Any:
         """Host arrays that lead with the chains, each device taking its own."""
         padded = self.chains_per_device * len(self.devices)
@@ -74,8 +80,14 @@ class Placement:
         """Set the devices to work. The result gives the program's, once the host wants it."""
         if self.lanes > 1:
             return start_lanes(program, arguments, self.lanes)
-        made = program(*arguments)
-        return lambda: made
+        if self.on_cpu:
+            made = program(*arguments)
+            return lambda: made
+        # A GPU's loops are driven by the thread that calls them.
+        thread = ThreadPoolExecutor(1)
+        running = thread.submit(program, *arguments)
+        thread.shutdown(wait=False)
+        return running.result
 
     def replicate(self, tree: Any) -> Any:
         """Host arrays, whole on every device."""
@@ -89,6 +101,13 @@ class Placement:
             tree = tree.joined(axis)
         real = (slice(None),) * axis + (slice(self.num_chains),)
         return jax.tree.map(lambda a: a[real], jax.device_get(tree))
+
+    def gather_later(self, tree: Any, axis: int) -> Callable[[], Any]:
+        """`gather`, put off until it is wanted. Many hosts do it now, so as to keep in step."""
+        if not self.many_hosts:
+            return partial(self.gather, tree, axis)
+        gathered = self.gather(tree, axis)
+        return lambda: gathered
 
     def share(self, *numbers: int) -> np.ndarray:
         """Every host's `numbers`, each below 2**31, as rows of an array."""

@@ -20,7 +20,7 @@ from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.samplers import DEFAULT_CAPACITY
 from pkjax.posterior.annotation import Annotation
 from pkjax.run.arguments import Factory, Problem, as_factory, as_problem, as_seed, build_kernel
-from pkjax.run.chunk import start_chain
+from pkjax.run.chunk import Length, start_chain
 from pkjax.run.designs import COPIES_FOR_A_TALLY
 from pkjax.run.memory import DEFAULT_BUDGET, Footprint, Need, least_free, wave_that_fits
 from pkjax.run.padding import LONGEST_PADDED, pad_rows, rows_on_devices
@@ -34,6 +34,7 @@ LONGEST_CHUNK = 256
 # Of records on each device. A CPU gains from its cache, an accelerator from fewer transfers.
 CHUNK_BYTES_ON_A_CPU = 2**23
 CHUNK_BYTES_ON_AN_ACCELERATOR = 2**26
+_SHARE_OF_SCALARS = 4  # they may take one part in so many besides
 
 
 @dataclass(frozen=True)
@@ -74,20 +75,25 @@ class Plan:
         worthwhile = min(capacity + self.least_growth, self.footprint.rows)
         return max(needed, capacity_above(worthwhile - 1))
 
-    def chunk_length(self, capacity: int) -> int:
-        """The most draws that one chunk records."""
+    def chunk_length(self, capacity: int) -> Length:
+        """An accelerator thins its own draws, so its chunks may make more than they hold whole."""
         draw = replace(self.footprint, rows=self.rows).draw(capacity)
         most = CHUNK_BYTES_ON_A_CPU if self.placement.on_cpu else CHUNK_BYTES_ON_AN_ACCELERATOR
         room = min(
             self.budget // 16 // (draw * self.num_chains),
             most // (draw * self.placement.chains_per_device),
         )
-        return max(1, min(room, LONGEST_CHUNK))
+        whole = max(1, min(room, LONGEST_CHUNK))
+        if self.placement.shape == "cpu":
+            return Length(whole, whole)
+        more = whole * draw // (_SHARE_OF_SCALARS * self.footprint.scalars)
+        return Length(max(whole, min(more, LONGEST_CHUNK)), whole)
 
     def need(self, capacity: int, draws: int = 1) -> Need:
         """An estimate. A chunk holds the state before and after it, and records of `draws`."""
         own = replace(self.footprint, rows=self.rows)
         records = draws * (own.draw(capacity) + own.scalars)
+        records *= 1 if self.placement.shape == "cpu" else 2  # packed, and then unpacked
         sweeping = own.sweeping(capacity, self.placement.shape)
         return Need(2 * own.state(capacity) + records, sweeping)
 
@@ -131,7 +137,7 @@ def make_plan(
     nominal, least = _first_and_least_capacity(capacity, init, problem)
     first = max(nominal, _usual_capacity(problem)) if capacity is None else nominal
     compiling = Stopwatch()
-    with compiling, tracing(problem, shape_for_states(shape_for(devices[0]))):
+    with compiling, tracing(problem, shape_for(devices[0])):
         # Any capacity gives the same footprint, and an absurd one could not even be traced.
         kernel = build_kernel(factory, problem.working, min(first, 2**20))
         rows = rows_on_devices(kernel, problem.x)
@@ -155,11 +161,6 @@ def tracing(problem: Problem, shape: str) -> Iterator[None]:
     """The context in which a run's programs are made."""
     with problem.precision(), shaped_for(shape), outside_any_mesh():
         yield
-
-
-def shape_for_states(shape: str) -> str:
-    """The programs that make a state run once, and so gain nothing from Pallas."""
-    return "plain" if shape == "gpu" else shape
 
 
 def state_shapes(problem: Problem, factory: Factory, capacity: int) -> Any:

@@ -5,6 +5,7 @@ One from the disk needs no tracing.
 
 import os
 import pickle
+import re
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
@@ -22,6 +23,7 @@ from pkjax._compiler_options import known
 from pkjax.run.signature import Signature, signature
 
 MOST_IN_MEMORY = 16  # of each function
+_ALWAYS_SET_UP = ("_lgamma_ffi", "_digamma_ffi")  # as JAX is imported
 
 T = TypeVar("T")
 Meanwhile = Callable[[Any], Any] | None
@@ -161,7 +163,8 @@ def _compile_and_save(path: Path, lowered: Any, options: dict, devices: list) ->
 
 def _calls_a_library(text: str) -> bool:
     """JAX sets a library up as it lowers a call to it, which a program from the disk would skip."""
-    return any("_ffi" in line for line in text.splitlines() if "custom_call" in line)
+    calls = re.findall(r"custom_call @(\w*_ffi\w*)", text)
+    return not all(name.endswith(_ALWAYS_SET_UP) for name in calls)
 
 
 @contextmanager

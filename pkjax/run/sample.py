@@ -212,6 +212,7 @@ def _describe(run: Run, sampler: str, seconds: float, skipped: int) -> RunInfo:
         compile_cpu_seconds=compiling.cpu,
         sampling_seconds=seconds - compiling.wall,
         notes=notes,
+        devices=str(run.chains.plan.placement),
     )
 
 

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 from pkjax._checks import as_count
-from pkjax.run.chains import Chains
-from pkjax.run.chunk import Record
+from pkjax.run.chains import Chains, Pending
 from pkjax.run.slots import capacity_with_room, with_room
 from pkjax.run.store import Store
 
@@ -59,7 +58,7 @@ class Run:
     chains: Chains
     counters: Counters
     store: Store
-    _unstored: Record | None = None  # the last chunk's draws, stored while the next chunk runs
+    _unstored: Pending | None = None  # the last chunk's draws, stored while the next chunk runs
 
     @property
     def finished(self) -> bool:
@@ -73,7 +72,7 @@ class Run:
     def settle(self) -> None:
         """Bring the store level with the chains."""
         if self._unstored is not None:
-            self.store.add(self._unstored)
+            self.store.add(self._unstored.fetch(), self._unstored.stride)
             self._unstored = None
 
     def _warm_up(self, most_sweeps: int) -> int:
@@ -90,9 +89,15 @@ class Run:
     def _draw(self, most_sweeps: int) -> int:
         chains, thin = self.chains, self.schedule.thin
         left = (self.schedule.sweeps - chains.sweeps) // thin
-        outcome = chains.advance(min(left, max(1, most_sweeps // thin)), thin, self.settle)
+        outcome = chains.advance(
+            min(left, max(1, most_sweeps // thin)),
+            thin,
+            self.settle,
+            draws_done=self.schedule.num_samples - left,
+            stride=self.store.stride_for(chains.capacity),
+        )
         self.counters.exhausted += outcome.exhausted
-        self._unstored = outcome.records
+        self._unstored = outcome.draws
         return outcome.sweeps
 
     def _review_slots(self, peak: int) -> None:

@@ -103,6 +103,6 @@ def _shrink(state: State, capacity: int) -> State:
     counts, log_masses, params = jax.tree.map(
         lambda a: a[chain, order[:, :capacity]], (state.counts, state.log_masses, state.params)
     )
-    labels = new_slot[chain, state.labels]
+    labels: Any = new_slot[chain, state.labels]
     state = state._replace(extras=_by_slot(state, lambda a: a[chain, order[:, :capacity]]))
     return state._replace(labels=labels, counts=counts, log_masses=log_masses, params=params)

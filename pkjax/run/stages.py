@@ -90,7 +90,7 @@ class Staged(NamedTuple):
     def __call__(self, *arguments: Any) -> tuple[State, Tally, Record | None]:
         *fixed, state, span = arguments
         fixed, going, draws = jax.tree.leaves(fixed), _Going.at(state), []
-        _, num_draws, thin, keep = map(int, jax.device_get(span))
+        _, num_draws, thin, keep = map(int, jax.device_get(span[:4]))
         held = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
         burst, rates = np.clip(_BURST_BYTES // held, 1, _BURST_SWEEPS), defaultdict(list)
         for sweeps in range(1, num_draws * thin + 1):

@@ -36,6 +36,10 @@ class Store:
         self._add_whole(records.whole, first, stride)
         self.count = last
 
+    def stride_for(self, capacity: int) -> int:
+        """The stride once draws with so many slots have been added."""
+        return max(self.stride, self._plan.stride(capacity, self._num_samples))
+
     def since(self, first: int) -> Record:
         """Views of the draws from number `first` on."""
         stored = slice(_multiples(first, self.stride), _multiples(self.count, self.stride))
@@ -59,7 +63,7 @@ class Store:
     def _widen(self, capacity: int) -> None:
         whole, stride = self.since(0).whole, self.stride
         self.capacity = capacity
-        self.stride = max(stride, self._plan.stride(capacity, self._num_samples))
+        self.stride = self.stride_for(capacity)
         self._arrays = self._arrays._replace(whole={})
         self._add_whole(whole, 0, stride)
 

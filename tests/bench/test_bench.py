@@ -7,14 +7,13 @@ import jax
 import numpy as np
 import pytest
 
-from pkjax.bench import Measurement, Report, measure
-from pkjax.bench.grid import run_grid
+import pkjax as pk
+from pkjax.bench import Measurement, Report, cases, measure, session
 from pkjax.bench.hardware import MemoryWatch
 from pkjax.bench.report import FILE_NAMES
+from pkjax.bench.session import run_bench
 from pkjax.posterior.convergence import ess
 from tests.run.toy import X, run_toy, toy_model, walker
-
-pytestmark = pytest.mark.unoptimised
 
 MEASUREMENT = Measurement(
     sampler="hybrid",
@@ -53,7 +52,7 @@ def test_peak_memory_is_that_of_the_block():
 
 def test_the_table_gives_wall_then_cpu_rates():
     text = str(Report([MEASUREMENT]))
-    row = "hybrid 1,000 16 4,000 | 2,000 25 | 12.5 - | - 7.0 s 512.0 MiB"
+    row = "hybrid cpu cpu 1,000 16 4,000 | 2,000 25 | 12.5 - | - 7.0 s 512.0 MiB"
     assert row.split() in [line.split() for line in text.splitlines()]
     assert f"jax {jax.__version__}" in text
 
@@ -80,11 +79,32 @@ def test_a_report_of_nothing_is_still_written(tmp_path):
 @pytest.mark.parametrize("options", [{"chains": [0]}, {"rows": [1.5]}, {"samplers": ["nuts"]}])
 def test_a_bad_grid_is_refused(options):
     with pytest.raises(ValueError, match="must be"):
-        run_grid(**options)
+        run_bench(**options)
 
 
 @pytest.mark.slow
 def test_a_grid_names_what_did_not_fit():
-    report = run_grid([2, 10**12], [10], ["hybrid"], num_warmup=5, num_samples=20, progress=False)
+    report = run_bench([2, 10**12], [10], ["hybrid"], num_warmup=5, num_samples=20)
     assert [(each.chains, each.rows, each.sweeps) for each in report.measurements] == [(2, 10, 50)]
     assert "Left out: hybrid, 10 rows, 1,000,000,000,000 chains" in str(report)
+
+
+@pytest.mark.parametrize(("seconds", "made"), [(5, 3), (15, 2), (40, 1)])
+def test_the_usual_runs_are_shown_as_they_end_and_keep_to_a_minute(monkeypatch, seconds, made):
+    events = []
+
+    def measure(*_, **__):
+        events.append("run")
+        return MEASUREMENT
+
+    monkeypatch.setattr(session, "measure", measure)
+    monkeypatch.setattr(session.time, "monotonic", lambda: 1 + seconds * events.count("run"))
+    report = run_bench(show=lambda line: events.append(line.split()[0]))
+    assert events[2:] == ["run", "hybrid"] * made
+    assert len(report.left_out) == len(cases.quick(on_cpu=True)) - made
+
+
+def test_a_measurement_names_the_shape_that_ran():
+    with pk.kernels.shaped_for("plain"):
+        result = measure(toy_model(), X, sampler=walker, init=3, num_chains=2, num_samples=20)
+    assert (result.platform, result.shape) == ("cpu", "plain")

@@ -15,8 +15,6 @@ MARKUP = "<img src=x onerror=\"document.title='ran'\">"
 TEX = r"$\frac{cost$"
 FORMULA = "=1+1"
 
-UNOPTIMISED = "JAX_DISABLE_MOST_OPTIMIZATIONS"
-
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-sync"]
 
@@ -45,7 +43,7 @@ def environment(tmp_path_factory):
 def python(environment):
     def run(*args, env=None, **options):
         command = [sys.executable, *map(str, args)]
-        env = environment | {UNOPTIMISED: os.environ[UNOPTIMISED]} | (env or {})
+        env = environment | (env or {})
         return subprocess.run(command, env=env, capture_output=True, encoding="utf-8", **options)
 
     return run

@@ -11,7 +11,7 @@ import pytest
 
 import pkjax as pk
 
-pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

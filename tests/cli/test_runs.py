@@ -106,7 +106,6 @@ def test_a_cache_that_cannot_be_written_is_done_without(python, tmp_path):
     assert (done.returncode, done.stderr) == (0, "")
 
 
-@pytest.mark.unoptimised
 @pytest.mark.thorough
 def test_bench_measures_the_grid_asked_for(pkjax, tmp_path):
     grid = shlex.split("--chains 2 --rows 20 --samplers hybrid --draws 20 --warmup 5 --json")

@@ -17,8 +17,6 @@ from pkjax.components.moments import Moments, pool, temper
 from pkjax.components.units import Units
 from tests.components.cases import CASES
 
-pytestmark = pytest.mark.unoptimised
-
 KEY_SEED, SLOTS = 0, 256
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import pkjax as pk
 
-pytestmark = [pytest.mark.slow, pytest.mark.thorough, pytest.mark.unoptimised]
+pytestmark = [pytest.mark.slow, pytest.mark.thorough]
 
 MARKUP, FORMULA = "<b>north</b>", "=1+1"
 

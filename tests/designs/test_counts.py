@@ -10,8 +10,6 @@ from pkjax.kernels.weighted.tallies import random_copy
 from pkjax.random.binomial import binomial
 from tests.exactness import assert_mean
 
-pytestmark = pytest.mark.unoptimised
-
 
 @pytest.mark.parametrize(("trials", "chance"), [(7, 0.3), (40, 0.98), (10**7, 2e-7), (10**7, 0.4)])
 def test_binomial_variates(trials, chance):

@@ -67,7 +67,6 @@ def test_a_checkpoint_resumes_exactly_and_knows_other_weights(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.thorough
-@pytest.mark.unoptimised
 def test_growing_slots_lose_no_copy():
     post = heavy_rows(num_samples=20, capacity=2)
     assert post.run.capacity > 2

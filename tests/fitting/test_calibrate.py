@@ -9,8 +9,6 @@ import pkjax as pk
 from pkjax.fitting.coordinates import rebuilt, to_points
 from tests.reference import exact, prior_laws
 
-pytestmark = pytest.mark.unoptimised
-
 
 def moments(law):
     k = np.arange(1, len(law) + 1)

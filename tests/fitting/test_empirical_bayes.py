@@ -71,7 +71,6 @@ DEMANDING = {
 }
 
 
-@pytest.mark.unoptimised
 @pytest.mark.parametrize("name", DEMANDING)
 def test_optimisers_with_demands_of_their_own_descend_a_bowl(name):
     def loss(points):

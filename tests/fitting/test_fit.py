@@ -148,7 +148,6 @@ def test_the_crabs_are_four_kinds_or_as_many_as_are_asked_for():
 
 
 @pytest.mark.thorough
-@pytest.mark.unoptimised
 def test_a_long_table_starts_from_a_pilot(monkeypatch):
     monkeypatch.setattr(effort, "LONGEST_SHORT_TABLE", 100)
     monkeypatch.setattr(effort, "PILOT_ROWS", 100)

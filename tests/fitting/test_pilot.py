@@ -26,7 +26,6 @@ def test_the_pilot_sweeps_its_own_rows_and_no_more():
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 def test_the_pilot_starts_each_chain_at_the_planted_groups():
     started = pilot.after_pilot(long_plan(), effort.PILOT_ROWS, 30, progress=False)
     for labels in started.init:

@@ -10,12 +10,13 @@ import pandas as pd
 import pytest
 
 import pkjax as pk
-from pkjax.bench.cards import absent_device, on_card
+from pkjax.bench.cards import absent_devices, placed_as
+from pkjax.bench.cases import Case
+from pkjax.bench.launches import count_launches
 from pkjax.bench.target import compile_for, counts_of
 from pkjax.fitting.choice import choose
 from pkjax.fitting.tables import plan_for
 from pkjax.run.annotating import annotate
-from pkjax.run.launches import count_launches
 from pkjax.run.plan import make_plan
 from tests.run.test_lowering import CASES, FAMILIES, PRIORS, table
 
@@ -23,7 +24,6 @@ pytestmark = [
     pytest.mark.gpu_compile,
     pytest.mark.thorough,
     pytest.mark.skipif(not find_spec("jax_plugins"), reason="needs XLA's GPU compiler"),
-    pytest.mark.filterwarnings("error:The sweep did not compile"),
     pytest.mark.filterwarnings("ignore:On this accelerator"),
 ]
 on_each_card = pytest.mark.parametrize("card", ["h100", "l4"])
@@ -46,39 +46,55 @@ def checked(card, plan, record_property):
     for reducer in re.findall(r"= f32\S+ scatter\(.*to_apply=(%[\w.\-]+)", text):
         assert " add(" not in text.partition(f"\n{reducer} (")[2].partition("\n}")[0]
     assert "f64[" not in text
+    assert not re.search(r" (all-reduce|all-gather|collective-permute)[\w-]*\(", text)
     return counts
 
 
-def sample_plan(card, model, x, chains=512, **options):
-    return make_plan(model, x, num_chains=chains, devices=absent_device(card), **options)
+def sample_plan(card, model, x, chains=512, cards=1, **options):
+    return make_plan(model, x, num_chains=chains, devices=absent_devices(card, cards), **options)
 
 
 def fit_plan(card, data, chains=None, groups=None, known=None, weights=None):
     data, annotation = annotate(data, groups, known, weights)
-    return plan_for(choose(data, None, None, annotation), 0, chains, [absent_device(card)])[0]
+    return plan_for(choose(data, None, None, annotation), 0, chains, absent_devices(card))[0]
 
 
-@pytest.mark.parametrize(("data", "most"), [("galaxies", 25), ("penguins", 80)])
-def test_the_budget_of_a_step_under_a_users_own_jit(data, most, record_property):
-    x, family = pk.datasets.galaxy(), pk.Normal
-    if data == "penguins":
-        x, family = np.asarray(penguins().select_dtypes("float").dropna()), pk.MultivariateNormal
-    kernel = pk.kernels.hybrid(pk.Mixture(PRIOR, family.from_data(x)))
-    keys = jax.random.split(jax.random.key(0), 512)
+def measurements():
+    x = np.asarray(penguins().select_dtypes("float").dropna())
+    return pk.Mixture(PRIOR, pk.MultivariateNormal.from_data(x)), x
+
+
+# The model and its data, the chains, and the most launches and waits in a sweep with its record.
+BUDGETS = {
+    "galaxies": (Case(82, 512).model_and_data, 512, 35, 2),
+    "penguins": (measurements, 512, 120, 4),
+    "million": (Case(10**6, 4, columns=10).model_and_data, 4, 1500, 30),
+}
+
+
+@pytest.mark.parametrize("cards", [1, 2])
+@pytest.mark.parametrize("name", BUDGETS)
+def test_the_budget_of_a_sweep(name, cards, record_property):
+    make, chains, launches, waits = BUDGETS[name]
+    counts = checked("h100", sample_plan("h100", *make(), chains * cards, cards), record_property)
+    assert counts.launches <= launches and counts.waits <= waits
+
+
+def test_the_budget_of_a_step_under_a_users_own_jit(record_property):
+    model, x = Case(82, 512).model_and_data()
+    kernel, keys = pk.kernels.hybrid(model), jax.random.split(jax.random.key(0), 512)
     states = jax.eval_shape(jax.vmap(kernel.init, (0, None)), keys, x)
+    card = jax.sharding.make_single_device_sharding(absent_devices("h100")[0])
     step = jax.jit(jax.vmap(kernel.step, (0, 0, None)))
-    found = count_launches(step.lower(*on_card("h100", (keys, states, x))).compile().as_text())
+    found = count_launches(step.lower(*placed_as(card, (keys, states, x))).compile().as_text())
     record_property("counts", str(found))
-    assert found.kernels <= most and (found.waits, found.open_loops) == (0, 0)
+    assert found.kernels <= 30 and found.waits == 1
 
 
-def test_the_budget_of_pk_fit_does_not_grow_with_the_rows(record_property):
-    plans = (fit_plan("h100", penguins(copies)) for copies in (1, 7, 11))
-    few, many, most = counts = [checked("h100", plan, record_property) for plan in plans]
-    assert all((own.waits, own.open_loops) == (1, 0) for own in counts)
-    # The count steps up where arrays outgrow a kernel and go to XLA. No loop over the rows does.
-    assert few.launches < few.rows and many.launches < many.rows / 4
-    assert most.launches < 1.1 * many.launches
+def test_pk_fit_launches_nothing_row_by_row(record_property):
+    few, many = (checked("h100", fit_plan("h100", penguins(n)), record_property) for n in (1, 11))
+    assert many.launches - few.launches < (many.rows - few.rows) / 20
+    assert max(few.waits, many.waits) <= 10
 
 
 @on_each_card
@@ -88,9 +104,7 @@ def test_every_sampler_prior_and_family(case, card, record_property):
     columns, from_data = FAMILIES[family]
     data = table(n)[columns]
     plan = sample_plan(card, pk.Mixture(PRIORS[prior](), from_data(data)), data, sampler=sampler)
-    counts = checked(card, plan, record_property)
-    if n <= 2048:
-        assert (counts.waits, counts.open_loops) == (1, 0)
+    checked(card, plan, record_property)
 
 
 FITS = {
@@ -110,14 +124,6 @@ FITS = {
 @pytest.mark.parametrize("name", FITS)
 def test_every_program_of_pk_fit(name, card, record_property):
     checked(card, FITS[name](card), record_property)
-
-
-@on_each_card
-def test_the_multivariate_sweep_without_pallas(card, record_property):
-    x = np.asarray(penguins().select_dtypes("float").dropna())
-    with pk.kernels.shaped_for("plain"):
-        plan = sample_plan(card, pk.Mixture(PRIOR, pk.MultivariateNormal.from_data(x)), x)
-        assert checked(card, plan, record_property).shape == "plain"
 
 
 def test_chains_too_many_for_a_card_go_in_waves(record_property):

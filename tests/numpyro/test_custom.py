@@ -66,7 +66,6 @@ def test_student_t_clusters_match_enumeration_and_compile_once():
     assert not [event for event in compiled if "backend_compile" in event]
 
 
-@pytest.mark.unoptimised
 @pytest.mark.thorough
 def test_simplex_and_integer_parameters_have_their_posterior():
     base = {"p": dist.Dirichlet(np.array([1.0, 2.0, 3.0])), "k": dist.Poisson(3.0)}
@@ -112,7 +111,6 @@ def test_clusters_of_one_to_a_hundred_thousand_rows():
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 def test_a_planted_bug_that_drops_the_jacobian_is_caught(monkeypatch):
     def without_jacobian(self, free):
         return self.law.log_prob(self.constrained(free))
@@ -128,7 +126,6 @@ def normal_row(loc, noise):
 
 
 @pytest.mark.parametrize(("spread", "noise"), [(1e-12, 1e-12), (1e12, 1e12), (1e4, 1e-2), (1, 1e3)])
-@pytest.mark.unoptimised
 def test_bases_of_any_scale_need_no_tuning(spread, noise):
     component = pk.Custom({"loc": dist.Normal(0.0, spread)}, normal_row)
     loc = draws_given_labels(component, [[noise, noise]], [0])["loc"][..., 0]
@@ -147,7 +144,6 @@ def test_an_impossible_row_spoils_only_its_own_slot_where_sums_are_products(monk
     assert totals.tolist() == [3, -np.inf, -np.inf, 0]
 
 
-@pytest.mark.unoptimised
 def test_a_base_with_mass_beyond_float32_is_reported_only_if_the_rows_go_there():
     def check(a, b, rows):
         pk.Custom({"p": dist.Kumaraswamy(a, b)}, coin).units(np.array(rows))
@@ -172,7 +168,6 @@ def test_the_prior_predictive_matches_quadrature():
     np.testing.assert_allclose(got, [EVIDENCE(point[None]) for point in x], atol=4 * 2.6 / 64)
 
 
-@pytest.mark.unoptimised
 def test_covariates_reach_the_likelihood_and_survive_simulation():
     frame = pd.DataFrame({"days": [2.0, 10.0], "visits": [3, 0]})
     x = EXPOSED.encode(frame)
@@ -235,7 +230,6 @@ def test_bad_models_are_refused(base, likelihood, message):
         (pk.Custom({"a": dist.Normal()}, lambda a: a), [0.5], "must return a NumPyro"),
     ],
 )
-@pytest.mark.unoptimised
 def test_data_that_do_not_suit_are_refused(component, data, message):
     with pytest.raises(ValueError, match=message):
         pk.sample(pk.Mixture(pk.DirichletProcess(1.0), component), data)

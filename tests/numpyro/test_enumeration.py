@@ -13,8 +13,6 @@ from pkjax.numpyro.summing import Sums
 from tests.exactness import thorough_unless
 from tests.numpyro.tables import GROUP, LOC, Y, assert_reads, read
 
-pytestmark = pytest.mark.unoptimised
-
 PAIRS = np.stack([Y, Y[::-1] / 3], 1)
 WEIGHTS = np.float32([4.0, 0.25, 1.0, 2.0, 0.5])
 

@@ -14,7 +14,6 @@ from tests.reference import exact, hierarchies, prior_laws
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.unoptimised,
     pytest.mark.filterwarnings("error::RuntimeWarning:pkjax"),
 ]
 

@@ -7,7 +7,6 @@ from examples import proportions, random_effects, student_t, survival
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.unoptimised,
     pytest.mark.filterwarnings("error::RuntimeWarning:pkjax"),
 ]
 

@@ -19,8 +19,6 @@ from pkjax.numpyro.starts import as_starting_labels
 from tests.exactness import assert_mean
 from tests.numpyro.tables import GROUP, LABELS, LOC, Y, assert_reads, read, with_likelihood
 
-pytestmark = pytest.mark.unoptimised
-
 
 def normal(mean):
     return lambda loc, labels, y: numpyro.sample("y", dist.Normal(mean(loc, labels), 1.0), obs=y)

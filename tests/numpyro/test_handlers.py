@@ -17,8 +17,6 @@ from pkjax.numpyro import layout, log_terms
 from tests.exactness import thorough_unless
 from tests.numpyro.tables import GROUP, LOC, Y, assert_reads, read, with_likelihood
 
-pytestmark = pytest.mark.unoptimised
-
 WEIGHTS = np.float32([4.0, 0.25, 1.0, 2.0, 0.5])
 SEEN = np.array([True, False, True, True, False])
 SQUARE = np.float32(np.random.default_rng(0).normal(0, 2, (5, 5)))

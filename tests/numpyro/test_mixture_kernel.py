@@ -15,7 +15,6 @@ from tests.exactness import POINTS, assert_mean, assert_partitions
 from tests.reference import exact
 
 pytestmark = [
-    pytest.mark.unoptimised,
     pytest.mark.filterwarnings("error::RuntimeWarning:pkjax"),
 ]
 
@@ -115,7 +114,7 @@ assert np.allclose(np.sort(loc).mean((0, 1)), [-5, 5], atol=0.5)
 @pytest.mark.slow
 @pytest.mark.thorough
 def test_parallel_chains():
-    settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    settings = {"JAX_NUM_CPU_DEVICES": "2"}
     command = [sys.executable, "-c", PARALLEL]
     done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

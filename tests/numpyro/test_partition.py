@@ -18,7 +18,6 @@ from tests.exactness import assert_mean
 from tests.reference import exact, hierarchies
 
 pytestmark = [
-    pytest.mark.unoptimised,
     pytest.mark.filterwarnings("error::RuntimeWarning:pkjax"),
 ]
 

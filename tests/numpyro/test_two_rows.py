@@ -16,7 +16,6 @@ from tests.exactness import assert_mean
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.unoptimised,
     pytest.mark.filterwarnings("error::RuntimeWarning:pkjax"),
     pytest.mark.filterwarnings("ignore:A chain filled all 2 slots"),
 ]

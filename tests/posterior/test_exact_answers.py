@@ -71,7 +71,6 @@ def mixed():
     return run(model, ROWS, sampler=PLAIN, capacity=6, num_samples=400)
 
 
-@pytest.mark.unoptimised
 def test_impute_gives_the_exact_posterior_means(monkeypatch):
     (nodes, weights), counts = line(0.0), np.arange(30.0)
     truth = [
@@ -92,7 +91,6 @@ def test_impute_gives_the_exact_posterior_means(monkeypatch):
         assert_mean(by_group(mixed(), means), truth)
 
 
-@pytest.mark.unoptimised
 def test_the_cdf_and_the_draws_follow_the_exact_predictive():
     longer, tops = np.r_[ROWS, [[nan] * 4]], [-4.0, 0.3]
     counts = ratios(longer, (4, 2), np.arange(5.0)).cumsum()

@@ -13,7 +13,7 @@ from pkjax.components.laws import conditional
 from tests.exactness import assert_mean, thorough_unless
 from tests.posterior.chosen import joint, with_params
 
-pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.unoptimised]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 N = 40_000
 KINDS = ["measurement", "amount", "count", range(1, 6)]

@@ -34,7 +34,6 @@ def opening(n, k, gamma, p):
     return gamma * np.exp(more - now)
 
 
-@pytest.mark.unoptimised
 @pytest.mark.parametrize("n", [4, 344, 100_000])
 def test_a_new_cluster_has_its_chance_though_no_draw_has_one(n):
     post = with_no_surplus(pk.FiniteMixture(4, 0.3), n)

@@ -14,8 +14,6 @@ from pkjax.random.numerics import log_rising
 from tests.exactness import lognormal_tilt
 from tests.reference import exact, prior_laws
 
-pytestmark = pytest.mark.unoptimised
-
 NGG = pk.NormalizedGeneralizedGamma
 SLOTS = 48
 SMALL = prior_laws.shapes(8)[0]

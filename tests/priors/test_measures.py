@@ -10,8 +10,6 @@ from scipy import integrate, special, stats
 from pkjax.priors import measures
 from tests.exactness import FALSE_ALARM, assert_mean
 
-pytestmark = pytest.mark.unoptimised
-
 DRAWS = 20_000
 LOG_S = np.linspace(-60, 25, 8501)
 MEASURES = [

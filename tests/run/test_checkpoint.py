@@ -17,8 +17,6 @@ from tests.exactness import POINTS, run
 from tests.run.child import hurry
 from tests.run.toy import GROWER, X, arrays, assert_same_draws, run_toy, toy_model, walker
 
-pytestmark = pytest.mark.unoptimised
-
 ENDLESS = {"num_samples": 10**6, "memory_budget": 2**24}
 VERSION_1 = Path(__file__).with_name("checkpoint_v1")
 

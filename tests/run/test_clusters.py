@@ -20,8 +20,6 @@ from pkjax.run.plan import make_plan
 from tests.run.test_lowering import faults
 from tests.run.toy import GROWER, X, assert_same_draws, run_toy, toy_model, walker
 
-pytestmark = pytest.mark.unoptimised
-
 
 @pytest.mark.parametrize(
     ("membership", "top", "limit", "statistics"),

@@ -9,7 +9,7 @@ from pkjax.run.archive import read_archive
 from tests.exactness import run
 from tests.run.toy import GROWER, assert_same_draws, run_toy
 
-pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]
+pytestmark = pytest.mark.slow
 
 SHARDED_HYBRID = """
 import json, re, jax, numpy as np
@@ -21,7 +21,7 @@ from tests.exactness import POINTS
 
 model = pk.Mixture(pk.PitmanYor(0.3, 1.0), pk.Normal(0, 0.1, 2, 1))
 chains = Chains(make_plan(model, POINTS, num_chains=3, capacity=12))
-labels = chains.advance(10, thin=2).records.whole["labels"]
+labels = chains.advance(10, thin=2).draws.fetch().whole["labels"]
 operations = set(re.findall(r" ([a-z-]+)\\(", chains._program.as_text()))
 devices = len(chains._state.labels.devices())
 print(json.dumps({"labels": labels.tolist(), "operations": [*operations], "devices": devices}))

@@ -14,7 +14,7 @@ from pkjax.fitting.choice import choose
 from pkjax.kernels.samplers import SAMPLERS
 from pkjax.run.arguments import as_problem
 from pkjax.run.chains import Chains
-from pkjax.run.chunk import Span, run_chunk, start_chains
+from pkjax.run.chunk import Length, Span, run_chunk, start_chains
 from pkjax.run.plan import make_plan
 from tests.exactness import lognormal_tilt, thorough_unless
 from tests.run.toy import X, toy_model, walker
@@ -121,7 +121,7 @@ def test_the_cases_leave_nothing_out():
 
 def whole_run(kernel, seed, indices, x, labels, span):
     state = start_chains(kernel, seed, indices, x, labels)
-    return run_chunk(kernel, seed, indices, x, state, span, length=2)
+    return run_chunk(kernel, seed, indices, x, state, span, length=Length(2, 2))
 
 
 def run_arguments(sampler, prior, family, n):

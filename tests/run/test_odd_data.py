@@ -6,8 +6,6 @@ import pytest
 
 import pkjax as pk
 
-pytestmark = pytest.mark.unoptimised
-
 Z = np.random.default_rng(0).normal(size=30)
 DATA = {
     "equal integers in a list": [5] * 30,

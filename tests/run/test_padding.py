@@ -129,7 +129,6 @@ def test_the_foreseen_law_of_the_clusters_is_their_own(prior):
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 @pytest.mark.parametrize(
     "prior",
     [

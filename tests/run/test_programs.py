@@ -115,7 +115,6 @@ def test_a_second_program_compiles_beside_the_first_and_jaxs_settings_stay(folde
 
 
 @pytest.mark.slow
-@pytest.mark.unoptimised
 def test_a_run_from_the_disk_traces_nothing(folder, monkeypatch):
     x = pk.datasets.galaxy()
 

@@ -19,7 +19,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import pkjax as pk
 from pkjax.sklearn import Clusterer
 
-pytestmark = [pytest.mark.slow, pytest.mark.unoptimised]
+pytestmark = pytest.mark.slow
 
 SHORT = {"max_sweeps": 120, "num_chains": 2}
 SIDES = (np.arange(120) % 3 == 0).astype(int)

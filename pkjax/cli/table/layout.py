@@ -59,7 +59,7 @@ def find_layout(grid: Grid, options: ReadOptions, notes: list[str]) -> FileLayou
     _check_widths(grid, rows, len(names))
     for why, indices in skipped.items():
         if len(indices):
-            text = quoted(" ".join(grid.row(indices[0])).strip())
+            text = quoted(" ".join(grid.row(int(indices[0]))).strip())
             notes.append(f"Skipped {on_lines(grid.lines[indices].tolist())} {why}: {text}.")
     if options.header is None:
         notes += _header_doubts(grid, header, start, doubt)
@@ -111,7 +111,7 @@ def _asides(grid: Grid, head: Head, rows: np.ndarray, header: int | None) -> np.
 def _end_of_data(grid: Grid, rows: np.ndarray) -> int:
     """How many of `rows` come before the totals and footnotes."""
     end = len(rows)
-    for far in np.flatnonzero(np.diff(grid.lines[rows]) > _FAR)[::-1] + 1:
+    for far in (np.flatnonzero(np.diff(grid.lines[rows]) > _FAR)[::-1] + 1).tolist():
         below = rows[far:end]
         if len(below) > min(far, _MOST_FOOTER_ROWS) or not all(_is_lone(grid, i) for i in below):
             break

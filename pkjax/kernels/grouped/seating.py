@@ -29,12 +29,13 @@ from pkjax.kernels.grouped.sizes import (
     with_own_sizes,
 )
 from pkjax.kernels.scan import Likelihood, LikelihoodAt, Scalar, Whole, scan_rows
-from pkjax.kernels.seating import ACCELERATOR_BLOCK, CPU_BLOCK, CPU_SCAN_CELLS, KERNEL_SCAN_ROWS
+from pkjax.kernels.seating import CPU_BLOCK, CPU_SCAN_CELLS
 from pkjax.kernels.state import Report, State
 from pkjax.model import Mixture
 from pkjax.random.basic import split, uniform
 
 _HEEDS = ("groups", "known")
+_ACCELERATOR_BLOCK = 8192  # each birth or death begins a block anew, so a longer one gains little
 
 
 @effects(needs=("params",), renews=("masses",), heeds=_HEEDS)
@@ -69,9 +70,7 @@ class SeatGroups:
             seated, pool, full = in_turn()
         else:
             seated, pool, full = by_platform(
-                cpu=on_cpu,
-                kernel=None if self.in_blocks or len(x) > KERNEL_SCAN_ROWS else in_turn,
-                default=partial(in_blocks, ACCELERATOR_BLOCK),
+                cpu=on_cpu, default=partial(in_blocks, _ACCELERATOR_BLOCK)
             )
         return settled(seated, pool, weights, full)
 
