@@ -1,6 +1,7 @@
 """Counts, means and scatters: the sufficient statistics of every conjugate family."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pkjax._arrays import EXACT, sum_over_rows
+from pkjax._platforms import by_platform
 from pkjax.components.groups import Groups
 
 Statistics = Any  # `Moments`, or a pytree of them
 
 _BLOCK = 2048
+_MOST_CELLS_SUMMED = 2**16
 
 
 class Moments(NamedTuple):
@@ -45,9 +48,30 @@ def outer(a: Float[Array, "*lead d"]) -> Float[Array, "*lead d d"]:
 
 def joint_moments(groups: Groups) -> Moments:
     """The moments of whole rows, with the products of their columns."""
-    totals = groups.sum(lambda x, _: jnp.concatenate([jnp.ones_like(x[:, :1]), x], axis=1))
-    count = totals[:, :1]
-    mean = divide(totals[:, 1:], count)
+    usual = partial(_by_products, groups)
+    if groups.num_slots > 1 or groups.x.size > _MOST_CELLS_SUMMED:
+        return usual()
+    return by_platform(cpu=usual, default=partial(_by_sums, groups))
+
+
+def _by_sums(groups: Groups) -> Moments:
+    """Of one slot. Unlike products, sums take their terms' work into their own launches."""
+    x = groups.x.T
+    weights = jnp.ones_like(x[0]) if groups.weights is None else groups.weights
+    count = weights.sum()
+    mean = (weights * divide(jnp.ones_like(count), count) * x).sum(1)
+    deviations = x - mean[:, None]
+    scatter = (weights * deviations[:, None] * deviations).sum(2)
+    return Moments(count.reshape(1, 1), mean[None], scatter[None])
+
+
+def _by_products(groups: Groups) -> Moments:
+    if groups.counts is None:
+        totals = groups.sum(lambda x, _: jnp.concatenate([jnp.ones_like(x[:, :1]), x], axis=1))
+        count, total = totals[:, :1], totals[:, 1:]
+    else:
+        count, total = groups.counts[:, None].astype(groups.x.dtype), groups.sum(lambda x, _: x)
+    mean = divide(total, count)
     if groups.num_slots > 1:
         return Moments(count, mean, groups.sum(lambda x, slot: outer(x - mean[slot])))
 

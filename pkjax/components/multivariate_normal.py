@@ -336,8 +336,8 @@ class MultivariateNormal(LatentCells):
         pivot_key, noise_key = split(key)
         noise = normal(noise_key, factor.shape, factor.dtype)
         pivots = 2**0.5 * draw_root_gamma(pivot_key, shapes)
-        identity = jnp.eye(loc.shape[-1], dtype=loc.dtype)
-        bartlett = jnp.tril(noise, -1) + pivots[..., None] * identity
+        below = np.tri(loc.shape[-1], k=-1, dtype=bool)
+        bartlett = jnp.where(below, noise, jnp.where(below.T, 0, pivots[..., None]))
         whitener = _product(bartlett, inverse(factor))
         # The noise's diagonal is still unused.
         offset = solve(whitener, _diagonal(noise)[..., None])[..., 0]
@@ -346,11 +346,11 @@ class MultivariateNormal(LatentCells):
     def log_posterior(self, params: Params, statistics: Moments) -> Float[Array, " slots"]:
         loc, kappa, shapes, factor = self._posterior(statistics)
         whitener = params["whitener"]
-        bartlett = _product(whitener, factor)
+        bartlett, below = _product(whitener, factor), np.tri(loc.shape[-1], k=-1, dtype=bool)
         of_pivots = log_gamma_density(
             2 * jnp.log(_diagonal(bartlett) / jnp.sqrt(2 * shapes)), shapes
         )
-        of_rest = short_sum(jnp.tril(log_normal_density(bartlett), -1), -1)
+        of_rest = short_sum(jnp.where(below, log_normal_density(bartlett), 0), -1)
         log_jacobian = _columns_after(loc) * jnp.log(_diagonal(factor))
         z = jnp.sqrt(kappa) * _times(whitener, params["loc"] - loc)
         of_loc = log_normal_density(z) + jnp.log(jnp.sqrt(kappa) * _diagonal(whitener))

@@ -2,6 +2,7 @@
 
 Small ones are loops, whose vector units run along the slots. Large ones go to a library, on a CPU
 one matrix at a time: given a batch, it waits on a pool of threads that its callers may have filled.
+An accelerator unrolls the loops, and works the smallest out entry by entry, which is one launch.
 """
 
 from collections.abc import Callable
@@ -16,9 +17,11 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from pkjax._arrays import short_scan
+from pkjax._platforms import by_platform
 
 Matrices = Float[Array, "slots d d"]
 
+_LARGEST_BY_ENTRIES = 6
 _LARGEST_LOOPED = 32
 # In rounding errors of the diagonal: the least pivot, and how far below zero one may fall.
 _NUDGES = (64, 8192)
@@ -32,10 +35,10 @@ def cholesky(matrices: Matrices) -> Matrices:
     short of definite. Only then is its diagonal raised, by about that rounding error.
     """
     d = matrices.shape[-1]
+    if d <= _LARGEST_BY_ENTRIES:
+        return by_platform(matrices, cpu=_factor_by_columns, default=_factor_by_entries)
     if d <= _LARGEST_LOOPED:
-        columns, found = _eliminate(matrices.T)
-        below, roots = np.tri(d, k=-1, dtype=bool), jnp.sqrt(found.T)[:, None]
-        return jnp.where(below, columns.T / roots, jnp.where(below.T, 0, roots))
+        return _factor_by_columns(matrices)
     nudges = jnp.array([0, *_NUDGES], matrices.dtype) * jnp.finfo(matrices.dtype).eps
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -66,7 +69,26 @@ def solve(
         return _by_library(
             partial(solve_triangular, trans=int(transposed), lower=True), lower, right
         )
-    columns = jnp.moveaxis(lower, 0, -1) if transposed else lower.T
+    by_columns, by_entries = (
+        partial(way, transposed) for way in (_solve_by_columns, _solve_by_entries)
+    )
+    if d <= _LARGEST_BY_ENTRIES:
+        return by_platform(lower, right, cpu=by_columns, default=by_entries)
+    return by_columns(lower, right)
+
+
+def _solve_by_entries(transposed: bool, lower: Matrices, right: Array) -> Array:
+    matrix, found = _entries(lower.mT if transposed else lower), _entries(right)
+    order = range(len(matrix))[:: -1 if transposed else 1]
+    for turn, i in enumerate(order):
+        for j, rest in enumerate(found[i]):
+            known = sum(matrix[i][k] * found[k][j] for k in order[:turn])
+            found[i][j] = (rest - known) / matrix[i][i]
+    return _assembled(found)
+
+
+def _solve_by_columns(transposed: bool, lower: Matrices, right: Array) -> Array:
+    d, columns = lower.shape[-1], jnp.moveaxis(lower, 0, -1) if transposed else lower.T
 
     def substitute(rest: Array, j: Array) -> tuple[Array, Array]:
         column = _at(columns, j)
@@ -78,7 +100,37 @@ def solve(
 
 
 def inverse(lower: Matrices) -> Matrices:
-    return solve(lower, jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape))
+    return solve(lower, jnp.broadcast_to(np.eye(lower.shape[-1], dtype=lower.dtype), lower.shape))
+
+
+def _factor_by_columns(matrices: Matrices) -> Matrices:
+    columns, found = _eliminate(matrices.T)
+    below, roots = np.tri(len(columns), k=-1, dtype=bool), jnp.sqrt(found.T)[:, None]
+    return jnp.where(below, columns.T / roots, jnp.where(below.T, 0, roots))
+
+
+def _factor_by_entries(matrices: Matrices) -> Matrices:
+    given, eps = _entries(matrices), jnp.finfo(matrices.dtype).eps
+    lower = [[jnp.zeros_like(given[0][0]) for _ in given] for _ in given]
+    for i, j in zip(*np.tril_indices(len(given)), strict=True):
+        rest = given[i][j] - sum(lower[i][k] * lower[j][k] for k in range(j))
+        lower[i][j] = rest / lower[j][j] if j < i else jnp.sqrt(_nudged(rest, eps * given[i][i]))
+    return _assembled(lower)
+
+
+def _entries(matrices: Float[Array, "slots d m"]) -> list[list[Array]]:
+    flat, width = jnp.unstack(matrices.reshape(len(matrices), -1), axis=1), matrices.shape[-1]
+    return [list(flat[at : at + width]) for at in range(0, len(flat), width)]
+
+
+def _assembled(entries: list[list[Array]]) -> Float[Array, "slots d m"]:
+    flat = jnp.stack([one for row in entries for one in row], 1)
+    return flat.reshape(len(flat), len(entries), -1)
+
+
+def _nudged(pivot: Array, error: Array) -> Array:
+    least, most_negative = _NUDGES
+    return jnp.where(pivot > -most_negative * error, jnp.maximum(pivot, least * error), jnp.nan)
 
 
 def _by_library(function: Callable[..., Array], *matrices: Array) -> Array:
@@ -91,15 +143,12 @@ def _eliminate(
     matrices: Float[Array, "d d slots"],
 ) -> tuple[Float[Array, "d d slots"], Float[Array, "d slots"]]:
     """Each column as it stood at its turn, and its pivot."""
-    d, (least, most_negative) = len(matrices), _NUDGES
+    d = len(matrices)
     errors = jnp.finfo(matrices.dtype).eps * matrices.reshape(d * d, -1)[:: d + 1]
 
     def eliminate(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        column, error = _at(rest, j), _at(errors, j)
-        pivot = _at(column, j)
-        pivot = jnp.where(
-            pivot > -most_negative * error, jnp.maximum(pivot, least * error), jnp.nan
-        )
+        column = _at(rest, j)
+        pivot = _nudged(_at(column, j), _at(errors, j))
         return rest - column[:, None] * (column / pivot), (column, pivot)
 
     return short_scan(eliminate, matrices, np.arange(d, dtype=np.uint32))[1]

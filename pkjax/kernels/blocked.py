@@ -7,18 +7,28 @@ agree. Each pass gets at least the first wrong row right, and the fixed point is
 the one-at-a-time scan. A block with no birth or death takes one pass.
 """
 
+from functools import partial, reduce
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from pkjax._arrays import in_blocks, short_map, short_sum
+from pkjax._arrays import in_blocks
+from pkjax._platforms import by_platform
 from pkjax.components.base import Component, Rows, slots_first
 from pkjax.components.groups import by_label, count_labels
 from pkjax.kernels.batching import in_any_chain
-from pkjax.kernels.choice import choose, in_choosing_order
+from pkjax.kernels.choice import UNROLLED_SLOTS, choose, in_choosing_order
 from pkjax.kernels.known import is_pinned, pin_known
 from pkjax.kernels.scan import Rule
 from pkjax.kernels.state import State
+
+Flags = Bool[Array, "slots rows"]
+Table = Float[Array, "slots rows"]
+Counts = Int[Array, " rows"]
+
+_NO_END = -2  # unlike that of any gap, so that a first pass is made
 
 
 def sweep_in_blocks(
@@ -52,28 +62,26 @@ def sweep_in_blocks(
 
         def one_pass(guess: tuple) -> tuple:
             ends, passes, (at, real) = gap_ends(guess[0]), guess[-1], places()
-            gaps = last[:, None], ends[:, None]
-
-            def is_empty(last: Array, end: Array) -> Array:
-                return (last <= at) & (at <= end)
-
-            def weigh(last: Array, end: Array, log_mass: Array, log_like: Array) -> Array:
-                return jnp.where(is_empty(last, end), log_empty, log_mass) + log_like
-
-            others = capacity - short_sum(short_map(is_empty, *gaps).astype(jnp.int32), 0)
-            log_empty = rule.log_empty((), others)
-            log_p = short_map(weigh, *gaps, log_masses[:, None], log_like)
+            empty = (last[:, None] <= at) & (at <= ends[:, None])
+            log_p, num_empty = by_platform(
+                cpu=partial(_weighed, rule, empty, log_masses, log_like),
+                default=partial(_weighed_by_bits, rule, empty, log_masses, log_like),
+            )
             new = choose(log_p, jnp.where(real, old, 0), u, n)
             new = jnp.where(real & ~is_pinned(u) if pins else real, new, old)
             first_join = by_label("min", jnp.minimum(at, n), new, capacity, n)
+            # A row that found no empty slot has its bits flipped, which spares an array.
+            return first_join, ends, jnp.where(real & (num_empty == 0), ~new, new), passes + 1
+
+        def has_changed(guess: tuple) -> Array:
             # A pass from the fixed point changes nothing, so all the chains may make it.
-            changed = in_any_chain(gap_ends(first_join) != ends)
-            return first_join, changed, new, (others == capacity) & real, passes + 1
+            return in_any_chain(gap_ends(guess[0]) != guess[1])
 
         no_change = jnp.where(last >= start, -1, n).astype(jnp.int32)
-        guess = (no_change, jnp.array(True), jnp.zeros_like(old), jnp.zeros(block, bool), passes)
-        first_join, _, new, filled, passes = lax.while_loop(lambda s: s[1], one_pass, guess)
-        return (jnp.where(first_join < n, n, last), full | filled.any(), passes), new
+        guess = (no_change, jnp.full_like(last, _NO_END), jnp.zeros_like(old), passes)
+        first_join, _, new, passes = lax.while_loop(has_changed, one_pass, guess)
+        last, full = jnp.where(first_join < n, n, last), full | (new < 0).any()
+        return (last, full, passes), jnp.maximum(new, ~new)
 
     last = by_label("max", jnp.arange(n, dtype=jnp.int32), labels, capacity, -1)
     starts = block * jnp.arange(num_blocks, dtype=jnp.int32)
@@ -85,3 +93,26 @@ def sweep_in_blocks(
     labels = new.reshape(-1)[:n]
     state = state._replace(labels=labels, counts=count_labels(labels, capacity))
     return put_back(state), full, passes
+
+
+def _weighed(rule: Rule, empty: Flags, log_masses: Array, log_like: Table) -> tuple[Table, Counts]:
+    """Each row's log weight for each slot, and the number of slots that it finds empty."""
+    count = empty.sum(0, dtype=jnp.int32)
+    log_empty = rule.log_empty((), len(empty) - count)
+    return jnp.where(empty, log_empty, log_masses[:, None]) + log_like, count
+
+
+def _weighed_by_bits(
+    rule: Rule, empty: Flags, log_masses: Array, log_like: Table
+) -> tuple[Table, Counts]:
+    """The same, slot by slot. An accelerator would store the flags, so it gets 32 to a word."""
+    if (slots := len(empty)) > UNROLLED_SLOTS:
+        return _weighed(rule, empty, log_masses, log_like)
+    bits = empty.astype(jnp.uint32) << (lax.broadcasted_iota(jnp.uint32, empty.shape, 0) & 31)
+    words = [bits[at : at + 32].sum(0, dtype=jnp.uint32) for at in range(0, slots, 32)]
+    count = reduce(lax.add, map(lax.population_count, words)).astype(jnp.int32)
+    log_empty, log_p = rule.log_empty((), slots - count), []
+    for slot, occupied in enumerate(log_masses[:, None] + log_like):
+        is_empty = words[slot // 32] & np.uint32(1 << slot % 32) != 0
+        log_p.append(jnp.where(is_empty, log_empty + log_like[slot], occupied))
+    return jnp.stack(log_p), count

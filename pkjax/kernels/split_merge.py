@@ -260,9 +260,10 @@ def _partner_chances(log_appeal: Array, partners: Array) -> Float[Array, " slots
 
 def _log_chance_of_partner(pair: Pair, log_appeal: Scalar) -> Scalar:
     """That a merge from the split state picks the second slot, which has the given appeal."""
-    is_second = jnp.arange(len(pair.others), dtype=jnp.int32) == pair.second
-    appeals = jnp.where(is_second, log_appeal, pair.log_appeal)
-    return jnp.log(_partner_chances(appeals, pair.others | is_second)[pair.second])
+    least = jnp.finfo(log_appeal.dtype).min / 2
+    gaps = jnp.maximum(pair.log_appeal, least) - jnp.maximum(log_appeal, least)
+    informed = 1 / (1 + jnp.exp(gaps).sum(where=pair.others))
+    return jnp.log((1 - _BLIND) * informed + _BLIND / (1 + pair.others.sum(dtype=gaps.dtype)))
 
 
 def _both_ends(state: State, pair: Pair, drawn: Trio) -> Trio:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
 from pkjax._arrays import join, select, short_scan, unfused
@@ -69,15 +70,17 @@ def make_proposal(
         whole = pool(take(fitted, slice(0, 1)), take(fitted, slice(1, 2)))
     else:
         whole = weighted_statistics(component, x, members[None].astype(x.dtype))
-    sizes = sizes + 0.5
+    first, second = sizes + 0.5
     guesses = np.arange(NUM_DIFFUSE + 1, dtype=x.dtype)
     return Proposal(
         whole=whole,
         size=members.sum().astype(x.dtype),
         fitted=fitted,
-        centres=jnp.where(guesses == 0, jnp.log(sizes[0] / sizes[1]), 0),
+        centres=jnp.where(guesses == 0, jnp.log(first / second), 0),
         # A logistic law's standard deviation is 1.8 times its scale.
-        scales=jnp.where(guesses == 0, 0.6 * jnp.sqrt((1 / sizes).sum()), _DIFFUSE_LOGIT_SCALE),
+        scales=jnp.where(
+            guesses == 0, 0.6 * jnp.sqrt(1 / first + 1 / second), _DIFFUSE_LOGIT_SCALE
+        ),
         powers=(guesses - jitter) / NUM_DIFFUSE,
     )
 
@@ -211,11 +214,11 @@ def _fit_two(
     def em_step(carry: tuple, _: Any) -> tuple:
         shares = jnp.where(members, carry[0], 0)
         statistics = weighted_statistics(component, x, shares)
-        sizes = shares.sum(1)
+        sizes = lax.optimization_barrier(shares.sum(1))  # or each side's would be a launch
         log_like = component.log_likelihood(component.typical_params(statistics), x)
         odds = log_like[:, 0] - log_like[:, 1] + jnp.log((sizes[0] + 1) / (sizes[1] + 1))
         share = jax.nn.sigmoid(jnp.nan_to_num(odds))
-        shares = jnp.stack([share, 1 - share])
+        shares = jnp.where(np.arange(2)[:, None] == 0, share, 1 - share)
         shares = shares if copies is None else shares * copies.astype(x.dtype)
         return (shares, statistics, sizes), None
 

@@ -47,7 +47,9 @@ class GibbsPrior(Prior):
         return jnp.log(sizes.astype(self.dtype) - self.sigma)
 
     def log_first_mass(self, latent: Latent, log_s: Float[Array, "*s"]) -> Float[Array, "*s"]:
-        return -self.sigma * log_s - gammaln(1 - self.sigma)
+        # -log Γ(1 - σ), by a way that fuses. `gammaln` is a call to a library.
+        constant = log_rising(jnp.minimum(1 - self.sigma, 1), jnp.abs(self.sigma))
+        return jnp.sign(self.sigma) * constant - self.sigma * log_s
 
     def draw_log_masses(
         self, key: PRNGKeyArray, latent: Latent, sizes: Int[Array, " slots"]

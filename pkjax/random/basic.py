@@ -199,19 +199,11 @@ def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*batch"]) -> Float[Array, 
         return lax.while_loop(lambda carry: jnp.isnan(carry[1]).any(), attempt, start)[1]
 
     def at_once() -> Array:
-        streams = lax.iota(jnp.int32, _GAMMA_TRIES) + 1
-        return _first_number(jax.vmap(try_each)(streams))
+        # The first success is found in one reduction, and made again, so that no try is stored.
+        def if_good(stream: Array) -> Array:
+            return jnp.where(jnp.isnan(try_each(stream)), _GAMMA_TRIES, stream)
+
+        return try_each(jax.vmap(if_good)(lax.iota(jnp.int32, _GAMMA_TRIES) + 1).min(0))
 
     found = by_platform(cpu=in_turn, default=at_once)
     return jnp.where(valid, jnp.log(d) + found, jnp.nan)
-
-
-def _first_number(tries: Float[Array, "tries *batch"]) -> Float[Array, "*batch"]:
-    """The first that is not NaN, in one reduction."""
-    turns = jnp.where(jnp.isnan(tries), len(tries), lax.broadcasted_iota(jnp.int32, tries.shape, 0))
-
-    def earlier(a: tuple, b: tuple) -> tuple:
-        return lax.min(a[0], b[0]), lax.select(a[0] < b[0], a[1], b[1])
-
-    none = np.int32(len(tries)), np.array(np.nan, tries.dtype)
-    return lax.reduce((turns, tries), none, earlier, [0])[1]

@@ -310,10 +310,8 @@ def rates_of(info: Info, dtype: np.dtype) -> dict[str, Array]:
 def _not_finite(state: State) -> Bool[Array, ""]:
     """A vague base may put infinity in an empty slot, and a mass may round to zero."""
     bad = state.occupied & ~(state.log_masses < jnp.inf)
-    for value in jax.tree.leaves(state.params):
-        value = value.reshape(len(bad), -1)
-        bad |= (jnp.isnan(value) | (jnp.isinf(value) & state.occupied[:, None])).any(1)
-    found = bad.any()
+    values = jnp.hstack([a.reshape(len(bad), -1) for a in jax.tree.leaves(state.params)])
+    found = (bad[:, None] | jnp.isnan(values) | (jnp.isinf(values) & state.occupied[:, None])).any()
     for value in jax.tree.leaves((state.log_surplus, state.latent, state.hyperparameters)):
         found |= ~(value < jnp.inf).all()
     return found

@@ -57,7 +57,7 @@ def with_gaps(values, rows, mark="NA"):
         ("area", [f"{code:05}" for code in RANDOM.integers(0, 20000, N)], "identifiers"),
         ("post", 10**18 + np.arange(N), "identifiers"),
         ("sample", [f"S{row}" for row in range(N)], "identifiers"),
-        ("seen", np.datetime64("2024-01-01") + np.arange(N), "dates or times"),
+        ("seen", np.datetime64("2024-01-01") + np.arange(N).astype("m8[D]"), "dates or times"),
         ("seen", [f"{row % 28 + 1}.01.2024" for row in range(N)], "dates or times"),
         ("seen", [f"{row % 28 + 1} Jan 2024" for row in range(N)], "dates or times"),
         ("Start date", RANDOM.integers(45000, 45400, N), "dates or times"),
