@@ -2,15 +2,28 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 # A file's tests share compiled programs, so they stay in one worker.
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
+SPREAD := -q -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
+PYTEST := $(BIN)/pytest $(SPREAD)
+OLDEST := .venv-oldest
+OLDEST_JAX := 0.10.2
+CUDA := .venv-cuda
+TEST_TOOLS := pytest pytest-xdist hypothesis
 
-.PHONY: demo test test-all thorough test-gpu-compile quick check docs bench
+.PHONY: demo test test-vital test-oldest test-all thorough test-gpu-compile quick check docs bench
 
 demo: $(VENV)/.run
 	@$(BIN)/pkjax fit
 
 test: $(VENV)/.dev
-	$(PYTEST) --older-emitters -m "not thorough"
+	$(PYTEST) -m "not thorough"
+
+test-vital: $(VENV)/.dev
+	$(PYTEST) --dist load -m "vital and thorough"
+
+test-oldest: $(OLDEST)/.ready
+	$(OLDEST)/bin/pytest $(SPREAD) -m "not thorough" tests/kernels/test_kernel.py \
+		tests/kernels/test_collapsed.py tests/kernels/test_split_merge.py tests/gpu/test_on_a_cpu.py \
+		tests/run/test_checkpoint.py tests/run/test_programs.py tests/test_compiler_options.py
 
 test-all: $(VENV)/.dev
 	$(PYTEST)
@@ -18,12 +31,11 @@ test-all: $(VENV)/.dev
 thorough: $(VENV)/.dev
 	$(PYTEST) -m thorough
 
-# XLA's GPU compiler has a folder of its own, since JAX would otherwise load it at every start.
-test-gpu-compile: $(VENV)/.cuda
-	PYTHONPATH=$(VENV)/cuda JAX_PLATFORMS=cpu $(PYTEST) --dist load -m gpu_compile -k "$(ONLY)" tests/gpu
+test-gpu-compile: $(CUDA)/.ready
+	JAX_PLATFORMS=cpu $(CUDA)/bin/pytest $(SPREAD) --dist load -k "$(ONLY)" tests/gpu/test_compiling.py
 
 quick: $(VENV)/.dev
-	$(PYTEST) --older-emitters -m "not slow and not thorough"
+	$(PYTEST) -m "not slow and not thorough"
 
 check: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -44,10 +56,17 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable . >&2
 	@touch $@
 
-$(VENV)/.cuda: $(VENV)/.dev
-	rm -rf $(VENV)/cuda
-	$(BIN)/python -m pip install --quiet --target $(VENV)/cuda nvidia-cuda-nvcc-cu12 \
-		jax-cuda12-plugin==$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)")
+$(OLDEST)/.ready: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet --editable . jax==$(OLDEST_JAX) $(TEST_TOOLS)
+	@touch $@
+
+# XLA's GPU compiler may be a release behind JAX, so it has an environment of its own.
+$(CUDA)/.ready: pyproject.toml
+	$(PYTHON) -m venv $(CUDA)
+	$(CUDA)/bin/python -m pip install --quiet jax-cuda12-plugin nvidia-cuda-nvcc-cu12
+	$(CUDA)/bin/python -m pip install --quiet --editable . $(TEST_TOOLS) \
+		jax==$$($(CUDA)/bin/python -m pip show jax-cuda12-plugin | sed -n 's/^Version: //p')
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python

@@ -61,7 +61,14 @@ def test_outputs_may_differ_by_chance_and_by_no_more(printed, alike):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=short_name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.vital] * (page.name == "README.md"))
+        for page in filter(examples, PAGES)
+    ],
+    ids=short_name,
+)
 def test_a_page_runs_and_prints_what_it_shows(page, tmp_path):
     printed, names = run(page, tmp_path)
     for example, output in zip(examples(page), printed, strict=True):

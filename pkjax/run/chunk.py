@@ -310,8 +310,9 @@ def rates_of(info: Info, dtype: np.dtype) -> dict[str, Array]:
 def _not_finite(state: State) -> Bool[Array, ""]:
     """A vague base may put infinity in an empty slot, and a mass may round to zero."""
     bad = state.occupied & ~(state.log_masses < jnp.inf)
-    values = jnp.hstack([a.reshape(len(bad), -1) for a in jax.tree.leaves(state.params)])
-    found = (bad[:, None] | jnp.isnan(values) | (jnp.isinf(values) & state.occupied[:, None])).any()
+    values = (a.reshape(len(bad), -1) for a in jax.tree.leaves(state.params))
+    faults = (jnp.isnan(a) | (jnp.isinf(a) & state.occupied[:, None]) for a in values)
+    found = jnp.concatenate([bad, *map(jnp.ravel, faults)]).any()
     for value in jax.tree.leaves((state.log_surplus, state.latent, state.hyperparameters)):
         found |= ~(value < jnp.inf).all()
     return found

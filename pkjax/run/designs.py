@@ -83,7 +83,7 @@ def lay_out(annotation: Annotation, model: Mixture, x: np.ndarray, factory: Any)
     rows = np.repeat(np.arange(len(x)), copies)
     if known is not None:
         # A class whose rows all have no weight has no cluster, and needs no slot.
-        present, known = np.unique(np.append(-1, known[rows]), return_inverse=True)
+        present, known = np.unique(np.insert(known[rows], 0, -1), return_inverse=True)
         known = (known[1:] - 1).astype(np.int32) if len(present) > 1 else None
         if limit is not None and len(present) - 1 > limit:
             names = listed([repr(annotation.class_names[code]) for code in present[1:]])

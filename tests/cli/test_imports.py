@@ -7,7 +7,9 @@ import sys
 from pkjax.cli.imports import put_off_unused
 put_off_unused()
 import numpyro.distributions, scipy.special
-assert not {"scipy.linalg", "numpy.f2py.crackfortran", "numpy.testing._private"} & set(sys.modules)
+assert not {"scipy.sparse.linalg._isolve", "numpy.f2py.crackfortran", "numpy.testing._private"} & {
+    *sys.modules
+}
 
 import numpy as np, scipy.sparse
 from scipy.sparse.linalg import spsolve

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow
 
 BACKEND = (
     "import jax; from pkjax.cli.backend import start_backend\n"
-    "print(len(start_backend()), int(jax.jit(lambda x: x + 1)(1)))"
+    "start_backend(); print(jax.local_device_count(), int(jax.jit(lambda x: x + 1)(1)))"
 )
 
 
@@ -36,6 +36,16 @@ def test_the_galaxy_run_prints_its_findings_and_repeats_them_from_the_cache(pkja
     assert programs
     assert pkjax("fit").stdout == first.stdout
     assert sorted(cache.iterdir()) == programs
+
+
+@pytest.mark.vital
+@pytest.mark.thorough
+def test_a_tables_second_run_compiles_none_of_its_programs(pkjax, tmp_path):
+    table = pk.datasets.penguins().select_dtypes("float").to_csv(index=False)
+    settings = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    first, again = (pkjax("fit", "-", input=table, env=settings) for _ in range(2))
+    assert first.returncode == 0 and again.stdout == first.stdout
+    assert "kept_by_pkjax" in first.stderr and "kept_by_pkjax" not in again.stderr
 
 
 @pytest.mark.thorough

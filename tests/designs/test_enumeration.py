@@ -109,6 +109,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("sampler", "names", "prior"), CASES)
+@pytest.mark.vital
 def test_against_enumeration(sampler, names, prior, monkeypatch):
     if sampler == "blocked":  # with several blocks, of which the last overlaps
         monkeypatch.setattr(seating, "CPU_SCAN_CELLS", 0)
@@ -118,6 +119,7 @@ def test_against_enumeration(sampler, names, prior, monkeypatch):
 
 
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_a_split_that_forgets_the_surplus_is_caught(monkeypatch):
     right = weight_laws.PitmanYorWeights._log_split
 

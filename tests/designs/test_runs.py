@@ -53,6 +53,7 @@ def test_a_million_copies_give_the_closed_form_and_a_row_of_weight_zero_a_label(
 
 @pytest.mark.slow
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_a_checkpoint_resumes_exactly_and_knows_other_weights(tmp_path):
     heavy_rows(num_samples=80, checkpoint=tmp_path)
     resumed, unbroken = (
@@ -75,6 +76,7 @@ def test_growing_slots_lose_no_copy():
 
 @pytest.mark.slow
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_two_devices_make_the_draws_of_one():
     root = Path(__file__).parents[2]
     printed = subprocess.check_output([sys.executable, "-c", ON_TWO_DEVICES], cwd=root)

@@ -14,8 +14,8 @@ def three_groups(n):
     return np.random.default_rng(0).normal(10 * groups[:, None], size=(n, 2)), groups
 
 
-def long_plan():
-    x = three_groups(5000)[0]
+def long_plan(x=None):
+    x = three_groups(5000)[0] if x is None else x
     model = pk.Mixture(pk.FiniteMixture(), pk.MultivariateNormal.from_data(x, learn=True))
     return make_plan(model, x, num_chains=2)
 
@@ -30,3 +30,18 @@ def test_the_pilot_starts_each_chain_at_the_planted_groups():
     started = pilot.after_pilot(long_plan(), effort.PILOT_ROWS, 30, progress=False)
     for labels in started.init:
         assert adjusted_rand_score(three_groups(5000)[1], labels) > 0.95
+
+
+@pytest.mark.slow
+def test_a_group_too_rare_for_the_pilots_rows_is_found_and_the_tails_are_not():
+    x, groups = three_groups(100_000)
+    plan = long_plan(x)
+    rare = np.setdiff1d(np.arange(0, len(x), 3), pilot._some_rows(plan, effort.PILOT_ROWS))[:30]
+    x[rare], groups[rare] = x[rare] + [10, -5], 3
+    for labels in pilot.after_pilot(long_plan(x), effort.PILOT_ROWS, 30, progress=False).init:
+        assert (
+            (labels == labels[rare[0]]).sum()
+            == len(rare)
+            == (labels[rare] == labels[rare[0]]).sum()
+        )
+        assert adjusted_rand_score(groups, labels) > 0.99

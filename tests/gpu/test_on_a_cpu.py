@@ -136,6 +136,7 @@ def test_the_commands_enumeration_is_the_tests_own():
 
 
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_the_commands_check_passes_a_true_sampler_and_fails_a_biased_one():
     def biased(model, capacity):
         prior = pk.PitmanYor(exactness.SIGMA, 1.1 * exactness.THETA)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import pkjax as pk
+from pkjax._compiler_options import loops_may_be_marked
 from pkjax.kernels import allocation, moves
 from pkjax.kernels.allocation import Allocate
 from pkjax.kernels.collapsed import seat_collapsed
@@ -55,6 +56,7 @@ def test_every_family_and_prior_matches_enumeration_with_either_move(name):
 
 @pytest.mark.slow
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_a_split_that_forgets_the_chance_of_its_own_dealing_fails(monkeypatch):
     monkeypatch.setattr(allocation.jax.nn, "softplus", jnp.zeros_like)
     run, truth = prepared("Poisson", (Allocate(3),))
@@ -87,6 +89,7 @@ def test_giving_up_early_on_a_hopeless_merge_changes_no_outcome(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_a_row_that_counts_itself_fails(monkeypatch):
     usual = pk.Normal.log_predictive
     monkeypatch.setattr(pk.Normal, "log_predictive", lambda *a: usual(*a[:3], a[3] & False))
@@ -132,7 +135,7 @@ def test_a_plain_loop_is_one_function_and_one_that_calls_a_library_is_left_alone
     ]
     for change, wanted, marked in cases:
         lowered = jax.jit(jax.vmap(partial(loop, change))).lower(x)
-        assert ("xla_cpu_small_call" in lowered.as_text()) == marked
+        assert ("xla_cpu_small_call" in lowered.as_text()) == (marked and loops_may_be_marked())
         np.testing.assert_array_equal(lowered.compile()(x), wanted)
 
 

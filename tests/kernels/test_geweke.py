@@ -86,6 +86,7 @@ def test_the_sampler_keeps_the_joint_law(name):
     assert_joint(SAMPLERS[name](MODEL, ROWS))
 
 
+@pytest.mark.vital
 def test_a_sampler_of_a_nearby_prior_is_caught():
     nearby = pk.Mixture(pk.NormalizedGeneralizedGamma(0.25, 7.5), COMPONENT)
     with pytest.raises(AssertionError, match="biased"):

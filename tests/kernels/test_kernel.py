@@ -32,6 +32,7 @@ def own_chains(kernel, x, chains, sweeps):
 
 
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_it_is_exact_under_jit_vmap_and_scan():
     states, info = own_chains(pk.kernels.hybrid(MODEL, capacity=9), POINTS, 128, 700)
     assert_partitions(states.labels[:, 100:], *truth())
@@ -58,6 +59,7 @@ def test_the_blocked_sweep_is_exact(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_a_planted_bug_is_caught(monkeypatch):
     """Sharing a new cluster's weight among one slot too many."""
     right = seating.empty_rule

@@ -99,6 +99,7 @@ def test_missing_and_rated_cells_in_correlated_columns(sampler, other):
 
 
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_cells_that_are_never_moved_fail(monkeypatch):
     monkeypatch.setattr(joint_cells, "move_within", lambda uniforms, x, *_: x)
     with pytest.raises(AssertionError, match="biased"):

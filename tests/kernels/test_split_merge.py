@@ -60,6 +60,7 @@ def test_every_family_matches_enumeration_with_either_move_and_with_both(name):
 
 @pytest.mark.slow
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_a_ratio_without_the_choice_of_partner_fails(monkeypatch):
     monkeypatch.setattr(split_merge, "_log_chance_of_partner", lambda pair, log_appeal: 0.0)
     labels = chains(pk.Mixture(PRIOR, PLAIN.component), PLAIN.x, (SplitMerge(2),))(True)

@@ -124,6 +124,7 @@ def test_every_other_sampler(sampler):
 
 
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_slants_on_the_wrong_pairs_fail(monkeypatch):
     usual = multivariate_normal.correlations
     monkeypatch.setattr(multivariate_normal, "correlations", lambda a, d: usual(a[::-1], d))
@@ -132,6 +133,7 @@ def test_slants_on_the_wrong_pairs_fail(monkeypatch):
 
 
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_a_walk_without_its_jacobian_fails(monkeypatch):
     usual = hyperparameters.from_line
 

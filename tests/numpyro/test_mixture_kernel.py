@@ -113,6 +113,7 @@ assert np.allclose(np.sort(loc).mean((0, 1)), [-5, 5], atol=0.5)
 
 @pytest.mark.slow
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_parallel_chains():
     settings = {"JAX_NUM_CPU_DEVICES": "2"}
     command = [sys.executable, "-c", PARALLEL]

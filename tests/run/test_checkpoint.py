@@ -62,6 +62,7 @@ def press_ctrl_c(monkeypatch, after_sweeps):
 @pytest.mark.slow
 @pytest.mark.parametrize("budget", [2**30, 300_000])
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_a_run_is_extended_through_growth_and_thinning(folder, budget):
     for num_samples in (3, 37, 250, 600, 600):
         options = {"num_samples": num_samples, "memory_budget": budget}
@@ -199,6 +200,7 @@ def test_the_real_sampler_resumes_exactly(folder, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_kills_at_random_moments_lose_nothing(folder, spawn):
     moments = random.Random(0)
     for _ in range(3):
@@ -230,6 +232,7 @@ def test_a_kill_in_the_middle_of_a_write_loses_nothing(folder, spawn, draft):
 
 @pytest.mark.slow
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_a_failed_write_keeps_the_last_checkpoint(folder, spawn):
     run_toy(GROWER, checkpoint=folder)
     before = contents(folder)
@@ -242,6 +245,7 @@ def test_a_failed_write_keeps_the_last_checkpoint(folder, spawn):
 
 @pytest.mark.slow
 @pytest.mark.thorough
+@pytest.mark.vital
 def test_a_second_run_is_refused_and_ctrl_c_keeps_the_first(folder, spawn):
     child = spawn(checkpoint=folder, **ENDLESS)
     child.until(lambda: saved(folder) > 0)

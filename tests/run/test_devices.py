@@ -9,7 +9,7 @@ from pkjax.run.archive import read_archive
 from tests.exactness import run
 from tests.run.toy import GROWER, assert_same_draws, run_toy
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.vital]
 
 SHARDED_HYBRID = """
 import json, re, jax, numpy as np

@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 import pytest
 
 import pkjax as pk
+from pkjax._compiler_options import loops_may_be_marked
 from pkjax.kernels import seating
 from pkjax.run import chains
 from pkjax.run.padding import (
@@ -169,6 +170,7 @@ def test_short_data_that_outgrow_their_slots_skip_the_next_few(
     assert plan.grown(plan.capacity, needed) == wanted
 
 
+@pytest.mark.skipif(not loops_may_be_marked(), reason="this jaxlib picks such loops by itself")
 @pytest.mark.parametrize(("rows", "wide"), [(96, False), (512, False), (96, True)])
 def test_the_scan_of_many_chains_is_one_function_at_any_length_that_it_takes(rows, wide):
     kernel = pk.kernels.hybrid(

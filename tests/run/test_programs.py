@@ -93,6 +93,12 @@ def test_the_folder_is_bounded_and_keeps_what_was_used_last(folder, monkeypatch)
     assert len(list(folder.iterdir())) == 1 and not first.exists()
 
 
+@pytest.mark.parametrize(("function", "kept"), [(jax.lax.lgamma, 1), (jnp.linalg.cholesky, 0)])
+def test_only_a_library_that_must_be_set_up_keeps_a_program_off_the_disk(folder, function, kept):
+    programs.compiled(jax.jit(lambda x, mesh: function(x)), (jnp.eye(2),), {"mesh": None}, {})
+    assert len(list(folder.glob("*"))) == kept
+
+
 def test_what_tracing_found_is_remembered_by_shape(folder):
     def length(x):
         TRACES.append(x.shape)

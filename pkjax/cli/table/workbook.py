@@ -81,12 +81,12 @@ def _first_table(book: Any) -> Any:
         raise ValueError("The input is a workbook with no sheets.")
     for about in book.sheets_metadata:
         if about.visible == SheetVisibleEnum.Visible:
-            sheet = book.get_sheet_by_name(about.name)
+            sheet = book.get_sheet_by_name(about.name, load_merged_cells=False)
             rows = [row for _, row in islice(_filled_rows(sheet), _COVER_ROWS + 1)]
             numeric = sum(any(isinstance(cell, int | float) for cell in row) for row in rows)
             if numeric > 1 or len(rows) > _COVER_ROWS:
                 return sheet
-    return book.get_sheet_by_index(0)
+    return book.get_sheet_by_index(0, load_merged_cells=False)
 
 
 def _named_sheet(book: Any, wanted: str) -> Any:
@@ -96,7 +96,7 @@ def _named_sheet(book: Any, wanted: str) -> Any:
     if wanted.casefold() not in choices:
         known = listed([quoted(name) for name in names])
         raise ValueError(f"--sheet {quoted(wanted)} is not in the workbook, which has {known}.")
-    return book.get_sheet_by_name(choices[wanted.casefold()])
+    return book.get_sheet_by_name(choices[wanted.casefold()], load_merged_cells=False)
 
 
 def _as_text(cell: object) -> str:
