@@ -74,3 +74,4 @@ nav:
   - Development:
       - extending.md
       - contributing.md
+      - changelog.md

@@ -1,4 +1,4 @@
-"""Sequential steps and bytes of one sweep, in an accelerator's program without Pallas.
+"""Sequential steps and bytes of one sweep, in an accelerator's program.
 
     python -m benchmarks.steps [--samplers hybrid marginal] [--rows 82 100000] [--loops]
 

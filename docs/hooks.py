@@ -17,9 +17,11 @@ from docs.surface import members, public_objects, signature
 
 ROOT = Path(__file__).parents[1]
 # Files that live outside docs/, with the page that each becomes.
-OUTSIDE = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"} | {
-    f"examples/{path.name}": f"examples/{path.stem}.md" for path in ROOT.glob("examples/*.py")
-}
+OUTSIDE = {
+    "README.md": "index.md",
+    "CONTRIBUTING.md": "contributing.md",
+    "CHANGELOG.md": "changelog.md",
+} | {f"examples/{path.name}": f"examples/{path.stem}.md" for path in ROOT.glob("examples/*.py")}
 SECTION = re.compile(r"<!-- reference: (.*) -->")
 STYLE = """
 .wy-nav-content { max-width: 60em; }

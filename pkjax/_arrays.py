@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial, reduce
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -21,9 +21,6 @@ Tree = TypeVar("Tree")
 EXACT = lax.Precision.HIGHEST
 # From this many terms on, a CPU's compiler hands a reduction to a library.
 LONG_REDUCTION = 4096
-# Up to here a sum may be written out term by term, which lets it fuse with its neighbours.
-LONGEST_WRITTEN_OUT = 96
-_MOST_TURNS_UNROLLED = 32
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
@@ -84,60 +81,6 @@ def unfused(compute: Callable[[], Tree]) -> Tree:
     if chosen_shape() == "cpu":  # which traces less
         return in_a_branch()
     return lax.platform_dependent(cpu=in_a_branch, default=compute)
-
-
-def short_scan(step: Callable, start: Any, each: Any, reverse: bool = False) -> tuple[Any, Any]:
-    """`lax.scan` over a few turns. An accelerator unrolls them, so that they share launches."""
-
-    def unrolled(carry: Any, each: Any) -> tuple[Any, Any]:
-        order, made = slice(None, None, -1 if reverse else 1), []
-        for turn in range(len(each))[order]:
-            carry, one = step(carry, each[turn])
-            made.append(one)
-        return carry, jax.tree.map(lambda *ones: jnp.stack(ones), *made[order])
-
-    looped = partial(lax.scan, step, start, each, reverse=reverse)
-    is_short = len(each) <= _MOST_TURNS_UNROLLED
-    return by_platform(cpu=looped, default=partial(unrolled, start, each)) if is_short else looped()
-
-
-def short_sum(terms: Array, axis: int) -> Array:
-    """`sum`. An accelerator writes a short one out, as a reduction would be a launch of its own."""
-
-    def written_out() -> Array:
-        return reduce(lax.add, jnp.unstack(terms, axis=axis))
-
-    usual = partial(terms.sum, axis, terms.dtype)
-    is_short = 0 < terms.shape[axis] <= LONGEST_WRITTEN_OUT
-    return by_platform(cpu=usual, default=written_out) if is_short else usual()
-
-
-def short_map(function: Callable[..., Array], *arrays: Any) -> Array:
-    """A function of each entry. An accelerator writes out a short first axis, to fuse it."""
-
-    def written_out() -> Array:
-        return jnp.stack([*map(function, *map(jnp.unstack, arrays))])
-
-    usual = partial(function, *arrays)
-    is_short = len(arrays[0]) <= LONGEST_WRITTEN_OUT
-    return by_platform(cpu=usual, default=written_out) if is_short else usual()
-
-
-def put(table: Tree, slots: Int[Array, " few"], entries: Tree) -> Tree:
-    """`table.at[slots].set(entries)` for each leaf. On an accelerator a scatter would not fuse."""
-
-    def by_scatter(old: Array, new: Array) -> Array:
-        return old.at[slots].set(new)
-
-    def by_comparison(old: Array, new: Array) -> Array:
-        for turn in range(len(slots)):
-            old = select(
-                jnp.arange(len(old), dtype=slots.dtype) == slots[turn], new[turn, None], old
-            )
-        return old
-
-    ways = (partial(jax.tree.map, way) for way in (by_scatter, by_comparison))
-    return by_platform(table, entries, cpu=next(ways), default=next(ways))
 
 
 def entrywise(function: Callable[..., Array], *arrays: Array) -> Array:

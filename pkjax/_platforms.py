@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import jax
@@ -54,7 +55,13 @@ def by_platform(*operands: Any, cpu: Callable, default: Callable) -> Any:
     """`lax.platform_dependent`, which traces only one branch once a shape is chosen."""
     if shape := chosen_shape():
         return (cpu if shape == "cpu" else default)(*operands)
-    return lax.platform_dependent(*operands, cpu=cpu, default=default)
+
+    def shaped(shape: str, function: Callable, *operands: Any) -> Any:
+        with _chosen(shape):  # so that a choice within it does not trace both again
+            return function(*operands)
+
+    on_a_cpu, elsewhere = partial(shaped, "cpu", cpu), partial(shaped, "plain", default)
+    return lax.platform_dependent(*operands, cpu=on_a_cpu, default=elsewhere)
 
 
 def _checked(name: str, shape: str | None) -> str | None:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import EXACT, join, short_sum
+from pkjax._arrays import EXACT, join
 from pkjax._checks import POSITIVE, REAL, Range
 from pkjax._platforms import by_platform
 from pkjax._unknowns import (
@@ -24,6 +24,7 @@ from pkjax._unknowns import (
     shape_of,
     typical,
 )
+from pkjax._unrolling import short_sum
 from pkjax.components import joint_cells, learning
 from pkjax.components.base import HostParams, Params, Rows
 from pkjax.components.cells import LatentCells, latent_columns, rounding_variance
@@ -262,11 +263,9 @@ class MultivariateNormal(LatentCells):
         def summed(z: Float[Array, "slots d rows"]) -> Array:
             # Summed first, the logs would round alike in every row, and the errors would add up.
             cells = jnp.log(_diagonal(whitener))[..., None] - z * z / 2
-            return (
-                cells.sum(1)
-                if d > UNROLLED_COLUMNS
-                else reduce(jnp.add, [cells[:, i] for i in range(d)])
-            )
+            if d > UNROLLED_COLUMNS:
+                return cells.sum(1)
+            return reduce(jnp.add, (cells[:, i] for i in range(d)))
 
         def on_an_accelerator() -> Array:
             if d > UNROLLED_COLUMNS:  # XLA can find no tile for a product fused with the rest

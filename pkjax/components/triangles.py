@@ -16,8 +16,8 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from pkjax._arrays import short_scan
 from pkjax._platforms import by_platform
+from pkjax._unrolling import short_scan
 
 Matrices = Float[Array, "slots d d"]
 

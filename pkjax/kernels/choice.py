@@ -73,13 +73,10 @@ def choose(
     is_few, is_one_row = len(log_p) <= UNROLLED_SLOTS, old.size == 1
     if gaps and is_few and n <= HALF_TURN_ROWS and log_p.dtype == jnp.float32:
         return by(with_gaps, unfused)
-    if is_few and not is_one_row:
-        return by(in_registers)
     if is_few:
-        return by(written_out)
-    return by_platform(
-        cpu=partial(by, partial(summed, by_a_loop=is_one_row)), default=partial(by, summed)
-    )
+        return by(written_out if is_one_row else in_registers)
+    on_a_cpu = partial(summed, by_a_loop=is_one_row)
+    return by_platform(cpu=partial(by, on_a_cpu), default=partial(by, summed))
 
 
 def _landing(total: Array, start: Array, own: Array | float, u: Array, n: int) -> Array:

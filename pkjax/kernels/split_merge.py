@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from pkjax._arrays import accelerator_rows, in_blocks, join, put, select, unfused
+from pkjax._arrays import accelerator_rows, in_blocks, join, select, unfused
 from pkjax._checks import as_count
 from pkjax._platforms import by_platform
+from pkjax._unrolling import put
 from pkjax.components.base import Component, Params, Rows, slots_first
 from pkjax.components.conjugate import Conjugate
 from pkjax.kernels.batching import chain_by_chain

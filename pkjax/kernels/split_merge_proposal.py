@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
-from pkjax._arrays import join, select, short_scan, unfused
+from pkjax._arrays import join, select, unfused
+from pkjax._unrolling import short_scan
 from pkjax.components.base import Params, Rows
 from pkjax.components.conjugate import Conjugate
 from pkjax.components.groups import Groups

@@ -13,9 +13,10 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from pkjax._arrays import short_map, unfused
+from pkjax._arrays import unfused
 from pkjax._forks import refuse_if_forked
 from pkjax._platforms import by_platform
+from pkjax._unrolling import short_map
 from pkjax.random.numerics import horner, normal_quantile
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -88,9 +89,8 @@ def split(key: PRNGKeyArray, num: int = 2) -> PRNGKeyArray:
     """New keys, whose variates are independent of each other's and of this one's."""
     if not 0 < num <= _MOST_TAGS:
         return _to_keys(_hashed(_words(key, 0, (num,))), key)
-    return _to_keys(
-        short_map(partial(jnp.add, _stirred(key)), np.stack([*map(_tag, range(num))])), key
-    )
+    tags = np.stack([*map(_tag, range(num))])
+    return _to_keys(short_map(partial(jnp.add, _stirred(key)), tags), key)
 
 
 def fold_in(key: PRNGKeyArray, data: Array | int) -> PRNGKeyArray:
@@ -180,18 +180,18 @@ def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*batch"]) -> Float[Array, 
     d = jnp.where(valid, jnp.where(small, shape + 1, shape), 1) - 1 / 3
     spread, power = lax.rsqrt(d) / 3, jnp.where(small, 1 / shape, 0)
 
-    def try_each(stream: Array) -> Array:
+    def try_each(stream: Array) -> tuple[Array, Array]:
         first, second = _words(key, stream, d.shape)
         t = spread * _to_normal(first, d.dtype)
         log_root = jnp.log1p(t)
         slack = log_excess(t, log_root, d) - jnp.log(_to_uniform(second, d.dtype))
         # Given success the slack is exponential, which is what a shape below one needs.
-        return jnp.where(slack > 0, 3 * log_root - slack * power, jnp.nan)
+        return slack > 0, 3 * log_root - slack * power
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         stream, found = carry
         # A kernel that writes where it reads takes one entry at a time on a CPU.
-        fresh = unfused(partial(try_each, stream))
+        fresh = unfused(lambda: jnp.where(*try_each(stream), jnp.nan))
         return stream + 1, jnp.where(jnp.isnan(found), fresh, found)
 
     def in_turn() -> Array:
@@ -200,10 +200,12 @@ def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*batch"]) -> Float[Array, 
 
     def at_once() -> Array:
         # The first success is found in one reduction, and made again, so that no try is stored.
-        def if_good(stream: Array) -> Array:
-            return jnp.where(jnp.isnan(try_each(stream)), _GAMMA_TRIES, stream)
-
-        return try_each(jax.vmap(if_good)(lax.iota(jnp.int32, _GAMMA_TRIES) + 1).min(0))
+        # It is not tested again, as another kernel may round otherwise.
+        streams = lax.iota(jnp.int32, _GAMMA_TRIES) + 1
+        first = jax.vmap(lambda own: jnp.where(try_each(own)[0], own, _GAMMA_TRIES + 1))(
+            streams
+        ).min(0)
+        return jnp.where(first <= _GAMMA_TRIES, try_each(first)[1], jnp.nan)
 
     found = by_platform(cpu=in_turn, default=at_once)
     return jnp.where(valid, jnp.log(d) + found, jnp.nan)

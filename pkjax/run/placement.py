@@ -80,7 +80,7 @@ class Placement:
         """Set the devices to work. The result gives the program's, once the host wants it."""
         if self.lanes > 1:
             return start_lanes(program, arguments, self.lanes)
-        if self.on_cpu:
+        if self.shape == "cpu":
             made = program(*arguments)
             return lambda: made
         # A GPU's loops are driven by the thread that calls them.

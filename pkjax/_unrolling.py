@@ -1,0 +1,69 @@
+"""Short loops, sums and scatters, which an accelerator writes out so that they share launches."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from pkjax._arrays import Tree, select
+from pkjax._platforms import by_platform
+
+_MOST_TERMS = 96
+_MOST_TURNS = 32
+
+
+def short_scan(step: Callable, start: Any, each: Any, reverse: bool = False) -> tuple[Any, Any]:
+    """`lax.scan` over the entries of one array."""
+
+    def unrolled(carry: Any, each: Any) -> tuple[Any, Any]:
+        order, made = slice(None, None, -1 if reverse else 1), []
+        for turn in range(len(each))[order]:
+            carry, one = step(carry, each[turn])
+            made.append(one)
+        return carry, jax.tree.map(lambda *ones: jnp.stack(ones), *made[order])
+
+    looped = partial(lax.scan, step, start, each, reverse=reverse)
+    is_short = len(each) <= _MOST_TURNS
+    return by_platform(cpu=looped, default=partial(unrolled, start, each)) if is_short else looped()
+
+
+def short_sum(terms: Array, axis: int) -> Array:
+    """`terms.sum(axis)`."""
+
+    def written_out() -> Array:
+        return reduce(lax.add, jnp.unstack(terms, axis=axis))
+
+    usual = partial(terms.sum, axis, terms.dtype)
+    is_short = 0 < terms.shape[axis] <= _MOST_TERMS
+    return by_platform(cpu=usual, default=written_out) if is_short else usual()
+
+
+def short_map(function: Callable[..., Array], *arrays: Any) -> Array:
+    """`function(*arrays)`, where it treats each entry of the first axis by itself."""
+
+    def written_out() -> Array:
+        return jnp.stack([*map(function, *map(jnp.unstack, arrays))])
+
+    usual = partial(function, *arrays)
+    is_short = len(arrays[0]) <= _MOST_TERMS
+    return by_platform(cpu=usual, default=written_out) if is_short else usual()
+
+
+def put(table: Tree, slots: Int[Array, " few"], entries: Tree) -> Tree:
+    """`table.at[slots].set(entries)` for each leaf."""
+
+    places = jnp.arange(len(jax.tree.leaves(table)[0]), dtype=slots.dtype)
+
+    def by_scatter() -> Tree:
+        return jax.tree.map(lambda old, new: old.at[slots].set(new), table, entries)
+
+    def by_comparison(old: Array, new: Array) -> Array:
+        for turn in range(len(slots)):
+            old = select(places == slots[turn], new[turn, None], old)
+        return old
+
+    return by_platform(cpu=by_scatter, default=partial(jax.tree.map, by_comparison, table, entries))
