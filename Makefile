@@ -9,7 +9,8 @@ OLDEST_JAX := 0.10.2
 CUDA := .venv-cuda
 TEST_TOOLS := pytest pytest-xdist hypothesis
 
-.PHONY: demo test test-vital test-oldest test-all thorough test-gpu-compile quick check docs bench
+.PHONY: demo test test-vital test-oldest test-all thorough test-gpu-compile quick check docs
+.PHONY: bench bench-card
 
 demo: $(VENV)/.run
 	@$(BIN)/pkjax fit
@@ -48,6 +49,10 @@ docs: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks.galaxy
+
+# With the machine's own Python, which has the JAX that suits its card.
+bench-card:
+	$(PYTHON) -m benchmarks.card
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
