@@ -134,7 +134,8 @@ def test_a_plain_loop_is_one_function_and_one_that_calls_a_library_is_left_alone
         (lambda x: 0 * x + x.max(), np.ones_like(x) * x[:, :1], False),
     ]
     for change, wanted, marked in cases:
-        lowered = jax.jit(jax.vmap(partial(loop, change))).lower(x)
+        with pk.kernels.shaped_for("cpu"):
+            lowered = jax.jit(jax.vmap(partial(loop, change))).lower(x)
         assert ("xla_cpu_small_call" in lowered.as_text()) == (marked and loops_may_be_marked())
         np.testing.assert_array_equal(lowered.compile()(x), wanted)
 
