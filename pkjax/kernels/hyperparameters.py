@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pkjax._arrays import in_blocks
+from pkjax._platforms import by_platform
 from pkjax._unknowns import Distribution, from_line, stride, to_line
 from pkjax.components.base import Component, Params, Rows
 from pkjax.components.conjugate import Conjugate
@@ -95,22 +96,32 @@ def _update_family(
             return bound.log_posterior(near, statistics)
         return bound.log_evidence(statistics, near)
 
-    # Most slots are empty. So the occupied ones go first, in blocks.
-    order = jnp.argsort(~state.occupied, stable=True)
-    held = jax.tree.map(lambda a: in_blocks(a[order], _BLOCK), (statistics, near))
-    counted = in_blocks(state.occupied[order], _BLOCK, "constant")
-
-    def log_evidence(values: Values) -> Scalar:
-        def add(block: Array, total: Scalar) -> Scalar:
-            at = partial(lax.dynamic_index_in_dim, index=block, keepdims=False)
-            terms = log_terms(family.bind(values), *jax.tree.map(at, held))
-            return total + jnp.where(at(counted), terms, 0).sum()
-
-        return lax.fori_loop(0, counted[:, 0].sum(), add, jnp.zeros((), x.dtype))
-
     line = Line(family.hyperpriors, now, prefix)
     steps = _some_steps(key, line.strides() / jnp.sqrt(state.num_clusters.astype(x.dtype)))
-    points, lost = one_kernel(partial(take_steps, line.density(log_evidence), line.points, steps))
+
+    def in_blocks_of_slots() -> tuple[Points, Exhausted]:
+        # Most slots are empty. So the occupied ones go first, and the rest are passed over.
+        order = jnp.argsort(~state.occupied, stable=True)
+        held = jax.tree.map(lambda a: in_blocks(a[order], _BLOCK), (statistics, near))
+        counted = in_blocks(state.occupied[order], _BLOCK, "constant")
+
+        def log_evidence(values: Values) -> Scalar:
+            def add(block: Array, total: Scalar) -> Scalar:
+                at = partial(lax.dynamic_index_in_dim, index=block, keepdims=False)
+                terms = log_terms(family.bind(values), *jax.tree.map(at, held))
+                return total + jnp.where(at(counted), terms, 0).sum()
+
+            return lax.fori_loop(0, counted[:, 0].sum(), add, jnp.zeros((), x.dtype))
+
+        return one_kernel(partial(take_steps, line.density(log_evidence), line.points, steps))
+
+    def all_slots_at_once() -> tuple[Points, Exhausted]:
+        def log_evidence(values: Values) -> Scalar:
+            return log_terms(family.bind(values), statistics, near).sum(where=state.occupied)
+
+        return take_steps(line.density(log_evidence), line.points, steps)
+
+    points, lost = by_platform(cpu=in_blocks_of_slots, default=all_slots_at_once)
     return line.settle(state, points), lost
 
 

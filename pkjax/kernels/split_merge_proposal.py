@@ -6,6 +6,7 @@ seldom make a split that lasts, but they make two copies of one cluster a likely
 the reverse move merge them.
 """
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -138,7 +139,7 @@ def log_base_over_proposal(component: Conjugate, proposal: Proposal, trio: Trio,
     z = (logit - proposal.centres[guess]) / proposal.scales[guess]
     of_logit = jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z) - jnp.log(proposal.scales[guess])
     ways = np.log(_CHANCES[guess]).astype(x.dtype) + of_logit + of_first + of_second
-    of_pair = jax.nn.logsumexp(jnp.where(jnp.isnan(ways), -jnp.inf, ways))
+    of_pair = reduce(jnp.logaddexp, jnp.where(jnp.isnan(ways), -jnp.inf, ways))  # in one launch
     return base[0] + base[1] - of_pair - (base[2] - of_merged[0])
 
 

@@ -22,7 +22,7 @@ from pkjax.random.numerics import horner, normal_quantile
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _STIR = np.uint32(0x7FEB352D)
 _MOST_TAGS = 16
-_GAMMA_TRIES = 16  # all fail with a chance under 1e-21
+_GAMMA_TRIES = 16  # all fail with a chance under 1e-21, and the last then stands
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
@@ -202,10 +202,8 @@ def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*batch"]) -> Float[Array, 
         # The first success is found in one reduction, and made again, so that no try is stored.
         # It is not tested again, as another kernel may round otherwise.
         streams = lax.iota(jnp.int32, _GAMMA_TRIES) + 1
-        first = jax.vmap(lambda own: jnp.where(try_each(own)[0], own, _GAMMA_TRIES + 1))(
-            streams
-        ).min(0)
-        return jnp.where(first <= _GAMMA_TRIES, try_each(first)[1], jnp.nan)
+        first = jax.vmap(lambda own: jnp.where(try_each(own)[0], own, _GAMMA_TRIES))(streams)
+        return try_each(first.min(0))[1]
 
     found = by_platform(cpu=in_turn, default=at_once)
     return jnp.where(valid, jnp.log(d) + found, jnp.nan)
