@@ -286,7 +286,7 @@ def test_a_far_cell_is_named_and_its_gap_is_never_loaded(make, line, most_rows, 
     np.testing.assert_array_equal(table.columns[0].values(), FRAME.depth)
     assert table.lines.tolist() == [2, 3, 4, 5, 6, 7]
     assert f"line {line} below the table" in table.notes[0]
-    assert books[0].get_sheet_by_index(0).height <= most_rows
+    assert books[0].get_sheet_by_index(0, load_merged_cells=False).height <= most_rows
 
 
 def test_a_row_repeated_past_the_limit_is_refused_before_it_is_loaded():
