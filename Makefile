@@ -7,7 +7,7 @@ PYTEST := $(BIN)/pytest $(SPREAD)
 OLDEST := .venv-oldest
 OLDEST_JAX := 0.10.2
 CUDA := .venv-cuda
-TEST_TOOLS := pytest pytest-xdist hypothesis
+TEST_TOOLS := pytest pytest-xdist hypothesis scikit-learn
 
 .PHONY: demo test test-vital test-oldest test-all thorough test-gpu-compile quick check docs
 .PHONY: bench bench-card
