@@ -37,7 +37,9 @@ class Case(NamedTuple):
         centres = random.normal(0, 4, (10, self.columns))
         x = centres[random.integers(10, size=self.rows)]
         x += random.normal(size=x.shape)
-        return Mixture(DirichletProcess(1.0), MultivariateNormal.from_data(x)), x  # type: ignore[arg-type]
+        df = self.columns + 3.0
+        family = MultivariateNormal(np.zeros(self.columns), 1 / 16, df, df * np.eye(self.columns))  # type: ignore[arg-type]
+        return Mixture(DirichletProcess(1.0), family), x  # type: ignore[arg-type]
 
 
 def usual_chains(on_cpu: bool) -> tuple[int, ...]:

@@ -25,7 +25,7 @@ KAPPA, DF, SCALE = 0.2, 4.0, 1.5  # of a normal-inverse-Wishart base, centred on
 FALSE_ALARM = 1e-4  # the chance that a correct sampler fails its check
 # Samplers, each with its number of columns. Between them they make every kind of seating.
 USUAL = (("hybrid", 1), (partial(hybrid, split_merge=1), 2), ("marginal", 1), ("collapsed", 2))
-_LINE = "{:<13} {:<19} {:>13} {:>19} {:>6}  {}"
+_LINE = "{:<21} {:<19} {:>13} {:>19} {:>6}  {}"
 HEADING = f"Against all partitions of {len(POINTS)} points:\n" + _LINE.format(
     "sampler", "family", "largest error", "in standard errors", "limit", "verdict"
 )
