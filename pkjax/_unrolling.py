@@ -53,6 +53,23 @@ def short_map(function: Callable[..., Array], *arrays: Any) -> Array:
     return by_platform(cpu=usual, default=written_out) if is_short else usual()
 
 
+def cumsum(terms: Array, axis: int = 0, dtype: Any = None) -> Array:
+    """`jnp.cumsum`, which XLA 0.12 fails to compile for a GPU at some lengths."""
+    terms = jnp.moveaxis(jnp.asarray(terms, dtype), axis, 0)
+    usual = partial(jnp.cumsum, terms, 0, dtype)
+    sums = by_platform(
+        cpu=usual, default=lambda: running_sum(terms.astype(jax.eval_shape(usual).dtype))
+    )
+    return jnp.moveaxis(sums, 0, axis)
+
+
+def running_sum(terms: Array) -> Array:
+    """The sums so far along the first axis, by doubling, which also suits `one_kernel`."""
+    for power in range((len(terms) - 1).bit_length()):
+        terms += jnp.pad(terms[: -(2**power)], [(2**power, 0)] + [(0, 0)] * (terms.ndim - 1))
+    return terms
+
+
 def put(table: Tree, slots: Int[Array, " few"], entries: Tree) -> Tree:
     """`table.at[slots].set(entries)` for each leaf."""
 

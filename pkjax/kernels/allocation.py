@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from pkjax._arrays import entry, join, select
 from pkjax._checks import as_count
 from pkjax._platforms import by_platform
+from pkjax._unrolling import cumsum
 from pkjax.components.base import Rows
 from pkjax.components.conjugate import Conjugate
 from pkjax.components.groups import Groups
@@ -171,7 +172,7 @@ def _attempt(
     in_second, accepted = by_platform(cpu=hopeless_first, default=partial(weigh, True))
 
     # A split's new slot is any empty one, which cancels the labelled slots' factor.
-    empties = jnp.cumsum(counts == 0, dtype=logits.dtype)
+    empties = cumsum(counts == 0, dtype=logits.dtype)
     spare = jnp.argmax((counts == 0) & (empties >= plan.slot_pick * empties[-1])).astype(jnp.int32)
     accepted &= ~(splitting & (empties[-1] == 0))
     if dealer.known is not None:

@@ -7,6 +7,7 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from pkjax._unrolling import cumsum
 from pkjax.priors.base import Scalar
 from pkjax.priors.measures import Measure
 from pkjax.random.basic import fold_in, uniform
@@ -62,7 +63,7 @@ class LargestFirst(NamedTuple):
     def next(self, key: PRNGKeyArray, position: tuple[Array, Scalar], log_level: Scalar) -> Batch:
         count, drift = position
         waits, tests = jnp.log(uniform(key, (2, BATCH), drift.dtype))
-        arrivals = drift - jnp.cumsum(waits)
+        arrivals = drift - cumsum(waits)
         tail = (count.astype(drift.dtype) + arrivals) / self._rate
         large = tail < 1 / jnp.e
         small = -jnp.log1p(self._power * (tail - 1 / jnp.e)) / self._power

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from pkjax._arrays import select
+from pkjax._unrolling import cumsum
 from pkjax.components.data import Data
 from pkjax.components.groups import by_label, count_labels
 from pkjax.kernels.effects import BOTH, effects
@@ -35,7 +36,7 @@ def carry_rows(key: PRNGKeyArray, state: State, model: Mixture, data: Data) -> t
     design, log_masses = design_of(state), jnp.where(state.occupied, state.log_masses, -jnp.inf)
     if design.groups is not None:
         log_masses = draw_group_masses(fold_in(key, 0), state, model)[:, design.groups]
-    ends = jnp.cumsum(jnp.exp(log_masses - log_masses.max(0)), 0)
+    ends = cumsum(jnp.exp(log_masses - log_masses.max(0)), 0)
     pick, test = uniform(key, (2, n), data.values.dtype)
     new = (ends[:-1].reshape(capacity - 1, ends.size // capacity) < pick * ends[-1]).sum(
         0, dtype=jnp.int32

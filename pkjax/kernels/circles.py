@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from pkjax._arrays import entry, unfused
+from pkjax._unrolling import cumsum
 from pkjax.random.numerics import exp_ceiling, exp_under, quick_exp
 
 LogWeights = Float[Array, "slots *rows"]
@@ -39,7 +40,7 @@ def summed(log_p: LogWeights, old: Slot, by_a_loop: bool = False) -> Circle:
     if by_a_loop:
         ends = lax.scan(lambda total, one: (total + one,) * 2, jnp.zeros_like(odds[0]), odds)[1]
     else:
-        ends = jnp.cumsum(odds, 0)
+        ends = cumsum(odds, 0)
 
     def measure() -> tuple[Length, Length, float]:
         return ends[-1], jnp.where(old > 0, entry(ends, jnp.maximum(old - 1, 0)), 0), 1.0

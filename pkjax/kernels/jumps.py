@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from pkjax._unrolling import cumsum
 from pkjax.components.data import ANY_DESIGN, Data
 from pkjax.components.densities import log_dirichlet_density
 from pkjax.kernels.choice import random_row
@@ -41,7 +42,7 @@ class SplitMergeByDesign(SplitMerge):
         if TALLIES not in state.extras:
             return super().pick(key, uniforms, state)
         row = random_row(uniforms[0], uniforms[1], len(state.labels))
-        ends = jnp.cumsum(state.extras[TALLIES][:, row])
+        ends = cumsum(state.extras[TALLIES][:, row])
         copy = random_copy(fold_in(key, 0), ends[-1])
         return row, (ends <= copy).sum(dtype=jnp.int32)
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._arrays import EXACT, select
 from pkjax._checks import as_count
+from pkjax._unrolling import cumsum
 from pkjax.components.base import Component, Params, Rows
 from pkjax.components.groups import count_labels
 from pkjax.kernels.atoms import BATCH, LargestFirst, Sticks, Stream
@@ -185,8 +186,8 @@ def _keep_picked(
     state = picks.state
     sizes = count_labels(jnp.where(moved, choice, BATCH), BATCH + 1)[:-1]
     # The j-th picked atom takes the j-th free slot.
-    free_so_far = jnp.cumsum(~state.occupied, dtype=jnp.int32)
-    rank = jnp.cumsum(sizes > 0, dtype=jnp.int32)
+    free_so_far = cumsum(~state.occupied, dtype=jnp.int32)
+    rank = cumsum(sizes > 0, dtype=jnp.int32)
     slots = jnp.where(sizes > 0, (free_so_far[:, None] < rank).sum(0, dtype=jnp.int32), capacity)
     params, kept_masses, counts = jax.tree.map(
         lambda old, new: old.at[slots].set(new, mode="drop"),

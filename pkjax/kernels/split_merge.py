@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 from pkjax._arrays import accelerator_rows, in_blocks, join, select, unfused
 from pkjax._checks import as_count
 from pkjax._platforms import by_platform
-from pkjax._unrolling import put
+from pkjax._unrolling import cumsum, put
 from pkjax.components.base import Component, Params, Rows, slots_first
 from pkjax.components.conjugate import Conjugate
 from pkjax.kernels.batching import chain_by_chain
@@ -234,9 +234,7 @@ def _choose_pair(
     slots = jnp.arange(len(state.counts), dtype=jnp.int32)
     log_like = _log_likelihood_of_row(component, state.params, x, row)
     log_appeal, partners = state.log_masses + log_like, state.occupied & (slots != first)
-    cumulative = jnp.cumsum(
-        jnp.where(merging, _partner_chances(log_appeal, partners), ~state.occupied)
-    )
+    cumulative = cumsum(jnp.where(merging, _partner_chances(log_appeal, partners), ~state.occupied))
     candidates = jnp.where(merging, partners, ~state.occupied)
     second = jnp.argmax(candidates & (cumulative >= point * cumulative[-1])).astype(jnp.int32)
     members = move.members(state, first) + move.members(state, second)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.nn import softplus
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from pkjax._unrolling import cumsum
 from pkjax.priors.base import (
     Counts,
     Exhausted,
@@ -131,7 +132,7 @@ class NormalizedGeneralizedGamma(GibbsPrior):
     ) -> tuple[Float[Array, " num"], Exhausted]:
         # As in `LevyPrior`: atoms arrive in size-biased order, at unit rate in x.
         time_key, mass_key, rest_key = split(key, 3)
-        log_x = jnp.log(jnp.cumsum(-jnp.log(uniform(time_key, (num,), self.dtype))))
+        log_x = jnp.log(cumsum(-jnp.log(uniform(time_key, (num,), self.dtype))))
         log_rates = self._log_power(log_x) / self.sigma
         log_masses = log_gamma(mass_key, jnp.full(num, 1 - self.sigma)) - log_rates
         log_rest, exhausted = self.measure().draw_log_total(rest_key, log_rates[-1])

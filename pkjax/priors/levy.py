@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from pkjax._unrolling import cumsum
 from pkjax.priors.base import Counts, Exhausted, Latent, Masses, Prior, Scalar, log_occupied_mass
 from pkjax.priors.measures import Measure
 from pkjax.priors.quadrature import LogCurve, find_window
@@ -197,7 +198,7 @@ class LevyPrior(Prior):
         # Give each atom an exponential clock whose rate is its mass. They ring in size-biased
         # order, at unit rate in the Laplace exponent, and those still silent at u are tilted by u.
         time_key, mass_key, rest_key = split(key, 3)
-        exponents = after + jnp.cumsum(-jnp.log(uniform(time_key, (num,), self.dtype)))
+        exponents = after + cumsum(-jnp.log(uniform(time_key, (num,), self.dtype)))
         log_u = jax.vmap(self._invert_exponent)(exponents)
         draw = partial(self.draw_tilted_masses, sizes=jnp.ones(1, self.dtype))
         log_masses, exhausted = jax.vmap(draw)(split(mass_key, num), log_u)

@@ -11,6 +11,7 @@ from jax.nn import logsumexp, softmax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from pkjax._unrolling import cumsum
 from pkjax.random.basic import uniform
 
 LogCurve = Callable[[Float[Array, " nodes"]], Float[Array, " nodes"]]
@@ -62,7 +63,7 @@ class Window(NamedTuple):
         """
         offset, pick = uniform(key, (2,), self.mode.dtype)
         nodes, log_weights = self.rule(offset=offset)
-        cumulative = jnp.cumsum(softmax(log_curve(nodes) + log_weights))
+        cumulative = cumsum(softmax(log_curve(nodes) + log_weights))
         return nodes[jnp.argmax(cumulative >= pick * cumulative[-1])]
 
 

@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from pkjax._checks import Range
+from pkjax._unrolling import cumsum
 from pkjax.random.basic import uniform
 from pkjax.random.numerics import Real, as_reals, horner
 from pkjax.random.rejection import rejection_sample
@@ -104,7 +105,7 @@ def angle_envelope(
     gap = 1 / ((1 + odds) * (1 + t))
     widths = jnp.maximum(jnp.where(t[1] < 0.5, t[1] - t[0], gap[0] - gap[1]), 0)
     log_heights = log_bound(*rise(sigma, t, gap))
-    cumulative = jnp.cumsum(widths * jnp.exp(log_heights - log_heights.max()))
+    cumulative = cumsum(widths * jnp.exp(log_heights - log_heights.max()))
     return AngleEnvelope(sigma, t[0], gap[1], widths, log_heights, cumulative)
 
 

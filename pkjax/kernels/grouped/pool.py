@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from pkjax._arrays import entry
+from pkjax._unrolling import cumsum, running_sum
 from pkjax.kernels.one_kernel import when
 from pkjax.kernels.scan import Rule, Scalar, Whole
 from pkjax.kernels.state import Report, State, count_rows
@@ -31,7 +32,7 @@ class Pool(NamedTuple):
 def pool_rule(key: PRNGKeyArray, weights: Weights) -> tuple[Rule, Pool]:
     """The rule that shares the surplus among the empty slots, and its first carry."""
     capacity, log_surplus = len(weights.sticks), weights.surplus.log_weight
-    log_left = log_surplus + jnp.cumsum(jnp.pad(jax.nn.log_sigmoid(-weights.sticks), (1, 0)))
+    log_left = log_surplus + cumsum(jnp.pad(jax.nn.log_sigmoid(-weights.sticks), (1, 0)))
     log_atoms = log_left[:-1] + jax.nn.log_sigmoid(weights.sticks)
     picks = uniform(key, (capacity,), log_left.dtype)
     places = jnp.arange(capacity, dtype=jnp.int32)
@@ -47,7 +48,7 @@ def pool_rule(key: PRNGKeyArray, weights: Weights) -> tuple[Rule, Pool]:
 
     def take(held: tuple[Pool, Scalar]) -> tuple[Pool, Scalar]:
         pool, last = held[0], capacity - 1
-        ends = _running_sum(jnp.exp(pool.freed - pool.log_total))
+        ends = running_sum(jnp.exp(pool.freed - pool.log_total))
         passed = (ends >= entry(picks, jnp.minimum(pool.births, last))) & (pool.freed > -jnp.inf)
         # Where the rest is nothing, rounding must not send a pick past the pool's end.
         is_spent = entry(log_left, pool.picked) == -jnp.inf
@@ -82,10 +83,3 @@ def settled(
 def _log_sum(log_terms: Float[Array, " slots"], log_more: Scalar) -> Scalar:
     peak = jnp.maximum(jnp.maximum(log_terms.max(), log_more), jnp.finfo(log_more.dtype).min)
     return peak + jnp.log(jnp.exp(log_terms - peak).sum() + jnp.exp(log_more - peak))
-
-
-def _running_sum(terms: Float[Array, " slots"] | Int[Array, " slots"]) -> Array:
-    """By doubling, since `cumsum` would keep the sweep from compiling as one function."""
-    for power in range((len(terms) - 1).bit_length()):
-        terms = terms + jnp.pad(terms[: -(2**power)], (2**power, 0))
-    return terms

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from pkjax._arrays import EXACT, select
+from pkjax._unrolling import cumsum
 from pkjax.components.data import ANY_DESIGN, Data
 from pkjax.kernels.batching import chain_by_chain
 from pkjax.kernels.effects import BOTH, effects
@@ -133,7 +134,5 @@ def _partner(
     traded = jnp.matmul(shares, shares[slot] * weights.astype(shares.dtype), precision=EXACT)
     traded = jnp.where(others, jnp.nan_to_num(traded), 0)
     informed = traded / jnp.maximum(traded.sum(), jnp.finfo(traded.dtype).tiny)
-    ends = jnp.cumsum(
-        informed + others * (_BLIND / jnp.maximum(others.sum(), 1).astype(pick.dtype))
-    )
+    ends = cumsum(informed + others * (_BLIND / jnp.maximum(others.sum(), 1).astype(pick.dtype)))
     return jnp.argmax(others & (ends >= pick * ends[-1])).astype(jnp.int32)

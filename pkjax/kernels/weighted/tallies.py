@@ -6,6 +6,7 @@ The state's labels are then those of one random copy of each row, drawn for the 
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from pkjax._unrolling import cumsum
 from pkjax.components.base import Rows
 from pkjax.components.data import ANY_DESIGN
 from pkjax.kernels.effects import effects
@@ -45,7 +46,7 @@ def start_tallies(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> t
 def pick_copies(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Label each row as a random one of its copies is."""
     copies = random_copy(key, design_of(state).weights)
-    labels = (jnp.cumsum(state.extras[TALLIES], 0) <= copies).sum(0, dtype=jnp.int32)
+    labels = (cumsum(state.extras[TALLIES], 0) <= copies).sum(0, dtype=jnp.int32)
     return _with_sizes(state._replace(labels=labels)), {}
 
 
