@@ -27,6 +27,13 @@ _HOISTS_ANY_LOOP = (0, 12)
 # XLA aborts on a marked loop that it cannot compile, and which those are changes between releases.
 # Raise this once the whole suite has passed with it raised.
 LAST_TESTED_JAXLIB = (0, 12, 2)
+# A loop's test stays on the card, which halves a sweep of 512 short chains. Some releases crash on
+# it (openxla/xla#35760), so list one only once `pkjax bench --check` has passed with it on a card.
+_LOOPS_ON_THE_CARD = {
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CUDNN,WHILE,CONDITIONAL",
+    "xla_gpu_graph_min_graph_size": 1,
+}
+RUN_ON_A_CARD = ((0, 11, 2),)
 
 
 def loops_may_be_marked() -> bool:
@@ -43,6 +50,12 @@ def cpu_options(
     own_marks = loops_may_be_marked() and jaxlib.version.__version_info__ >= _HOISTS_ANY_LOOP
     emitters = _FOR_CHAINS_IN_TURN if in_turn else {}
     return _ON_A_CPU | level | emitters | (_OWN_MARKS_ALONE if own_marks else {})
+
+
+def accelerator_options(devices: list[Any]) -> dict[str, Any]:
+    is_one_gpu = len(devices) == 1 and devices[0].platform == "gpu"
+    is_tested = is_one_gpu and jaxlib.version.__version_info__ in RUN_ON_A_CARD
+    return _LOOPS_ON_THE_CARD if is_tested else {}
 
 
 def known(options: dict[str, Any]) -> dict[str, Any] | None:

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pkjax._platforms import shape_for
 from pkjax.components import MultivariateNormal, Normal
 from pkjax.kernels.samplers import SAMPLERS, hybrid
+from pkjax.kernels.seating import CHAINS_FOR_ONE_PASS
 from pkjax.model import Mixture
 from pkjax.priors import PitmanYor
 from pkjax.run.arguments import sampler_name
+from pkjax.run.placement import as_devices
 from pkjax.run.sample import sample
 
 POINTS = np.array(
@@ -70,6 +73,8 @@ def check(sampler: Any, columns: int, **options: Any) -> Check:
     model = Mixture(PitmanYor(SIGMA, THETA), family)  # type: ignore[arg-type]
     x = POINTS[:, :columns].squeeze()
     usual: dict[str, Any] = {"num_chains": 256, "num_warmup": 100, "num_samples": 500}
+    if sampler in ("hybrid", hybrid) and shape_for(as_devices(options.get("devices"))[0]) != "cpu":
+        usual["num_chains"] = CHAINS_FOR_ONE_PASS
     post = sample(model, x, sampler=sampler, capacity=12, progress=False, **usual | options)
     truth, seen = enumerated(columns), _events(np.asarray(post.labels))
     means, total = seen.mean(1), seen.shape[0] * seen.shape[1]

@@ -7,6 +7,12 @@ import jax
 from pkjax.run.placement import as_devices
 
 MOST_CHAINS_ON_THE_HOST = 64
+# Of all the chains together. Four cores finish so many rows before an H100 has compiled its sweep.
+MOST_ROWS_ON_THE_HOST = 800_000
+
+
+def suits_the_host(rows: int, chains: int) -> bool:
+    return chains <= MOST_CHAINS_ON_THE_HOST and rows * chains <= MOST_ROWS_ON_THE_HOST
 
 
 def host_devices() -> list[Any]:
@@ -19,7 +25,7 @@ def host_devices() -> list[Any]:
         return []
 
 
-def devices_for(given: Any, suits_the_host: bool) -> list[Any]:
+def devices_for(given: Any, on_the_host: bool) -> list[Any]:
     """Those that the user chose, or else the host's CPU if the work suits it, or else JAX's own."""
     is_free = given is None and jax.default_device.value is None
-    return (host_devices() if is_free and suits_the_host else []) or as_devices(given)
+    return (host_devices() if is_free and on_the_host else []) or as_devices(given)

@@ -90,7 +90,7 @@ def fit_many(
             num_chains=chains * len(batch),
             sampler=collapsed,
             capacity=first_slots(clusters),
-            devices=devices_for(devices, suits_the_host=True),
+            devices=devices_for(devices, on_the_host=True),
             every_core=True,
         )
         plan = staged_if_repaid(replace(plan, batch=tuple(problems[place] for place in batch)))

@@ -11,7 +11,7 @@ from pkjax._platforms import shape_for
 from pkjax.fitting import effort
 from pkjax.fitting.annotated import ROWS_FOR_A_TALLY, count_copies, is_tallied
 from pkjax.fitting.choice import Choice, choose
-from pkjax.fitting.devices import MOST_CHAINS_ON_THE_HOST, devices_for
+from pkjax.fitting.devices import devices_for, suits_the_host
 from pkjax.fitting.pilot import after_pilot
 from pkjax.fitting.tight_groups import from_tight_groups
 from pkjax.kernels.samplers import DEFAULT_CAPACITY, collapsed, hybrid, hybrid_allocating, tallied
@@ -69,8 +69,8 @@ def fit(
         num_samples: draws to keep from each chain.
         thin: sweeps for each kept draw.
         progress: whether to show a progress bar on standard error.
-        devices: JAX devices to run on. By default a table of up to 4,000 rows with up to 64 chains
-            runs on the host's CPU, and any other on all of JAX's devices.
+        devices: JAX devices to run on. By default a table of up to 200,000 rows runs on the host's
+            CPU, unless it has many chains, and any other on all of JAX's devices.
         checkpoint: a folder to save to every few seconds. The same call resumes from it.
 
     Returns:
@@ -102,9 +102,7 @@ def fit_choice(
 ) -> Posterior:
     """`fit`, once the model is chosen. The `lengths` are its warm-up, draws and thinning."""
     began, is_long = time.perf_counter(), _is_long(choice)
-    devices = devices_for(
-        devices, not is_long and _chains(choice, num_chains) <= MOST_CHAINS_ON_THE_HOST
-    )
+    devices = devices_for(devices, suits_the_host(_rows(choice), _chains(choice, num_chains)))
     plan, sampler = plan_for(choice, seed, num_chains, devices, checkpoint)
     seconds = effort.LONG_SECONDS if is_long and sampler is not tallied else effort.SHORT_SECONDS
 

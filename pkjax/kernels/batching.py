@@ -20,6 +20,21 @@ def chain_by_chain(compute: Callable[[], Any]) -> Any:
     return by_platform(closed, cpu=sequential_vmap(call), default=call)
 
 
+def by_chain_count(least: int, many: Callable[[], Any], few: Callable[[], Any]) -> Any:
+    """`many()` when it is vmapped over at least so many chains, and otherwise `few()`."""
+    calls, closed = zip(*map(open_closure, (few, many)), strict=True)
+    run = custom_vmap(lambda closed: calls[0](closed[0]))
+
+    @run.def_vmap
+    def run_all(size: int, batched: list, closed: tuple) -> tuple[Any, Any]:
+        which = int(size >= least)
+        axes = [0 if flag else None for flag in batched[0][which]]
+        made = jax.vmap(calls[which], (axes,), axis_size=size)(closed[which])
+        return made, jax.tree.map(lambda _: True, made)
+
+    return run(closed)
+
+
 @custom_vmap
 def in_any_chain(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     """Whether any flag is set, and under `vmap` in any chain.

@@ -7,10 +7,9 @@ agree. Each pass gets at least the first wrong row right, and the fixed point is
 the one-at-a-time scan. A block with no birth or death takes one pass.
 """
 
-from functools import partial, reduce
+from functools import partial
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -19,6 +18,7 @@ from pkjax._platforms import by_platform
 from pkjax.components.base import Component, Rows, slots_first
 from pkjax.components.groups import by_label, count_labels
 from pkjax.kernels.batching import in_any_chain
+from pkjax.kernels.bitwise import as_words, count_bits, has_bit
 from pkjax.kernels.choice import UNROLLED_SLOTS, choose, in_choosing_order
 from pkjax.kernels.known import is_pinned, pin_known
 from pkjax.kernels.scan import Rule
@@ -108,11 +108,9 @@ def _weighed_by_bits(
     """The same, slot by slot. An accelerator would store the flags, so it gets 32 to a word."""
     if (slots := len(empty)) > UNROLLED_SLOTS:
         return _weighed(rule, empty, log_masses, log_like)
-    bits = empty.astype(jnp.uint32) << (lax.broadcasted_iota(jnp.uint32, empty.shape, 0) & 31)
-    words = [bits[at : at + 32].sum(0, dtype=jnp.uint32) for at in range(0, slots, 32)]
-    count = reduce(lax.add, map(lax.population_count, words)).astype(jnp.int32)
+    words = as_words(empty)
+    count = count_bits(words)
     log_empty, log_p = rule.log_empty((), slots - count), []
     for slot, occupied in enumerate(log_masses[:, None] + log_like):
-        is_empty = words[slot // 32] & np.uint32(1 << slot % 32) != 0
-        log_p.append(jnp.where(is_empty, log_empty + log_like[slot], occupied))
+        log_p.append(jnp.where(has_bit(words, slot), log_empty + log_like[slot], occupied))
     return jnp.stack(log_p), count

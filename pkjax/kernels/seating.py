@@ -1,5 +1,6 @@
 """The moves that reseat every row."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,8 +9,10 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from pkjax._arrays import accelerator_rows, entry
 from pkjax._platforms import by_platform
 from pkjax.components.base import Rows
-from pkjax.kernels.batching import chain_by_chain
+from pkjax.kernels.batching import by_chain_count, chain_by_chain
+from pkjax.kernels.bitwise import sweep_by_bits
 from pkjax.kernels.blocked import sweep_in_blocks
+from pkjax.kernels.choice import HALF_TURN_ROWS, UNROLLED_SLOTS
 from pkjax.kernels.effects import BOTH, effects
 from pkjax.kernels.scan import LikelihoodAt, Rule, scan_rows
 from pkjax.kernels.state import Report, State, count_rows
@@ -20,6 +23,7 @@ from pkjax.random.basic import uniform
 # A CPU scans short data with its vector units across the chains, and takes the rest in blocks.
 CPU_SCAN_CELLS = 512
 CPU_BLOCK = 976  # at 1024, all the slots of a row would compete for one set of the cache
+CHAINS_FOR_ONE_PASS = 2048  # with fewer, an H100's passes cost less than launches for each row
 
 
 @effects(needs=BOTH, pads=True, heeds=("known",))
@@ -40,10 +44,16 @@ def seat(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[Stat
     def by_cached_blocks() -> tuple[State, Bool[Array, ""]]:
         return chain_by_chain(lambda: by_blocks(CPU_BLOCK))
 
-    seated, full = by_platform(
-        cpu=by_rows if x.size <= CPU_SCAN_CELLS else by_cached_blocks,
-        default=lambda: by_blocks(accelerator_rows(x[0].size, len(state.counts))),
-    )
+    def on_an_accelerator() -> tuple[State, Bool[Array, ""]]:
+        slots = len(state.counts)
+        in_passes = partial(by_blocks, accelerator_rows(x[0].size, slots))
+        if len(x) > HALF_TURN_ROWS or slots > UNROLLED_SLOTS:
+            return in_passes()
+        once = partial(sweep_by_bits, rule, state, model.component, x, uniforms)
+        return by_chain_count(CHAINS_FOR_ONE_PASS, once, in_passes)
+
+    on_a_cpu = by_rows if x.size <= CPU_SCAN_CELLS else by_cached_blocks
+    seated, full = by_platform(cpu=on_a_cpu, default=on_an_accelerator)
     return seated, _report(state, seated, full)
 
 

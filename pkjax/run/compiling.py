@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-from pkjax._compiler_options import cpu_options
+from pkjax._compiler_options import accelerator_options, cpu_options
 from pkjax.kernels.effects import effects_of
 from pkjax.run.chunk import run_chunk
 from pkjax.run.lanes import in_lane
@@ -71,7 +71,7 @@ class Compiler:
         """The program, in smaller waves if the compiler's own figure does not fit."""
         plan, placement = self._plan, self._placement
         for_cpu = cpu_options(self._in_turn(arguments), plan.rows, sweeps=function is run_chunk)
-        options = for_cpu if placement.on_cpu else {}
+        options = for_cpu if placement.on_cpu else accelerator_options(placement.devices)
         in_a_lane = self.wave and self.wave // placement.lanes
         static = own | {"mesh": placement.mesh, "batch": bool(plan.batch), "wave": in_a_lane}
         with plan.compiling, tracing(plan.problem, self.shape):

@@ -70,7 +70,7 @@ class Plan:
 
     def grown(self, capacity: int, needed: int) -> int:
         """The capacity that follows `capacity`, once the chains want `needed` slots."""
-        if self.least_growth > 1 and capacity < (usual := _usual_capacity(self.problem)):
+        if self.least_growth > 1 and capacity < (usual := _usual_capacity(self.problem, 1)):
             return max(needed, usual)  # too few were asked for
         worthwhile = min(capacity + self.least_growth, self.footprint.rows)
         return max(needed, capacity_above(worthwhile - 1))
@@ -135,7 +135,7 @@ def make_plan(
         factory, init = problem.layout.factory, for_layout(init, problem.layout)
     num_chains = _chosen_chains(num_chains, init)
     nominal, least = _first_and_least_capacity(capacity, init, problem)
-    first = max(nominal, _usual_capacity(problem)) if capacity is None else nominal
+    first = max(nominal, _usual_capacity(problem, num_chains or 1)) if capacity is None else nominal
     compiling = Stopwatch()
     with compiling, tracing(problem, shape_for(devices[0])):
         # Any capacity gives the same footprint, and an absurd one could not even be traced.
@@ -192,9 +192,10 @@ def _is_short(problem: Problem) -> bool:
     return len(problem.x) <= LONGEST_PADDED
 
 
-def _usual_capacity(problem: Problem) -> int:
+def _usual_capacity(problem: Problem, chains: int) -> int:
     """That of a run which asks for none."""
-    foreseen = capacity_foreseen(problem.model.prior, len(problem.x)) if _is_short(problem) else 0
+    prior, rows = problem.model.prior, len(problem.x)
+    foreseen = capacity_foreseen(prior, rows, chains) if _is_short(problem) else 0
     return max(_first_and_least_capacity(None, None, problem)[0], foreseen)
 
 

@@ -15,6 +15,7 @@ MOST_SWEEPS = 2**31 - 1
 SECONDS_PER_ROW_AND_SLOT = 3e-9
 SECONDS_PER_PARAMETER = 1e-10  # for each row and slot, besides
 SECONDS_WORTH_COMPILING = 15.0
+ACCELERATORS_GAIN = 500  # an H100 sweeps like 170 cores, and takes three times as long to compile
 
 
 class Schedule(NamedTuple):
@@ -116,4 +117,5 @@ class Run:
         # extended run would differ from an unbroken one.
         sweeps = 2 * self.schedule.num_warmup - self.chains.sweeps
         each = SECONDS_PER_ROW_AND_SLOT + SECONDS_PER_PARAMETER * size.slot / size.real
+        each /= 1 if plan.placement.on_cpu else ACCELERATORS_GAIN
         return each * size.rows * slots * plan.num_chains * sweeps > SECONDS_WORTH_COMPILING

@@ -13,6 +13,7 @@ from pkjax.priors.base import Prior
 
 FEWEST_SLOTS = 16
 _ROWS_FORESEEN = 100
+_FEW_CHAINS = 512
 
 
 def capacity_above(num_clusters: int) -> int:
@@ -28,20 +29,19 @@ def capacity_with_room(num_clusters: int) -> int:
     return capacity_above(with_room(num_clusters) - 1)
 
 
-def capacity_foreseen(prior: Prior, n: int) -> int:
+def capacity_foreseen(prior: Prior, n: int, chains: int = 1) -> int:
     """The slots that a prior will want for n rows, if more than the usual number, or else zero.
 
-    A chain seldom passes the prior's 99th percentile of K. Further rows mostly join the clusters
-    that the first hundred found, whatever the prior says, so only those count.
+    A chain seldom passes the prior's 99th percentile of K, but one among thousands soon does.
+    Further rows mostly join the clusters that the first hundred found, so only those count.
     """
     values = {name: typical(law) for name, law in prior.hyperpriors.items()}
     like = prior.bind(values).like_pitman_yor()
     if like is None:
         return 0
     sigma, theta = map(float, like)
-    most = int(
-        np.searchsorted(law_of_clusters(sigma, theta, min(n, _ROWS_FORESEEN)).cumsum(), 0.99)
-    )
+    law = law_of_clusters(sigma, theta, min(n, _ROWS_FORESEEN))
+    most = int(np.searchsorted(law.cumsum(), 1 - 0.01 / (chains if chains > _FEW_CHAINS else 1)))
     if with_room(most) <= DEFAULT_CAPACITY:
         return 0
     return min(-(-max(most, DEFAULT_CAPACITY + 1) // 8) * 8, capacity_above(n))  # whole vectors

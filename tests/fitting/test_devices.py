@@ -42,17 +42,17 @@ def chosen(monkeypatch):
     return devices_of
 
 
-def test_a_short_table_with_few_chains_stays_on_the_host(chosen):
-    assert (chosen(300), chosen(4000, num_chains=64)) == ("cpu", "cpu")
-    assert (chosen(300, num_chains=512), chosen(5000)) == ("gpu", "gpu")
+def test_a_table_stays_on_the_host_unless_it_is_very_long_or_has_many_chains(chosen):
+    assert (chosen(300), chosen(4000, num_chains=64), chosen(20_000)) == ("cpu",) * 3
+    assert (chosen(300, num_chains=512), chosen(20_000, num_chains=64)) == ("gpu", "gpu")
     assert chosen(300, has_cpu=False) == "gpu"
 
 
 def test_the_users_own_choice_of_device_is_kept(chosen):
     cpu = jax.devices("cpu")[0]
-    assert chosen(5000, devices=cpu) == "cpu"
+    assert chosen(300, num_chains=512, devices=cpu) == "cpu"
     with jax.default_device(cpu):
-        assert chosen(5000) == "cpu"
+        assert chosen(300, num_chains=512) == "cpu"
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from scipy import special
 import pkjax as pk
 from pkjax._arrays import cast
 from pkjax.kernels import State
+from pkjax.kernels.bitwise import sweep_by_bits
 from pkjax.kernels.blocked import sweep_in_blocks
 from pkjax.kernels.choice import choose, in_choosing_order
 from pkjax.kernels.scan import scan_rows
@@ -69,6 +70,21 @@ def test_blocks_give_the_labels_of_the_scan(n, capacity, block, seed, theta):
     labels, counts, full = sweep(None, *inputs)
     assert_same(sweep(block, *inputs), (labels, counts, full))
     np.testing.assert_array_equal(counts, np.bincount(labels, minlength=capacity))
+
+
+@pytest.mark.parametrize("capacity", [12, pytest.param(40, marks=pytest.mark.slow)])
+def test_one_pass_over_many_chains_gives_the_labels_of_the_scan(capacity):
+    def by_bits(prior, state, x, uniforms):
+        rule = empty_rule(prior, (), capacity, len(x))
+        seated, full = sweep_by_bits(rule, state, COMPONENT, x, uniforms)
+        return seated.labels, seated.counts, full
+
+    scenes = [scene(seed, 61, capacity, (3.0, 100.0)[seed % 2]) for seed in range(20)]
+    with pk.kernels.shaped_for("plain"):
+        together = jax.jit(jax.vmap(by_bits))(*jax.tree.map(lambda *a: np.stack(a), *scenes))
+    assert 0 < together[2].sum() < len(scenes)
+    for chain, inputs in enumerate(scenes):
+        assert_same([part[chain] for part in together], sweep(None, *inputs))
 
 
 def test_the_scenes_have_births_deaths_and_overflows():
