@@ -24,7 +24,8 @@ test-vital: $(VENV)/.dev
 test-oldest: $(OLDEST)/.ready
 	$(OLDEST)/bin/pytest $(SPREAD) -m "not thorough" tests/kernels/test_kernel.py \
 		tests/kernels/test_collapsed.py tests/kernels/test_split_merge.py tests/gpu/test_on_a_cpu.py \
-		tests/run/test_checkpoint.py tests/run/test_programs.py tests/test_compiler_options.py
+		tests/run/test_checkpoint.py tests/run/test_programs.py tests/test_compiler_options.py \
+		tests/posterior/test_storage.py
 
 test-all: $(VENV)/.dev
 	$(PYTEST)
@@ -63,7 +64,7 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 
 $(OLDEST)/.ready: pyproject.toml
 	$(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/python -m pip install --quiet --editable . jax==$(OLDEST_JAX) $(TEST_TOOLS)
+	$(OLDEST)/bin/python -m pip install --quiet --editable . jax==$(OLDEST_JAX) 'arviz<1' $(TEST_TOOLS)
 	@touch $@
 
 # XLA's GPU compiler may be a release behind JAX, so it has an environment of its own.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial, reduce
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -17,17 +18,18 @@ _MOST_TURNS = 32
 
 
 def short_scan(step: Callable, start: Any, each: Any, reverse: bool = False) -> tuple[Any, Any]:
-    """`lax.scan` over the entries of one array."""
+    """`lax.scan`."""
+    turns = len(jax.tree.leaves(each)[0])
 
     def unrolled(carry: Any, each: Any) -> tuple[Any, Any]:
         order, made = slice(None, None, -1 if reverse else 1), []
-        for turn in range(len(each))[order]:
-            carry, one = step(carry, each[turn])
+        for turn in range(turns)[order]:
+            carry, one = step(carry, jax.tree.map(itemgetter(turn), each))
             made.append(one)
         return carry, jax.tree.map(lambda *ones: jnp.stack(ones), *made[order])
 
     looped = partial(lax.scan, step, start, each, reverse=reverse)
-    is_short = len(each) <= _MOST_TURNS
+    is_short = turns <= _MOST_TURNS
     return by_platform(cpu=looped, default=partial(unrolled, start, each)) if is_short else looped()
 
 

@@ -34,7 +34,10 @@ class Mixture(eqx.Module):
                 f"{type(self.prior).__name__} and {type(self.component).__name__}."
             )
         for name in self.prior.hyperpriors.keys() & self.component.hyperpriors.keys():
-            raise ValueError(f"The prior and the base each have an unknown {name}. Rename one.")
+            raise ValueError(
+                f"The prior and the base each have an unknown {name}. Give the family as "
+                f"Product([family]), which calls its own '0.{name}'."
+            )
 
     @property
     def hyperpriors(self) -> dict[str, Any]:

@@ -40,3 +40,20 @@ def test_a_missing_folder_is_reported_under_the_users_name(tmp_path):
         atomic_write(tmp_path / "absent/result"),
     ):
         pass
+
+
+def test_a_full_disk_is_reported_with_the_path(tmp_path):
+    with pytest.raises(OSError, match="No space") as failed, atomic_write(tmp_path / "fit.nc"):
+        raise OSError(errno.ENOSPC, "No space left on device")
+    assert failed.value.filename == str(tmp_path / "fit.nc") and not [*tmp_path.iterdir()]
+
+
+def test_drafts_of_a_killed_writer_go_and_those_of_a_living_one_stay(tmp_path):
+    for name in (".a.csv.0123abcd.tmp", "..a.csv.0123abcd.tmp.89abcdef.tmp", ".a.csv.mine.tmp"):
+        (tmp_path / name).write_text("data")
+    with atomic_write(tmp_path / "a.csv") as living:
+        living.write_text("last")
+        with atomic_write(tmp_path / "a.csv"):
+            assert living.exists()
+    assert sorted(path.name for path in tmp_path.iterdir()) == [".a.csv.mine.tmp", "a.csv"]
+    assert (tmp_path / "a.csv").read_text() == "last"

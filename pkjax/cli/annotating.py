@@ -80,7 +80,7 @@ def _names(column: FileColumn) -> np.ndarray:
 
 
 def _is_whole(label: str) -> bool:
-    return len(label) < 16 and label.isdecimal() and str(int(label)) == label
+    return len(label) < 16 and label.removeprefix("-").isdecimal() and str(int(label)) == label
 
 
 def _groups(column: FileColumn) -> np.ndarray:

@@ -5,6 +5,8 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+from pkjax._files import remove_abandoned_drafts
+
 
 def claim_folder(
     folder: Path, names: Sequence[str], overwrite: bool, source: str | None = None
@@ -13,6 +15,8 @@ def claim_folder(
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"--out takes a folder, but {folder} is a file.")
     paths = [folder / name for name in names]
+    for path in paths:
+        remove_abandoned_drafts(path)
     for path in filter(os.path.lexists, paths):
         if source not in (None, "-") and path.exists() and path.samefile(source or ""):
             raise ValueError(f"{path} is the input. Give another --out.")

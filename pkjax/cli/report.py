@@ -128,10 +128,14 @@ def _as_read(variable: Variable) -> dict[str, Any]:
 def _doubtful_rows(
     selection: Selection, clustering: Clustering, best: list[Column]
 ) -> dict[str, Any]:
-    """The least certain rows. Of many columns, those that part the clusters best are kept."""
+    """The least certain rows, in the fitted columns that part the clusters best.
+
+    A column that was left out may name a person, and the page is made to be shared.
+    """
     order = {column.name: place for place, column in enumerate(best)}
     names = [column.name for column in selection.table.columns]
-    kept = sorted(names, key=lambda name: order.get(name, len(order)))[:_MOST_COLUMNS]
+    used = [name for name in names if name not in selection.left_out]
+    kept = sorted(used, key=lambda name: order.get(name, len(order)))[:_MOST_COLUMNS]
     columns = [column for column in selection.table.columns if column.name in kept]
     rows = np.flatnonzero(selection.fitted)
     return {

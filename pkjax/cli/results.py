@@ -1,6 +1,10 @@
 """What a fit found, to print and to write."""
 
-from contextlib import ExitStack
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -62,12 +66,26 @@ class Results:
         """Write all three files or none, so that a folder never mixes two runs."""
         from pkjax.cli.report import render_report
 
-        with ExitStack() as stack:
-            rows, posterior, report = map(
-                stack.enter_context, map(atomic_write, (rows, posterior, report))
-            )
-            found = self.clustering
-            write_rows(rows, self.selection, found.labels, found.certainty, found.names)
-            self.posterior.save(posterior)
-            page = render_report(self.to_dict(), self.selection, self.posterior, self.clustering)
-            report.write_text(page, encoding="utf-8")
+        found = self.clustering
+        page = render_report(self.to_dict(), self.selection, self.posterior, found)
+        with _unwinding_when_terminated(), atomic_write(rows) as draft:
+            write_rows(draft, self.selection, found.labels, found.certainty, found.names)
+            with atomic_write(posterior) as draft:
+                self.posterior.save(draft)
+                with atomic_write(report) as draft:
+                    draft.write_text(page, encoding="utf-8")
+
+
+@contextmanager
+def _unwinding_when_terminated() -> Iterator[None]:
+    """By default these signals end the process at once, which would leave drafts of the data."""
+    is_main = threading.current_thread() is threading.main_thread()
+    ending = [own for own in signal.Signals if own.name in ("SIGTERM", "SIGHUP")]
+    caught = [own for own in ending if is_main and signal.getsignal(own) is signal.SIG_DFL]
+    for own in caught:
+        signal.signal(own, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        for own in caught:
+            signal.signal(own, signal.SIG_DFL)

@@ -1,6 +1,7 @@
 """The input's rows with their clusters, as a CSV file that is safe to open in a spreadsheet."""
 
 import csv
+import heapq
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -47,7 +48,11 @@ def write_rows(
     with path.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
         writer = csv.writer(file, delimiter=delimiter)
         writer.writerow(as_text(names))
-        writer.writerows(zip(*given, *added[: len(titles)], strict=True))
+        rows = zip(
+            table.lines.tolist(), zip(*given, *added[: len(titles)], strict=True), strict=True
+        )
+        empty = ((line, ("",) * len(names)) for line in table.empty_lines)
+        writer.writerows(row for _, row in heapq.merge(rows, empty))
 
 
 def as_text(cells: Iterable[str]) -> list[str]:

@@ -84,6 +84,11 @@ class Component(Module):
         return False
 
     @property
+    def has_wide_cells(self) -> bool:
+        """Whether a latent cell's bounds may be wide enough to hold clusters that lie apart."""
+        return self.imputes
+
+    @property
     def row_shape(self) -> tuple[int, ...]:
         """The shape of a row as far as the fields tell: `()` if they suit any."""
         return ()
@@ -112,12 +117,26 @@ class Component(Module):
         """The last step of `encode`, for a table that has the right columns."""
         return table.numbers()
 
-    def encode_like(self, data: Any, x: np.ndarray) -> np.ndarray:
-        """New points, or a single one, with the row shape of the encoded data `x`."""
+    def encode_like(self, data: Any, x: np.ndarray, nearest: bool = False) -> np.ndarray:
+        """New points, or a single one, with the row shape of the encoded data `x`.
+
+        With `nearest`, they are first made possible.
+        """
         width = math.prod(x.shape[1:])
-        new = self.encode(as_points(data, width))
+        table = as_points(data, width)
+        if nearest and (table := table.select(self.columns)).width == width:
+            table = self.nearest_possible(table, x)
+        new = self.encode(table)
         _check_width(self, as_table(new[:1]), width)
         return new.reshape(len(new), *x.shape[1:])
+
+    def allowing_gaps(self) -> Self:
+        """The same model, for new rows that may have missing cells where the data had none."""
+        return self._with_fields(missing="integrate") if hasattr(self, "allows_missing") else self
+
+    def nearest_possible(self, table: Table, x: np.ndarray) -> Table:
+        """New rows with each cell that the family rules out replaced, given the fitted rows `x`."""
+        return table
 
     def covariate_places(self, x: np.ndarray) -> list[int]:
         """The columns of the encoded data that are taken as given."""
@@ -296,6 +315,11 @@ class Component(Module):
     ) -> Rows:
         """A move of the latent cells within their bounds, given each row's parameters."""
         return data.values
+
+    def rough_log_likelihood(self, params: Params, data: Data) -> Float[Array, "slots rows"]:
+        """A guide to where each row would fit, which must not depend on its latent values."""
+        table = slots_first(self, params, data.values)
+        return jnp.zeros_like(table) if self.has_latent_cells else table
 
     def carry_rows(
         self, params: Params, old: Int[Array, " rows"], new: Int[Array, " rows"], data: Data

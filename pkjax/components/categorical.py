@@ -1,6 +1,7 @@
 """Latent classes: clusters of categories."""
 
 import math
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from pkjax._arrays import entrywise, sum_in_line
 from pkjax._checks import POSITIVE, as_count
 from pkjax._unknowns import as_hyperparameter, shape_of
+from pkjax._wording import counted
 from pkjax.components import learning
 from pkjax.components.base import ColumnType, HostParams, Params, Rows
 from pkjax.components.columnwise import Columnwise, by_slot, sum_columns
@@ -135,15 +137,32 @@ class Categorical(Columnwise):
         return table.stack([self._codes(table, j) for j in range(table.width)])
 
     def _codes(self, table: Table, column: int) -> np.ndarray:
+        codes, levels = self._rough_codes(table, column), self._levels_of(column)
+        if (bad := codes < 0).any():
+            known = ", ".join(map(repr, levels[:10])) + ", ..." * (len(levels) > 10)
+            table.refuse(column, bad, f"is an unknown category. The levels are {known}.")
+        return codes
+
+    def _rough_codes(self, table: Table, column: int) -> np.ndarray:
+        """With NaN for a missing cell, and -1 for one that is no level."""
         levels = self._levels_of(column)
         code_of = {level: code for code, level in enumerate(levels)}
         seen = ~table.absent(column, self.allows_missing, levels)
         codes = np.full(len(seen), np.nan)
         codes[seen] = [code_of.get(_plain(cell), -1) for cell in table.cells[column][seen].tolist()]
-        if (bad := codes < 0).any():
-            known = ", ".join(map(repr, levels[:10])) + ", ..." * (len(levels) > 10)
-            table.refuse(column, bad, f"is an unknown category. The levels are {known}.")
         return codes
+
+    def nearest_possible(self, table: Table, x: np.ndarray) -> Table:
+        """A category that no cluster has shown says nothing of which a row is in."""
+        for j, cells in enumerate(table.cells):
+            if (unseen := self._rough_codes(table, j) < 0).any():
+                message = (
+                    f"In {table.title(j)}, {counted(int(unseen.sum()), 'cell')} such as "
+                    f"{_plain(cells[unseen][0])!r} had no fitted category, and counted as missing."
+                )
+                warnings.warn(message, stacklevel=2)
+                table = table.with_cells({j: np.where(unseen, np.array(None), cells)})
+        return table
 
     def describe_columns(self, x: np.ndarray) -> list[ColumnType]:
         return [

@@ -17,10 +17,13 @@ from pkjax._checks import Range, as_real
 from pkjax.components.base import ColumnType
 from pkjax.components.conjugate import Conjugate
 from pkjax.components.data import Data
+from pkjax.components.intervals import WIDE
 from pkjax.components.table import Table
 from pkjax.components.units import Units
 from pkjax.kinds.numbers import Kind
 
+# What kinds become in working units, where the data carry their bounds, if those may be wide.
+_WIDE = "wide"
 _RULES = {
     Kind.AMOUNT: "an amount, which is above zero, or is zero in a column with a resolution",
     Kind.COUNT: "a count, which is a whole number from zero",
@@ -36,7 +39,7 @@ def as_kinds(kinds: Any) -> tuple | None:
     for kind in [kinds] if isinstance(kinds, str | range) else kinds:
         if isinstance(kind, range | tuple | list) and len(kind) > 1 and kind[0] < kind[-1]:
             found.append((int(kind[0]), int(kind[-1])))
-        elif kind in (Kind.MEASUREMENT, Kind.AMOUNT, Kind.COUNT):
+        elif kind in (Kind.MEASUREMENT, Kind.AMOUNT, Kind.COUNT, _WIDE):
             found.append(str(kind))
         else:
             raise ValueError(
@@ -59,6 +62,7 @@ class Scales(NamedTuple):
     def of(cls, kinds: tuple | None, resolution: Any) -> "Scales":
         facts = {
             Kind.MEASUREMENT: (False, False, -np.inf, np.inf),
+            _WIDE: (False, False, -np.inf, np.inf),
             Kind.AMOUNT: (True, False, 0.0, np.inf),
             Kind.COUNT: (True, True, 0.0, np.inf),
         }
@@ -131,6 +135,14 @@ class LatentCells(Conjugate):
     def has_latent_cells(self) -> bool:
         return self.imputes or self.resolution is not None or self.kinds is not None
 
+    @property
+    def has_wide_cells(self) -> bool:
+        return self.imputes or self._has_open_ends
+
+    @property
+    def _has_open_ends(self) -> bool:
+        return bool(set(self.kinds or ()) - {Kind.MEASUREMENT, Kind.AMOUNT})
+
     @abstractmethod
     def latent_units(self, z: np.ndarray) -> Units:
         """`units`, from the cells on the latent scale."""
@@ -145,7 +157,17 @@ class LatentCells(Conjugate):
         """The fields for `in_units`. Data in units carry their bounds, so the kinds are spent."""
         scales = self._scales
         step = scales.step * ~scales.logged / units.scale
-        return {"kinds": None, "resolution": step if self.has_latent_cells else None}
+        # A learned base knows of the rounding, and keeps its clusters as wide.
+        is_wide = self._has_open_ends or (not self.hyperpriors and np.any(step > WIDE))
+        kinds = [_WIDE] if is_wide else None
+        return {"kinds": kinds, "resolution": step if self.has_latent_cells else None}
+
+    def nearest_possible(self, table: Table, x: np.ndarray) -> Table:
+        """A value beyond a scale counts as its end, which stands for all that lies beyond it."""
+        scales, new = self._scales, table.numbers(allow_missing=True).reshape(-1, table.width)
+        least = np.where(scales.logged & (scales.step == 0), np.fmin.reduce(x), scales.least)
+        nearest = np.clip(np.where(scales.whole, np.round(new), new), least, scales.most)
+        return table.with_cells(dict(enumerate(np.where(scales.impossible(new), nearest, new).T)))
 
     def describe_columns(self, x: np.ndarray) -> list[ColumnType]:
         columns = super().describe_columns(x)

@@ -1,6 +1,5 @@
 """Checks of the data for a component whose likelihood is the user's own."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -58,11 +57,10 @@ def check_base_suits_rows(component: Any, x: np.ndarray) -> None:
         )
     for name, share in at_edge.items():
         if share > _MOST_AT_EDGE:
-            warnings.warn(
+            raise ValueError(
                 f"Custom: given a row, about {share:.0%} of the base of {name} lies nearer to an "
-                f"end of its support than {dtype} can tell, so the draws will be biased. Choose a "
-                f"less sparse base, or give one to the log or logit of {name}.",
-                stacklevel=2,
+                f"end of its support than {dtype} can tell, which would bias the draws. Choose a "
+                f"less sparse base, or give one to the log or logit of {name}."
             )
 
 

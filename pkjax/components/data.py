@@ -19,6 +19,10 @@ class Data(NamedTuple):
     low: Any
     high: Any
 
+    def as_matrices(self) -> "Data":
+        """With an axis of columns, even if there is only one."""
+        return Data(*(a.reshape(len(a), -1) for a in self))
+
 
 class Design(eqx.Module):
     """What is known of the rows besides their cells. Each array has one whole number a row.

@@ -39,6 +39,13 @@ def as_plain(data: Any) -> Any:
     return data
 
 
+def as_objects(column: Any) -> np.ndarray:
+    """The cells of a column of pandas, which cannot convert all of Arrow's types by itself."""
+    if hasattr(column.dtype, "pyarrow_dtype"):
+        return np.fromiter(column.tolist(), object, len(column))
+    return np.asarray(column.astype(object))
+
+
 def _dense(matrix: Any) -> np.ndarray:
     if math.prod(matrix.shape) > _MOST_SPARSE_CELLS:
         raise ValueError(
@@ -66,11 +73,10 @@ def _labelled(column: Any) -> Labelled:
     import narwhals.stable.v2 as nw
 
     name, dtype = column.name or None, column.dtype
-    if dtype.is_float() or not (
-        dtype.is_nested() or dtype == nw.Categorical or column.null_count()
-    ):
+    is_odd = dtype.is_nested() or dtype in (nw.Categorical, nw.Int128, nw.UInt128)
+    if dtype.is_float() or not (is_odd or column.null_count()):
         cells = column.to_numpy()
-    else:  # NumPy has no missing integer, and Arrow would fill in a missing category
+    else:  # NumPy has no missing or 128-bit integer, and Arrow would fill in a missing category
         cells = np.fromiter(column.to_list(), object, len(column))
     if dtype == nw.Enum:
         return Labelled(cells, name, tuple(dtype.categories))

@@ -38,7 +38,7 @@ from pkjax.components.densities import (
     log_normal_density,
 )
 from pkjax.components.groups import Groups
-from pkjax.components.intervals import precision_rule
+from pkjax.components.intervals import precision_rule, rough_log_probability
 from pkjax.components.laws.base import Laws, base_number
 from pkjax.components.laws.normal import NormalLaws
 from pkjax.components.moments import Moments, joint_moments, outer
@@ -293,14 +293,22 @@ class MultivariateNormal(LatentCells):
         whitener, x = params["whitener"], data.values
         uniforms = uniform(key, (whitener.shape[-1], 2, len(x)), x.dtype)
         precision = _product(whitener.mT, whitener)
-        moved = joint_cells.move_cells(uniforms, params["loc"], precision, labels, _wide(data))
+        moved = joint_cells.move_cells(
+            uniforms, params["loc"], precision, labels, data.as_matrices()
+        )
         return moved.reshape(x.shape)
+
+    def rough_log_likelihood(self, params: Params, data: Data) -> Float[Array, "slots rows"]:
+        sd = jnp.sqrt(short_sum(inverse(params["whitener"]) ** 2, -1))
+        return rough_log_probability(params["loc"], sd, data.as_matrices())
 
     def carry_rows(
         self, params: Params, old: Int[Array, " rows"], new: Int[Array, " rows"], data: Data
     ) -> tuple[Rows, Float[Array, " rows"]]:
-        loc, whitener = params["loc"], params["whitener"]
-        moved, log_ratio = joint_cells.carry_missing(loc, whitener, old, new, _wide(data))
+        whitener = params["whitener"]
+        log_peaks = short_sum(jnp.log(_diagonal(whitener)), -1)
+        slots = params["loc"], _product(whitener.mT, whitener), log_peaks
+        moved, log_ratio = joint_cells.carry(slots, old, new, data.as_matrices())
         return moved.reshape(data.values.shape), log_ratio
 
     def log_probability(self, params: Params, queries: Any) -> Float[Array, "rows slots"]:
@@ -396,10 +404,6 @@ def _log_normaliser(scale: Float[Array, "d d slots"], kappa: Array, df: Array) -
     shapes = df / 2 - lag
     terms = df / 2 * jnp.log(pivots(scale) / (2 * shapes)) + lag * jnp.log(shapes)
     return -(terms + log_gamma_peak(shapes) + jnp.log(kappa) / 2).sum(0)
-
-
-def _wide(data: Data) -> Data:
-    return Data(*(a.reshape(len(a), -1) for a in data))
 
 
 def _definite(matrix: Any) -> bool:

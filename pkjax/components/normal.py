@@ -1,6 +1,7 @@
 """Normal clusters with unknown mean and variance."""
 
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -26,7 +27,13 @@ from pkjax.components.densities import (
     root,
 )
 from pkjax.components.groups import Groups, pooled
-from pkjax.components.intervals import interval_moments, move_within, precision_rule
+from pkjax.components.intervals import (
+    interval_moments,
+    is_carried,
+    move_within,
+    precision_rule,
+    rough_log_probability,
+)
 from pkjax.components.laws.base import Laws, base_number
 from pkjax.components.laws.normal import NormalLaws
 from pkjax.components.moments import Moments
@@ -156,6 +163,26 @@ class Normal(Columnwise, LatentCells):
         x, low, high = data
         uniforms = uniform(key, (2, *x.shape), x.dtype)
         return move_within(uniforms, x, params["loc"][labels], params["scale"][labels], low, high)
+
+    def rough_log_likelihood(self, params: Params, data: Data) -> Float[Array, "slots rows"]:
+        if not self.has_latent_cells:
+            return super().rough_log_likelihood(params, data)
+        loc, scale = (params[name].reshape(len(params[name]), -1) for name in ("loc", "scale"))
+        return rough_log_probability(loc, scale, data.as_matrices())
+
+    def carry_rows(
+        self, params: Params, old: Int[Array, " rows"], new: Int[Array, " rows"], data: Data
+    ) -> tuple[Rows, Float[Array, " rows"]]:
+        x, low, high = data
+        here, there = (jax.tree.map(itemgetter(slots), params) for slots in (old, new))
+        gap, narrower = there["loc"] - here["loc"], jnp.minimum(here["scale"], there["scale"])
+        carried = is_carried(low, high, gap, narrower)
+        # A carried cell keeps its standardised residual, and the Jacobian cancels its density.
+        moved = there["loc"] + (x - here["loc"]) * (there["scale"] / here["scale"])
+        lost = jnp.where((low <= moved) & (moved <= high), 0, -jnp.inf)
+        gain = self.log_cell_likelihood(there, x) - self.log_cell_likelihood(here, x)
+        terms = self._if_seen(x, jnp.where(carried, lost, gain))
+        return jnp.where(carried, moved, x), sum_columns(terms)
 
     def log_probability(self, params: Params, queries: Any) -> Float[Array, "rows slots"]:
         if not isinstance(queries, Data):

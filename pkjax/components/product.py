@@ -154,6 +154,10 @@ class Product(Conjugate):
         return any(part.imputes for part in self.parts)
 
     @property
+    def has_wide_cells(self) -> bool:
+        return any(part.has_wide_cells for part in self.parts)
+
+    @property
     def hyperpriors(self) -> dict[str, Any]:
         return _merge([part.hyperpriors for part in self.parts])
 
@@ -217,6 +221,15 @@ class Product(Conjugate):
             for i, (part, place) in enumerate(self._with(self.places))
         ]
         return self._assemble(pieces, (len(pieces[0]),))
+
+    def allowing_gaps(self) -> Self:
+        return self._with_fields(parts=tuple(part.allowing_gaps() for part in self.parts))
+
+    def nearest_possible(self, table: Table, x: np.ndarray) -> Table:
+        for part, place, own in self._with(self.places, self._columns(x)):
+            cells = part.nearest_possible(table.take(place), own).cells
+            table = table.with_cells(dict(zip(place, cells, strict=True)))
+        return table
 
     def describe_columns(self, x: np.ndarray) -> list[ColumnType]:
         columns = super().describe_columns(x)
@@ -304,6 +317,10 @@ class Product(Conjugate):
             for part, k, y, own in each
         ]
         return self._assemble(pieces, (len(labels),), jnp)
+
+    def rough_log_likelihood(self, params: Params, data: Data) -> Float[Array, "slots rows"]:
+        each = self._with(self._params(params), self._columns(data))
+        return _add([part.rough_log_likelihood(*own) for part, *own in each])
 
     def carry_rows(
         self, params: Params, old: Int[Array, " rows"], new: Int[Array, " rows"], data: Data

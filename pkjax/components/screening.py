@@ -133,7 +133,9 @@ def _guess_of_words(name: str | None, texts: list[str], is_declared: bool) -> Gu
         not is_declared
         and sum(bool(_DRESSED_NUMBER.fullmatch(t)) for t in levels) > len(levels) / 2
     ):
-        return Guess(Role.TEXT, f"is text such as {texts[0]!r}, which must be made numbers first")
+        return Guess(
+            Role.TEXT, "has numbers with units or other marks, which must be taken off first"
+        )
     return guess
 
 

@@ -7,9 +7,15 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from pkjax.components.frames import Labelled, as_plain
+from pkjax.components.frames import Labelled, as_objects, as_plain
 from pkjax.kinds.marks import MISSING_NUMBER_MARKS
 from pkjax.kinds.roles import MOST_CODES, holds_numbers
+
+
+class Position(str):
+    """The name of a column that had none, such as "x2", which picks it from a wider array again."""
+
+    __slots__ = ()
 
 
 @dataclass(frozen=True)
@@ -55,16 +61,19 @@ class Table:
             categories=some(self.categories),
         )
 
+    def with_cells(self, columns: Mapping[int, np.ndarray]) -> Self:
+        return replace(self, cells=tuple(columns.get(j, own) for j, own in enumerate(self.cells)))
+
     def find(self, column: str | int) -> int:
         """The position of a column that is given by name or by position."""
         return find_column(column, self.names, self.width)
 
     def select(self, names: tuple[str, ...] | None) -> Self:
         """The columns called `names`. Data without names are taken in the order given."""
-        if names and self.names is None and self.width > len(names):
-            numbered = tuple(f"x{j}" for j in range(self.width))
-            if set(names) <= set(numbered):  # what `pk.fit` calls the columns that it kept
-                return replace(self, names=numbered).select(names)
+        if names and self.names is None and all(isinstance(name, Position) for name in names):
+            places = [int(name[1:]) for name in names]
+            if self.width > max(len(names), *places):
+                return replace(self.take(places), names=names)
         if names is None or self.names in (None, names) or self.flat:
             return self
         return self.take([self.find(name) for name in names])
@@ -186,7 +195,8 @@ def as_names(names: Any) -> tuple[str, ...] | None:
     """Column names as a tuple of strings, which a static field can hold."""
     if names is None:
         return None
-    return tuple(map(str, [names] if np.isscalar(names) else names))
+    listed = [names] if isinstance(names, str) or np.isscalar(names) else names
+    return tuple(name if isinstance(name, Position) else str(name) for name in listed)
 
 
 def find_column(column: str | int, names: tuple[str, ...] | None, width: int) -> int:
@@ -203,6 +213,17 @@ def find_column(column: str | int, names: tuple[str, ...] | None, width: int) ->
     return names.index(column)
 
 
+def check_order(rows: Any, entries: Any, argument: str) -> None:
+    """Entries go with rows by position, so a pandas index in another order is surely a slip."""
+    if rows is None or entries is None or rows.equals(entries) or set(rows) != set(entries):
+        return
+    row = int(np.argmax(np.asarray(rows) != np.asarray(entries)))
+    raise ValueError(
+        f"{argument} has the data's index in another order, from row {row} on. Reorder it with "
+        ".loc[data.index], or pass its .to_numpy() to go by position."
+    )
+
+
 def is_time(cell: Any) -> bool:
     """Whether a cell is a date, a time of day or a length of time."""
     kinds = np.datetime64 | np.timedelta64 | datetime.date | datetime.time | datetime.timedelta
@@ -214,7 +235,7 @@ def _as_cells(data: Any) -> np.ndarray:
         return _as_cells(data.cells)
     if hasattr(data, "isna") and not (isinstance(data.dtype, np.dtype) and data.dtype != object):
         # Only pandas knows all of its marks for a missing cell.
-        return np.where(np.asarray(data.isna()), np.array(None), np.asarray(data.astype(object)))
+        return np.where(np.asarray(data.isna()), np.array(None), as_objects(data))
     if np.ma.isMaskedArray(data):
         return np.where(np.ma.getmaskarray(data), np.array(None), data.data.astype(object))
     try:

@@ -13,17 +13,11 @@ from pkjax.kinds.weights import SEEN_COPIES, rows_then_copies, shuffled
 from pkjax.model import Mixture
 from pkjax.posterior.annotation import Annotation
 from pkjax.priors import Hierarchical, Prior
-from pkjax.run.designs import are_large
+from pkjax.run.designs import MOST_REPEATED, are_large
 
 Found = TypeVar("Found")
 
 ROWS_FOR_A_TALLY = 20  # in a collapsed sweep, that cost as much as one tallied row
-_MOST_JOINT_COPIES = 200_000
-
-INDEPENDENT = (
-    f"With weights that sum to over {_MOST_JOINT_COPIES:,}, the columns of numbers are taken as "
-    "independent within a component, so a cluster in which they are correlated has several."
-)
 
 
 def count_copies(rows: int, annotation: Annotation | None) -> int:
@@ -40,17 +34,11 @@ def for_groups(prior: Prior, annotation: Annotation | None) -> Prior:
     return Hierarchical(prior, LogNormal(1.5, 2.0))  # type: ignore[call-arg]
 
 
-def must_be_independent(annotation: Annotation | None, numeric: int) -> bool:
-    """Whether to give up the correlations of `numeric` columns, so that the rows can be tallied."""
-    if annotation is None or not are_large(annotation.weights):
-        return False
-    return numeric == 1 or count_copies(0, annotation) > _MOST_JOINT_COPIES
-
-
 def is_tallied(model: Mixture, annotation: Annotation | None) -> bool:
     if annotation is None or not are_large(annotation.weights):
         return False
-    return can_be_tallied(model.component, model.component.row_template(1))
+    exactly = count_copies(0, annotation) <= MOST_REPEATED
+    return can_be_tallied(model.component, model.component.row_template(1), exactly)
 
 
 def row_names(table: Table, annotation: Annotation | None, keep: Collection[int]) -> dict[int, str]:

@@ -10,13 +10,11 @@ from pkjax._checks import as_count
 from pkjax._wording import counted, listed
 from pkjax.components import Categorical, Component, MultivariateNormal, Normal, Product
 from pkjax.components.screening import screen
-from pkjax.components.table import Table, as_table
+from pkjax.components.table import Position, Table, as_table
 from pkjax.fitting.annotated import (
-    INDEPENDENT,
     count_copies,
     for_groups,
     from_copies,
-    must_be_independent,
     row_names,
 )
 from pkjax.kinds.numbers import Kind, Numbers, guess_numbers, is_joint
@@ -25,6 +23,7 @@ from pkjax.model import Mixture
 from pkjax.posterior.advice import Advice
 from pkjax.posterior.annotation import Annotation
 from pkjax.priors import FiniteMixture
+from pkjax.run.designs import are_large
 
 _OFTEN_REPEATED = 0.1  # a share of the rows
 _SPARING = 0.9  # with a lower p, a shared shape lets one skewed group pass for two
@@ -53,7 +52,7 @@ def choose(
     names = row_names(table, annotation, kinds)
     guesses, notes = from_copies(lambda own: _sort_columns(own, kinds, names), table, annotation)
     if table.names is None and len(guesses) < table.width:  # so that they can be picked again
-        table = replace(table, names=tuple(f"x{j}" for j in range(table.width)))
+        table = replace(table, names=tuple(Position(f"x{j}") for j in range(table.width)))
     choice = model_for(
         table.take(list(guesses), table.flat), list(guesses.values()), clusters, annotation
     )
@@ -65,20 +64,23 @@ def model_for(
 ) -> Choice:
     """The same, once each column's kind is settled."""
     _check_rows(table, clusters, annotation)
+    finite = FiniteMixture(p=_SPARING, components=clusters)  # type: ignore[call-arg, arg-type]
+    prior = for_groups(finite, annotation)
     numeric = sum(guess.kind != Kind.CATEGORY for guess in guesses)
-    is_apart = must_be_independent(annotation, numeric)
+    # A lone column is the same model either way, and its copies can then be tallied exactly.
+    is_apart = numeric == 1 and annotation is not None and are_large(annotation.weights)
 
     def encoded_by(copies: Table) -> tuple[Component, np.ndarray]:
         component = _component(copies, guesses, is_apart)
+        if component.hyperpriors.keys() & prior.hyperpriors.keys():  # a part's have a prefix
+            component = Product([component], [range(table.width)], columns=table.names)
         encoded = component.encode(table)
         component.units(encoded)  # which refuses a cell that its kind rules out
         return component, encoded.reshape(-1, table.width)
 
     component, encoded = from_copies(encoded_by, table, annotation)
     names = [column.name for column in component.describe_columns(encoded)]
-    notes = _doubts(encoded, numeric, annotation) + [INDEPENDENT] * (is_apart and numeric > 1)
-    finite = FiniteMixture(p=_SPARING, components=clusters)  # type: ignore[call-arg, arg-type]
-    prior = for_groups(finite, annotation)
+    notes = _doubts(encoded, numeric, annotation)
     columns = dict(zip(names, map(str, guesses), strict=True))
     return Choice(Mixture(prior, component), table, columns, notes, annotation)
 

@@ -1,17 +1,21 @@
 """The moves of latent cells, whose values a chain carries in its extras."""
 
-import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from dataclasses import dataclass
+from typing import Any, NoReturn
 
-from pkjax._arrays import select
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from pkjax._arrays import entry, select
 from pkjax._unrolling import cumsum
+from pkjax.components.base import Component, Params, Rows
 from pkjax.components.data import Data
-from pkjax.components.groups import by_label, count_labels
-from pkjax.kernels.effects import BOTH, effects
-from pkjax.kernels.grouped.sizes import draw_group_masses
-from pkjax.kernels.state import CELLS, Report, State, design_of
+from pkjax.kernels.effects import Effects, effects, effects_of
+from pkjax.kernels.state import CELLS, Move, Report, State
 from pkjax.model import Mixture
-from pkjax.random.basic import fold_in, uniform
+from pkjax.random.basic import split, uniform
+
+_LEAST_OFFER = 0.005  # beside the likeliest slot's, since the likelihood that offers is rough
 
 
 @effects(needs=("params",), takes_data=True, pads=True, heeds=("groups", "known"))
@@ -23,30 +27,52 @@ def update_cells(
     return state._replace(extras=state.extras | {CELLS: cells}), {}
 
 
-@effects(needs=BOTH, takes_data=True, pads=True, heeds=("groups", "known"))
-def carry_rows(key: PRNGKeyArray, state: State, model: Mixture, data: Data) -> tuple[State, Report]:
-    """Offer each row another cluster, to which its missing cells would move with it.
+@dataclass(frozen=True)
+class SeatWithCells:
+    """Move each row's label together with its cells that are missing or have wide bounds.
 
-    Without this, the value drawn for a missing cell would tie its row to the cluster that drew it.
-    Each cluster's first row stays, and stays the first, so the rows can all move at once.
+    Otherwise the value drawn for such a cell would tie its row to the cluster that drew it. Each
+    row is offered one slot, whatever the labels and latent values, and its cells are carried there.
+    `seat`, a move that seats rows at fixed parameters, then chooses between the two.
     """
-    old, n, capacity = state.labels, len(state.labels), len(state.counts)
-    rows = jnp.arange(n, dtype=jnp.int32)
-    first = by_label("min", rows, old, capacity, n)
-    design, log_masses = design_of(state), jnp.where(state.occupied, state.log_masses, -jnp.inf)
-    if design.groups is not None:
-        log_masses = draw_group_masses(fold_in(key, 0), state, model)[:, design.groups]
-    ends = cumsum(jnp.exp(log_masses - log_masses.max(0)), 0)
-    pick, test = uniform(key, (2, n), data.values.dtype)
-    new = (ends[:-1].reshape(capacity - 1, ends.size // capacity) < pick * ends[-1]).sum(
-        0, dtype=jnp.int32
-    )
-    cells, log_ratio = model.component.carry_rows(state.params, old, new, data)
-    moves = (
-        (old < capacity) & (first[old] < rows) & (first[new] < rows) & (jnp.log(test) < log_ratio)
-    )
-    if design.known is not None:
-        moves &= design.known < 0
-    labels, cells = select(moves, (new, cells), (old, data.values))
-    counts, extras = count_labels(labels, capacity), state.extras | {CELLS: cells}
-    return state._replace(labels=labels, counts=counts, extras=extras), {}
+
+    seat: Move
+
+    @property
+    def effects(self) -> Effects:
+        return effects_of(self.seat)._replace(takes_data=True)
+
+    def __call__(
+        self, key: PRNGKeyArray, state: State, model: Mixture, data: Data
+    ) -> tuple[State, Report]:
+        offer_key, seat_key = split(key)
+        slots, dtype = len(state.counts), data.values.dtype
+        old = jnp.minimum(state.labels, slots - 1)  # a row that pads has no slot
+        rough = model.component.rough_log_likelihood(state.params, data)
+        offers = jnp.nan_to_num(jnp.exp(rough - rough.max(0))) + _LEAST_OFFER
+        ends = cumsum(offers, 0)
+        point = uniform(offer_key, old.shape, dtype) * ends[-1]
+        new = (ends[:-1] < point).sum(0, dtype=jnp.int32)
+        cells, log_ratio = model.component.carry_rows(state.params, old, new, data)
+        log_ratio += jnp.log(entry(offers, old) / entry(offers, new))
+        log_ratio = jnp.where(jnp.isnan(log_ratio), -jnp.inf, jnp.minimum(log_ratio, 1e30))
+        choices = jnp.stack([old.astype(dtype), new.astype(dtype), log_ratio], 1)
+        between = Mixture(model.prior, _TwoSlots())
+        numbered = state._replace(params={"slot": jnp.arange(slots, dtype=dtype)})
+        seated, report = self.seat(seat_key, numbered, between, choices)
+        cells = select(seated.labels != state.labels, cells, data.values)
+        return seated._replace(params=state.params, extras=seated.extras | {CELLS: cells}), report
+
+
+class _TwoSlots(Component):
+    """Stands in for the family. A row holds its slot, another, and the other's log odds."""
+
+    def log_likelihood(self, params: Params, x: Rows) -> Float[Array, "rows slots"]:
+        old, new, log_odds = (x[:, j, None] for j in range(3))
+        slot = params["slot"]
+        return jnp.where(slot == old, 0, jnp.where(slot == new, log_odds, -jnp.inf))
+
+    def _only_weighs(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError("SeatWithCells needs a move that seats rows at fixed parameters.")
+
+    draw_base = update_params = draw_rows = _only_weighs

@@ -1,7 +1,7 @@
 """The samplers, each a short list of moves."""
 
 from pkjax.kernels.allocation import Allocate
-from pkjax.kernels.cells import carry_rows, update_cells
+from pkjax.kernels.cells import SeatWithCells, update_cells
 from pkjax.kernels.collapsed import as_conjugate, seat_collapsed
 from pkjax.kernels.grouped.allocation import AllocateInGroups
 from pkjax.kernels.grouped.seating import SeatGroups, seat_groups_collapsed
@@ -10,7 +10,14 @@ from pkjax.kernels.hyperparameters import update_base, update_hyperparameters
 from pkjax.kernels.jumps import SplitMergeByDesign
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.marginal import seat_marginal
-from pkjax.kernels.moves import draw_masses, move_masses, move_params, update_latent, update_params
+from pkjax.kernels.moves import (
+    draw_masses,
+    move_masses,
+    move_params,
+    refill_empty_slots,
+    update_latent,
+    update_params,
+)
 from pkjax.kernels.seating import seat
 from pkjax.kernels.slices import WORK_LIMIT, SeatBySlices
 from pkjax.kernels.split_merge import SplitMerge
@@ -185,7 +192,7 @@ def conditional(
         ValueError: if the prior has no Lévy measure, or for a bad argument.
     """
     moves: Moves = (*_UPDATE_PRIOR, draw_masses, *_renew_params(model), SeatBySlices(work_limit))
-    return _kernel(_with_measure(model), capacity, moves)
+    return _kernel(_with_measure(model), capacity, moves, seating=(refill_empty_slots, seat))
 
 
 def tallied(model: Mixture, capacity: int, *, split_merge: int = 2) -> Kernel:
@@ -215,19 +222,27 @@ def _renew_params(model: Mixture, if_base_is_known: Move = update_params) -> tup
 
 
 def _kernel(
-    model: Mixture, capacity: int, moves: tuple[Move, ...], setup: tuple[Move, ...] = ()
+    model: Mixture,
+    capacity: int,
+    moves: Moves,
+    setup: Moves = (),
+    seating: Moves = (seat,),
 ) -> Kernel:
-    """Latent cells move last, where all the rest of the state is current."""
-    component = model.component
-    cells = (update_cells,) * component.has_latent_cells + (carry_rows,) * component.imputes
-    return Kernel(model, capacity, (*moves, *cells), (start_shared,) * _is_grouped(model) + setup)
+    """Latent cells move last. The `seating` ends with a move that suits the state by then."""
+    component, is_grouped = model.component, _is_grouped(model)
+    if is_grouped:
+        seating = (SeatGroups(),)
+    *before, last = seating
+    moves += (update_cells,) * component.has_latent_cells
+    moves += (*before, SeatWithCells(last)) * component.has_wide_cells
+    return Kernel(model, capacity, moves, (start_shared,) * is_grouped + setup)
 
 
 def _with_surplus(model: Mixture, capacity: int, *move_totals: Move) -> Kernel:
     setup = (draw_masses, expose_surplus)
     learn = (hide_surplus, *_UPDATE_PRIOR, *setup) if model.prior.hyperpriors else ()
     moves = (*learn, share_masses, *move_totals, *_renew_params(model), seat_from_surplus)
-    return _kernel(_with_measure(model), capacity, moves, setup)
+    return _kernel(_with_measure(model), capacity, moves, setup, (seat_from_surplus,))
 
 
 def _with_measure(model: Mixture) -> Mixture:

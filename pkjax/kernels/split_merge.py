@@ -68,8 +68,8 @@ class SplitMerge:
     It needs fresh masses and parameters, and leaves them ready for the seating.
 
     Attributes:
-        attempts: proposals in each sweep. By default there are none for one short column, or for
-            a component that is not conjugate, and up to four for a long table.
+        attempts: proposals in each sweep. By default there are up to four for a long table. There
+            are none for one short column, but under `FiniteMixture`, or without conjugacy.
 
     >>> from pkjax.kernels.split_merge import SplitMerge
     >>> SplitMerge(attempts=2)
@@ -91,7 +91,7 @@ class SplitMerge:
         self, key: PRNGKeyArray, state: State, model: Mixture, component: Any, x: Rows
     ) -> tuple[State, Report]:
         """The move, with `component` in place of the model's own."""
-        attempts = default_attempts(component, x) if self.attempts is None else self.attempts
+        attempts = default_attempts(model, x) if self.attempts is None else self.attempts
         if not attempts:
             return state, {}
         if not model.component.is_conjugate:
@@ -167,12 +167,15 @@ class SplitMerge:
         return swap, state._replace(labels=labels, counts=counts)
 
 
-def default_attempts(component: Component, x: Rows) -> int:
+def default_attempts(model: Mixture, x: Rows) -> int:
     """None where single rows move clusters well enough; more as the seating grows costly."""
     rows, columns = len(x), x.size // len(x)
-    if not component.is_conjugate or x.size <= (1000 if columns == 1 else 128):
+    if not model.component.is_conjugate:
         return 0
-    return 1 if rows < 5000 else 2 if columns == 1 else 4
+    least = 2 * model.prior.shuns_small_clusters
+    if x.size <= (1000 if columns == 1 else 128):
+        return least
+    return max(least, 1 if rows < 5000 else 2 if columns == 1 else 4)
 
 
 def _attempt(

@@ -32,6 +32,9 @@ class Role(StrEnum):
         return self in (Role.NUMBERS, Role.CATEGORIES)
 
 
+PERSONAL = (Role.IDENTIFIER, Role.DATE, Role.TEXT)  # no note may show a cell of such a column
+
+
 class Guess(NamedTuple):
     role: Role
     doubt: str = ""  # what was assumed, worded to follow the column's name

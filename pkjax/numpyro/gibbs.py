@@ -25,7 +25,7 @@ from pkjax.random.basic import split
 _SWEEPS_BESIDE_NUTS = 8
 
 _DEPENDENT = (
-    "The model's rows are not independent given the labels, so PartitionGibbs's draws are wrong. "
+    "The model's rows are not independent given the labels, as PartitionGibbs needs them to be. "
     "Let each observation use only its own row's label. After a change of data, start a new run."
 )
 
@@ -47,8 +47,8 @@ class PartitionGibbs(MCMCKernel):
 
     Each step runs the model once for each slot, to read every row's likelihood there. The rows
     must be independent given the labels, and a model whose rows are not is refused. Each row's
-    enumerated sites are summed out. A chain that fills its slots after warm-up raises a
-    `RuntimeWarning`.
+    enumerated sites are summed out. A chain that fills its slots after warm-up stops the run
+    with a `RuntimeError`.
 
     A block can change only the sites that it is given. Given the labels alone, it leaves every
     slot's parameters to the other blocks, and NUTS moves the empty ones under their prior. Given
@@ -123,7 +123,7 @@ class PartitionGibbs(MCMCKernel):
         name = layout.labels
         z[name] = as_starting_labels(name, z[name], layout.size, layout.capacity)
         no = jnp.array(False)
-        alarms = Alarms.quiet(num_warmup, _messages(layout))
+        alarms = Alarms.after(num_warmup)
         return BlockState(z, _num_clusters(z, layout), no, no, layout, alarms, rng_key)
 
     def sample(self, state: BlockState, model_args: Any, model_kwargs: Any) -> BlockState:
@@ -138,20 +138,18 @@ class PartitionGibbs(MCMCKernel):
         sweeps = 1 if layout.slot_axes else _SWEEPS_BESIDE_NUTS
         labels, overflow, exhausted = reseat(seat_key, prior, table, z[layout.labels], sweeps)
         z = z | {layout.labels: labels}
-        flags = {"overflow": overflow, "exhausted": exhausted | stuck, "dependent": dependent}
+        exhausted |= stuck
+        owner = "Partition, and the size of its slots' plate,"
+        full = overflow_message(owner, layout.capacity, prior, layout.size)
+        faults = [(overflow, full), (exhausted, EXHAUSTED), (dependent, _DEPENDENT)]
         return state._replace(
             z=z,
             num_clusters=_num_clusters(z, layout),
             overflow=overflow,
-            exhausted=flags["exhausted"],
-            alarms=state.alarms.after_sweep(flags, _messages(layout)),
+            exhausted=exhausted,
+            alarms=state.alarms.after_sweep(faults),
             rng_key=rng_key,
         )
-
-
-def _messages(layout: Layout) -> dict[str, str]:
-    overflow = overflow_message(layout.capacity, "Partition and the size of its slots' plate")
-    return {"overflow": overflow, "exhausted": EXHAUSTED, "dependent": _DEPENDENT}
 
 
 def _num_clusters(z: Values, layout: Layout) -> Int[Array, ""]:

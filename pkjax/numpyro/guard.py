@@ -10,7 +10,7 @@ from jaxtyping import Array
 from numpyro import handlers
 from numpyro.infer.util import compute_log_probs
 
-from pkjax.numpyro.alarms import Flag, warn_if
+from pkjax.numpyro.alarms import Flag, stop_if
 from pkjax.numpyro.layout import Layout, log_likelihoods
 from pkjax.numpyro.log_terms import Call, Values
 from pkjax.numpyro.trials import Trials, sites_at
@@ -30,15 +30,15 @@ def check_against_numpyro(
     """Move labels, and refuse unless the table and NumPyro's log density change alike.
 
     `held` names the sites that have a value while the chain runs. NumPyro gets a random value
-    for every other one too, and the table's sums are pinned to those. Traced data get a warning.
+    for every other one too, and the table's sums are pinned to those.
     """
     compare = jax.jit(partial(_compare, call, layout, held))
     fault = f"PartitionGibbs misreads the sites {list(layout.rows)}"
     labels = trials.labels()
     example = (labels, trials.other_labels(labels), trials.values())
     if traced:
-        message = f"{fault}, as NumPyro's log density shows, so its draws are wrong. {_CURE}"
-        return warn_if(compare(*example)[0], message)
+        message = f"{fault}, as NumPyro's log density shows. {_CURE}"
+        return stop_if(compare(*example)[0], message)
     compiled = compare.lower(*example).compile()
     for trial in range(_SINGLE_MOVES + _JOINT_MOVES):
         labels, row = trials.labels(), trials.generator.integers(layout.size)

@@ -24,9 +24,9 @@ from pkjax.numpyro.starts import as_starting_labels
 from pkjax.posterior.draws import NUM_STARTS
 from pkjax.random.basic import split, uniform
 from pkjax.run.arguments import Problem, as_factory, as_problem, build_kernel, sampler_name
+from pkjax.run.slots import capacity_for_good, like_pitman_yor
 from pkjax.run.starts import starting_labels
 
-_DEFAULT_CAPACITY = 48
 # `print_summary` lists the keys that a draw shares with the state's `z`. What depends on the slots'
 # numbers waits under this key, and so is drawn but not listed.
 _BY_SLOT = "_by_slot"
@@ -36,7 +36,7 @@ _ROUNDED = (
     "in float32, which rounds them visibly. For more digits call numpyro.enable_x64() first."
 )
 _OVER_WORK_LIMIT = (
-    "The conditional sampler needed more atoms than it may stream, so the draws are biased. "
+    "The conditional sampler needed more atoms than it may stream, which would bias the draws. "
     "Use sampler='hybrid', or raise its work limit."
 )
 
@@ -85,11 +85,12 @@ class MixtureKernel(MCMCKernel):
     Args:
         mixture: the model.
         sampler: a name or a factory, as for `pk.sample`.
-        capacity: the number of slots; by default 48, or one for each row if that is fewer. It
-            cannot grow, so a chain that fills its slots after warm-up raises a `RuntimeWarning`.
+        capacity: the number of slots; by default more than the prior would fill with so many rows.
+            It cannot grow, so a chain that fills its slots after warm-up stops the run.
 
     Raises:
         ValueError: if `mixture` is no `Mixture`, or for an unknown sampler or a bad capacity.
+        RuntimeError: from the run, if a chain fills its slots or meets another fault after warm-up.
 
     Examples:
         >>> import jax, pkjax as pk
@@ -167,8 +168,15 @@ class MixtureKernel(MCMCKernel):
             )
         else:
             units, model, x = None, self.mixture, data.astype(jnp.result_type(data, float))
-        capacity = self._capacity or min(_DEFAULT_CAPACITY, len(values_of(x)))
+        capacity = self._capacity or self._default_capacity(len(values_of(x)))
         return _Setting(build_kernel(self._factory, model, capacity), x, units)
+
+    def _default_capacity(self, n: int) -> int:
+        with jax.ensure_compile_time_eval():  # NumPyro may be tracing
+            like = like_pitman_yor(self.mixture.prior)
+        is_traced = any(isinstance(number, jax.core.Tracer) for number in like or ())
+        least = min(n, (self.mixture.prior.most_clusters or 0) + 1)
+        return max(capacity_for_good(None if is_traced else like, n), least)
 
 
 def _the_data(args: tuple, kwargs: dict[str, Any] | None) -> Any:
@@ -210,27 +218,20 @@ def _for_each_chain(function: Callable, rng_key: Any) -> Callable:
     return function if is_prng_key(rng_key) else jax.vmap(function)
 
 
-def _messages(capacity: int, info: Info) -> dict[str, str]:
-    messages = {"overflow": overflow_message(capacity, "MixtureKernel"), "exhausted": EXHAUSTED}
-    return messages | (
-        {} if info.over_work_limit is None else {"over_work_limit": _OVER_WORK_LIMIT}
-    )
-
-
 @jax.jit
 def _start(setting: _Setting, num_warmup: Any, rng_key: Any, starts: Any) -> MixtureState:
-    kernel, x, _ = setting
+    kernel = setting.kernel
     rng_key, key = jax.random.split(rng_key)
     pick_key, key = split(as_key(key))
     labels = None
     if starts is not None:
         labels = starts[(uniform(pick_key, (), jnp.float32) * len(starts)).astype(jnp.int32)]
-    chain = kernel.init(key, x, labels)
+    chain = kernel.init(key, setting.data, labels)
     # NumPyro records nothing before the first sweep, and wants only the shapes of the rest.
     _, info, z = jax.eval_shape(_sweep, setting, key, chain)
     info, z = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), (info, z))
     z[_BY_SLOT] |= _user_params(setting, chain)
-    alarms = Alarms.quiet(num_warmup, _messages(kernel.capacity, info))
+    alarms = Alarms.after(num_warmup)
     return MixtureState(z, chain, info._replace(num_clusters=chain.num_clusters), alarms, rng_key)
 
 
@@ -240,8 +241,12 @@ def _step(setting: _Setting, state: MixtureState) -> MixtureState:
     if setting.units is None:  # the start may have been made in other units
         chain = chain._replace(params={name: state.z[_BY_SLOT][name] for name in chain.params})
     chain, info, z = _sweep(setting, as_key(key), chain)
-    alarms = state.alarms.after_sweep(info._asdict(), _messages(setting.kernel.capacity, info))
-    return MixtureState(z, chain, info, alarms, rng_key)
+    prior = setting.kernel.model.prior.bind(chain.hyperparameters)
+    full = overflow_message("MixtureKernel", len(chain.counts), prior, len(chain.labels))
+    faults = [(info.overflow, full), (info.exhausted, EXHAUSTED)]
+    if info.over_work_limit is not None:
+        faults.append((info.over_work_limit, _OVER_WORK_LIMIT))
+    return MixtureState(z, chain, info, state.alarms.after_sweep(faults), rng_key)
 
 
 def _sweep(setting: _Setting, key: PRNGKeyArray, chain: State) -> tuple[State, Info, dict]:

@@ -17,11 +17,15 @@ from pkjax._checks import as_count, as_key
 from pkjax._forks import refuse_if_forked
 from pkjax.components.groups import count_labels
 from pkjax.generative.process import draw_partition
-from pkjax.numpyro.alarms import warn_if
+from pkjax.numpyro.alarms import stop_if, too_few_slots
 from pkjax.priors.base import Prior
 from pkjax.random.basic import split, uniform
 
 _STARTING_CLUSTERS = 8
+_EXHAUSTED = (
+    "A loop reached its bound, which would bias a draw from Partition. Turn on float64 with "
+    "numpyro.enable_x64(), or keep the prior's numbers away from the ends of their ranges."
+)
 
 
 class Partition(Distribution):
@@ -29,8 +33,7 @@ class Partition(Distribution):
 
     `log_prob` is the partition's probability times (capacity - K)! / capacity!, for K clusters.
     It sums to P(K ≤ capacity) and is not renormalised, so the hyperparameters' posterior is that
-    of the infinite model. A draw with more clusters than slots warns, and gives the rows that
-    found no slot the label `capacity`, which is outside the support.
+    of the infinite model. A draw with more clusters than slots raises a `RuntimeError`.
 
     Args:
         prior: the prior. To learn one of its numbers, give it the result of `numpyro.sample`.
@@ -92,13 +95,10 @@ class Partition(Distribution):
         labels, exhausted = _draw(
             as_key(key), self.prior, tuple(sample_shape), self.size, self.capacity
         )
-        message = (
-            f"A draw from Partition has more clusters than its {self.capacity} slots. Rows that "
-            f"found no slot have the label {self.capacity}, and what is computed from them is "
-            "wrong. Raise the capacity; at the number of rows it is always enough."
-        )
-        warn_if((labels == self.capacity).any(), message, {})
-        warn_if(exhausted, "A loop reached its bound, so a draw from Partition may be biased.", {})
+        fault = f"A draw from Partition has more clusters than its {self.capacity} slots."
+        full = too_few_slots(fault, "Partition", self.capacity, self.prior, self.size)
+        stop_if((labels == self.capacity).any(), full)
+        stop_if(exhausted, _EXHAUSTED)
         return labels
 
 
@@ -141,7 +141,7 @@ def _looking_for_a_start() -> bool:
 
     They want any valid labels, which a draw from the prior need not be. `init_to_sample` passes
     over discrete sites, and NumPyro's stack of handlers is private, so this looks for that handler
-    among the calls in hand. Should it miss one, the start is a true draw, with its warning.
+    among the calls in hand. Should it miss one, the start is a true draw, which must fit.
     """
     return any(
         getattr(frame.f_locals["self"], "substitute_fn", None) is init_to_sample

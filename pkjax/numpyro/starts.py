@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from pkjax.numpyro.alarms import warn_if
+from pkjax.numpyro.alarms import stop_if
 
 
 def as_starting_labels(name: str, given: Any, n: int, capacity: int) -> Int[Array, "*chains rows"]:
-    """Labels that fit the slots. Several chains' come traced, and can only be warned about."""
+    """Labels that fit the slots. Several chains' come traced, and are refused as they start."""
     message = (
         f"init_params[{name!r}] must hold {n} whole numbers from 0 to {capacity - 1} "
         "for each chain."
@@ -22,5 +22,5 @@ def as_starting_labels(name: str, given: Any, n: int, capacity: int) -> Int[Arra
     invalid = (labels != given).any()
     if not isinstance(invalid, jax.core.Tracer) and invalid:
         raise ValueError(message)
-    warn_if(invalid, f"{message} The others start in the nearest slot.")
+    stop_if(invalid, message)
     return labels

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
@@ -18,6 +18,7 @@ from pkjax.posterior.grouping import Grouping
 from pkjax.posterior.posterior import Posterior
 from pkjax.posterior.predictive import Pointwise
 from pkjax.posterior.summary import Summary
+from pkjax.priors.base import Prior
 from pkjax.priors.hierarchical import Hierarchical
 
 if TYPE_CHECKING:
@@ -71,7 +72,19 @@ class AnnotatedPosterior(Posterior):
         shared = cast(Hierarchical, self.model.prior).prior
         if not shared.surplus_may_vanish:
             return self._draws
-        return self._with_mean_surplus(shared, self._grouping.draw_tables())
+        return self._with_mean_surplus(shared, self._grouping.draw_tables().sum(-1))
+
+    def _thinned(self, chains: int | None, stride: int) -> Self:
+        some, about = super()._thinned(chains, stride), self._about
+        if about.sizes is None:
+            return some
+        return replace(some, _annotation=replace(about, sizes=about.sizes[:chains, ::stride]))
+
+    def _partitioned(self) -> tuple[Prior, Int[np.ndarray, "chain stored slots"]]:
+        if self._grouping is not None:
+            return cast(Hierarchical, self.model.prior).prior, self._grouping.draw_tables()
+        sizes = self._about.sizes
+        return super()._partitioned() if sizes is None else (self.model.prior, sizes.sum(-1))
 
     def _by_group(
         self, x: np.ndarray, group: Any, answer: Callable[..., np.ndarray], drawn: bool = False
@@ -109,13 +122,12 @@ class AnnotatedPosterior(Posterior):
             return self
         chains, stored = self.surplus.shape
         stride = -(-stored // max(_SEARCHED_LABELS // len(rows) // chains, _FEWEST_DRAWS))
-        about = replace(about, sizes=about.sizes[:, ::stride])
-        some = replace(self, _draws=self._draws.thinned(None, stride), _annotation=about)
+        some = self._thinned(None, stride)
         labels, is_further = some.labels[..., rows], np.diff(rows, prepend=-1) == 0
         if is_further.any():
             labels[..., is_further] = some._draw_labels(rows[is_further])
         draws = some._draws._replace(labels=labels)
-        return replace(self, data=self.data[rows], _draws=draws, _annotation=about.take(rows))
+        return replace(self, data=self.data[rows], _draws=draws, _annotation=some._about.take(rows))
 
     @cached_property
     def _plain(self) -> Posterior:
@@ -157,7 +169,7 @@ class AnnotatedPosterior(Posterior):
             found,
             _annotation=about,
             _grouping=self._unweighted._grouping,
-            _unmerged=unmerged and (lambda: self._as_given(unmerged())),
+            _unmerged=unmerged and partial(self._unmerged_as_given, unmerged),
         )
         if about.weights is None:
             return found
@@ -179,6 +191,9 @@ class AnnotatedPosterior(Posterior):
             _sampled_rows=self._rows,
         )
         return self._with_idle_labelled(found)
+
+    def _unmerged_as_given(self, unmerged: Callable[[], Clustering]) -> Clustering:
+        return self._as_given(unmerged())
 
     def _by_vote(self, found: Clustering) -> tuple[np.ndarray, np.ndarray]:
         """Each row's commonest label among its copies, heaviest first, and its certainty."""

@@ -32,6 +32,7 @@ class Annotation:
         known: each row's place in `class_names`, or -1 where it is unknown.
         weights: the copies of each row, which may be none.
         sizes: with weights, the copies of each group in each slot, in every stored draw.
+        places: where the columns that say all this stand in the user's table, if they do.
     """
 
     groups: Int[np.ndarray, " rows"] | None = None
@@ -40,6 +41,7 @@ class Annotation:
     sizes: Int[np.ndarray, "chain stored slots groups"] | None = None
     group_names: tuple[Name, ...] = ()
     class_names: tuple[Name, ...] = ()
+    places: tuple[int, ...] = ()
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -28,6 +28,18 @@ class Draws(NamedTuple):
     params: dict[str, Float[np.ndarray, "chain stored slots ..."]]
     weights: Float[np.ndarray, "chain stored slots"]
     surplus: Float[np.ndarray, "chain stored"]
+    # For a band: the surplus's shares among atoms that no row has joined, and last the rest's.
+    unoccupied: Float[np.ndarray, "chain stored atoms"] | None = None
+
+    def sizes(self, rows: Any = np.s_[:]) -> Int[np.ndarray, "chain stored slots"]:
+        """How many of `rows` each slot holds."""
+        found, slots = np.empty(self.weights.shape, np.int64), self.weights.shape[-1]
+        for own, labels in zip(found, self.labels, strict=True):
+            labels = labels[:, rows]
+            for some in blocks(len(labels), labels.shape[1] + slots):
+                cells = labels[some] + slots * np.arange(len(labels[some]))[:, None]
+                own[some] = np.bincount(cells.ravel(), minlength=own[some].size).reshape(-1, slots)
+        return found
 
     def users_params(self, component: Component, units: Units) -> dict[str, np.ndarray]:
         """The parameters in the user's units and in their familiar forms."""

@@ -34,7 +34,12 @@ class Grouping:
         if group is not None:
             shapes[..., :-1] += self._sizes_of(group)
         weights = _dirichlet(shapes, drawn).astype(self.draws.weights.dtype)
-        return self.draws._replace(weights=weights[..., :-1], surplus=weights[..., -1])
+        draws = self.draws._replace(weights=weights[..., :-1], surplus=weights[..., -1])
+        if draws.unoccupied is None:
+            return draws
+        shapes = np.maximum(shapes[..., -1:], 1e-100) * draws.unoccupied
+        shares = _dirichlet(shapes, True, np.random.default_rng(1))
+        return draws._replace(unoccupied=shares.astype(weights.dtype))
 
     def pooled(self) -> Draws:
         """The draws with weights that describe all the groups together, by the clusters' sizes."""
@@ -43,9 +48,10 @@ class Grouping:
         weights = _dirichlet(shapes, drawn=True).astype(self.draws.weights.dtype)
         return self.draws._replace(weights=weights[..., :-1], surplus=weights[..., -1])
 
-    def draw_tables(self) -> Int[np.ndarray, "chain stored"]:
-        """How many times the groups drew on the shared weights, given each draw."""
-        random, found = np.random.default_rng(0), np.zeros(self.draws.surplus.size, int)
+    def draw_tables(self) -> Int[np.ndarray, "chain stored slots"]:
+        """How many times the groups drew on each shared weight, given each draw."""
+        random, shape = np.random.default_rng(0), self.draws.weights.shape
+        found = np.zeros((self.draws.surplus.size, shape[-1]), int)
         rates = (self.concentration[..., None] * self.draws.weights).reshape(len(found), -1)
         width = self.draws.labels.shape[-1] + rates.shape[1] * len(self.annotation.group_names)
         for some in blocks(len(found), width):
@@ -54,10 +60,10 @@ class Grouping:
             draw, slot, _ = np.nonzero(sizes)
             left, rate = sizes[sizes > 0], np.maximum(rates[some][draw, slot], 1e-300)
             while len(left):  # one table after another takes its rows
-                found[some] += np.bincount(draw, minlength=len(sizes))
+                np.add.at(found[some], (draw, slot), 1)
                 left = random.binomial(left - 1, random.random(len(left)) ** (1 / rate))
-                draw, rate, left = draw[left > 0], rate[left > 0], left[left > 0]
-        return found.reshape(self.draws.surplus.shape)
+                draw, slot, rate, left = (a[left > 0] for a in (draw, slot, rate, left))
+        return found.reshape(shape)
 
     def shares(self, labels: Int[np.ndarray, " rows"], prob: float) -> Shares:
         """Each group's weight on each cluster of `labels`.
@@ -98,16 +104,7 @@ class Grouping:
         """Of one group, or of all."""
         if (sizes := self.annotation.sizes) is not None:
             return sizes.sum(-1) if group is None else sizes[..., group]
-        rows: Any = (
-            slice(None) if group is None else np.flatnonzero(self.annotation.groups == group)
-        )
-        found, slots = np.empty(self.draws.weights.shape, np.int64), self.draws.weights.shape[-1]
-        for own, labels in zip(found, self.draws.labels, strict=True):
-            labels = labels[:, rows]
-            for some in blocks(len(labels), labels.shape[1] + slots):
-                cells = labels[some] + slots * np.arange(len(labels[some]))[:, None]
-                own[some] = np.bincount(cells.ravel(), minlength=own[some].size).reshape(-1, slots)
-        return found
+        return self.draws.sizes(np.s_[:] if group is None else self.annotation.groups == group)
 
 
 def _dirichlet(shapes: np.ndarray, drawn: bool, random: Any = None) -> np.ndarray:

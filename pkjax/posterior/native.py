@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pkjax.components.frames import as_plain, is_foreign
+from pkjax.components.frames import as_objects, as_plain, is_foreign
 from pkjax.components.table import as_table
 
 
@@ -158,7 +158,7 @@ def _in_pandas_type(made: Any, dtype: Any, is_numeric: bool) -> Any:
             return made.astype(f"{made.dtype}[pyarrow]")
         return made.astype(str(made.dtype).title().replace("Uint", "UInt"))
     if not hasattr(dtype, "categories") or made.isin(dtype.categories).all():
-        with suppress(TypeError, ValueError):
-            if ((typed := made.astype(dtype)).astype(object) == made).all():
+        with suppress(NotImplementedError, TypeError, ValueError):
+            if (as_objects(typed := made.astype(dtype)) == made).all():
                 return typed
     return made.infer_objects()

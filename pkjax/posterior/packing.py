@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from pkjax.components.frames import as_objects
 from pkjax.posterior.native import columns_in, library_of
 
 # A datetime is a date too, so it comes first.
@@ -76,7 +77,7 @@ def _pandas_layout(value: Any, arrays: list[np.ndarray]) -> Any:
     column = pd.Series(value, dtype=object if str(value.dtype) == "object" else None)
     if isinstance(column.dtype, np.dtype) and column.dtype != object:
         return {"values": of(column.to_numpy()), "dtype": str(column.dtype)}
-    cells = column.astype(object).to_numpy()
+    cells = as_objects(column)
     if column.dtype != object:
         cells = np.where(column.isna(), np.array(None), cells)
     # pandas has two types that print as "string[pyarrow]", and this one has another name.

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from pkjax._checks import as_probability
+from pkjax._checks import as_count, as_probability
 from pkjax.components.base import Component
 from pkjax.components.data import values_of
 from pkjax.components.regression import LinearRegression
+from pkjax.components.table import check_order
 from pkjax.components.units import Units
 from pkjax.model import Mixture
 from pkjax.posterior import merging
@@ -29,6 +30,7 @@ from pkjax.posterior.predictive import Pointwise, Predictive, Values
 from pkjax.posterior.similarity import similarity
 from pkjax.posterior.source import Source
 from pkjax.posterior.summary import Summary, summarise, summarise_fit
+from pkjax.posterior.unoccupied import with_unoccupied
 from pkjax.priors.base import Prior
 
 if TYPE_CHECKING:
@@ -39,6 +41,7 @@ if TYPE_CHECKING:
     from pkjax.posterior.verdict import Verdict
 
 _MOST_POINTWISE = 2**28  # values in the table of every row's log-likelihood in every draw
+_BAND_DRAWS = 2**12
 _JUDGED_DRAWS = 64  # of each chain, and
 _JUDGED_ROWS = 64  # the rows at which their densities are compared
 
@@ -182,14 +185,16 @@ class Posterior:
             >>> bool(post.density(20.0) > post.density(14.0))
             True
         """
-        x, shape = self._points(points)
+        x, shape = self._points(points, group)
+        found = self._log_density(x, max_draws, group).reshape(shape)
+        return found[()] if log else np.exp(found)
 
+    def _log_density(self, x: np.ndarray, max_draws: int | None, group: Any) -> np.ndarray:
         def answer(post: Posterior, x: np.ndarray) -> np.ndarray:
             values = post._predictive(max_draws).log_densities(x)
             return np.concatenate([_log_mean_exp(strip) for strip in values])
 
-        found = self._by_group(x, group, answer).reshape(shape)
-        return found[()] if log else np.exp(found)
+        return self._by_group(x, group, answer)
 
     def density_band(
         self, points: Any, prob: float = 0.95, *, max_draws: int | None = None, group: Any = None
@@ -199,7 +204,7 @@ class Posterior:
         Args:
             points: a number, a list of numbers, one row or a table, in the form of the data.
             prob: the probability that the interval holds.
-            max_draws: how many stored draws to use, spread evenly over the chains. By default all.
+            max_draws: how many stored draws to use. By default 4,000 to 8,000.
             group: after a fit with `groups`, the group's name, or a list of one for each point. By
                 default a group not yet seen.
 
@@ -210,12 +215,13 @@ class Posterior:
             ValueError: if the points have other columns than the data, or a bad cell, or if `prob`
                 is not in (0, 1).
         """
-        x, shape = self._points(points)
+        x, shape = self._points(points, group)
 
         def answer(post: Posterior, x: np.ndarray) -> np.ndarray:
             return _ends(map(np.exp, post._predictive(max_draws).log_densities(x)), prob)
 
-        return Band(*self._by_group(x, group, answer, drawn=True).T.reshape(2, *shape))
+        ends = self._for_a_band(max_draws)._by_group(x, group, answer, drawn=True)
+        return Band(*ends.T.reshape(2, *shape))
 
     def conditional_mean(
         self, covariates: Any, *, max_draws: int | None = None, group: Any = None
@@ -234,7 +240,7 @@ class Posterior:
         Raises:
             ValueError: if the family is no `LinearRegression`, or the covariates do not fit it.
         """
-        x, shape = self._covariates(covariates)
+        x, shape = self._covariates(covariates, group)
 
         def answer(post: Posterior, x: np.ndarray) -> np.ndarray:
             return np.concatenate([strip.mean(0) for strip in post._predictive(max_draws).means(x)])
@@ -254,7 +260,7 @@ class Posterior:
         Args:
             covariates: one row or a table of the covariates, without the response.
             prob: the probability that the interval holds.
-            max_draws: how many stored draws to use, spread evenly over the chains. By default all.
+            max_draws: how many stored draws to use. By default 4,000 to 8,000.
             group: after a fit with `groups`, the group's name, or a list of one for each point. By
                 default a group not yet seen.
 
@@ -264,12 +270,13 @@ class Posterior:
         Raises:
             ValueError: as `conditional_mean` does, or if `prob` is not in (0, 1).
         """
-        x, shape = self._covariates(covariates)
+        x, shape = self._covariates(covariates, group)
 
         def answer(post: Posterior, x: np.ndarray) -> np.ndarray:
             return _ends(post._predictive(max_draws).means(x), prob)
 
-        return Band(*self._by_group(x, group, answer, drawn=True).T.reshape(2, *shape))
+        ends = self._for_a_band(max_draws)._by_group(x, group, answer, drawn=True)
+        return Band(*ends.T.reshape(2, *shape))
 
     def cdf(
         self,
@@ -347,7 +354,7 @@ class Posterior:
         """The table that was fitted, with each missing cell's posterior mean in its place.
 
         A missing category gets its likeliest level. Every other cell is as it was, and so is any
-        column that was left out of the fit.
+        column that was left out of the fit, though a saved posterior has those blank.
 
         Args:
             max_draws: how many stored draws to use. By default it falls as the gaps grow many.
@@ -449,6 +456,8 @@ class Posterior:
         """Each new point's probability of joining each cluster, and in the last column a new one.
 
         A point that joins a drawn cluster is shared among the clusters as that one's rows are.
+        Cells may be missing. After `pk.fit`, one beyond its column's scale counts as the scale's
+        end, and an unseen category as missing.
 
         Args:
             new: one row or a table, in the form of the data.
@@ -464,7 +473,7 @@ class Posterior:
             ValueError: if the points have other columns than the data, or a bad cell, or if
                 `clustering` is of other rows.
         """
-        x, shape = self._points(new)
+        x, shape = self._points(new, group, nearest=True)
         found = self._memberships(x, self._clustering(clustering), max_draws, group)
         return found.reshape(*shape, -1)
 
@@ -550,7 +559,8 @@ class Posterior:
             log_likelihood: whether to add every row's log-likelihood, which `arviz.loo` needs.
 
         Returns:
-            An `xarray.DataTree`, which ArviZ's functions take.
+            An `xarray.DataTree`, which ArviZ 1 takes. For any version, write it with its
+            `to_netcdf`, and open that with `arviz.from_netcdf`.
 
         Raises:
             ValueError: if the log-likelihood would hold more than 2²⁸ values.
@@ -598,11 +608,32 @@ class Posterior:
         columns = columns_of(self.model.component, self.data)
         return self._source or Source.standing_in(self.model.component, self.data, columns), columns
 
-    def _points(self, points: Any) -> tuple[np.ndarray, tuple[int, ...]]:
-        x = self.model.component.encode_like(points, self.data)
-        return x, _answer_shape(points, len(x), x[0].size)
+    def _points(
+        self, points: Any, group: Any = None, nearest: bool = False
+    ) -> tuple[np.ndarray, tuple[int, ...]]:
+        """What `pk.fit` guessed of a column must not refuse a new row, so that may have gaps."""
+        _check_order(points, group)
+        component = self.model.component
+        component = component.allowing_gaps() if nearest or self.run.fit else component
+        table = self._source.in_fitted_order(points) if self._source else points
+        x = component.encode_like(table, self.data, nearest and self.run.fit is not None)
+        width = x[0].size if table is points else max(x[0].size, np.size(points) // len(x))
+        return x, _answer_shape(points, len(x), width)
 
-    def _covariates(self, covariates: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+    def _for_a_band(self, max_draws: int | None) -> Self:
+        """Some of the draws, each with the atoms that no row has joined."""
+        most = _BAND_DRAWS if max_draws is None else as_count("max_draws", max_draws)
+        some = self._thinned(None, max(self.surplus.size // most, 1))
+        prior, counts = some._partitioned()
+        draws = with_unoccupied(prior, some._draws, counts, self.hyperparameters)
+        return replace(some, _draws=draws)
+
+    def _partitioned(self) -> tuple[Prior, Int[np.ndarray, "chain stored slots"]]:
+        """The prior of the weights, and the sizes of the clusters as it sees them."""
+        return self.model.prior, self._draws.sizes()
+
+    def _covariates(self, covariates: Any, group: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+        _check_order(covariates, group)
         component = self.model.component
         if not isinstance(component, LinearRegression):
             raise ValueError(
@@ -683,7 +714,7 @@ class Posterior:
         copies = self._copies[rows]
         return (np.where(copies > 0, terms, 0) * copies).sum(-1)
 
-    def _thinned(self, chains: int, stride: int) -> Self:
+    def _thinned(self, chains: int | None, stride: int) -> Self:
         return replace(self, _draws=self._draws.thinned(chains, stride))
 
     def _merges(self, merge: bool | None) -> bool:
@@ -721,6 +752,11 @@ class Posterior:
         if not isinstance(given, Clustering) or len(given.labels) != len(self.data):
             raise ValueError("clustering must be what partition() gave for the same rows.")
         return given
+
+
+def _check_order(points: Any, group: Any) -> None:
+    if hasattr(points, "iloc") and hasattr(group, "iloc") and len(points) == len(group):
+        check_order(points.index, group.index, "group")
 
 
 def _answer_shape(given: Any, points: int, width: int) -> tuple[int, ...]:

@@ -22,6 +22,7 @@ from pkjax.components.data import Data, values_of
 from pkjax.components.regression import LinearRegression
 from pkjax.components.units import FARTHEST, Units
 from pkjax.posterior.draws import Draws, blocks
+from pkjax.posterior.unoccupied import over_unoccupied
 
 _TILE = 2**22  # draws x points x atoms x columns in one call
 _STRIP = 2**23  # draws x points held on the host
@@ -38,6 +39,7 @@ class Atoms(NamedTuple):
     weights: Float[np.ndarray, "draws atoms"]
     surplus: Float[np.ndarray, " draws"]
     unknowns: dict[str, Float[np.ndarray, "draws ..."]]  # of the base
+    unoccupied: tuple[Any, Any] | None = None  # the draws' numbers, and `Draws.unoccupied`
 
 
 class Strip(NamedTuple):
@@ -60,6 +62,7 @@ class Predictive:
         unknowns: dict[str, np.ndarray],
     ) -> None:
         self._unknowns = {name: unknowns[name] for name in component.hyperpriors}
+        component = component.allowing_gaps()
         self._component, self._units, self._draws = component, units, draws
         self._dtype = draws.weights.dtype
         self._working = cast(component.in_units(units), self._dtype)
@@ -179,7 +182,9 @@ class Predictive:
             surplus = self._draws.surplus[chain, place] * (wanted == draws)
             kept = self._draws.index[place]
             unknowns = {name: a[chain, kept] for name, a in self._unknowns.items()}
-            yield draws, Atoms(params, weights, surplus, unknowns)
+            shares = self._draws.unoccupied
+            unoccupied = None if shares is None else (draws, shares[chain, place])
+            yield draws, Atoms(params, weights, surplus, unknowns, unoccupied)
 
     def _trim(self, tiles: list[np.ndarray], x: np.ndarray) -> np.ndarray:
         return np.concatenate(tiles)[: self.num_draws, : len(x)].astype(float)
@@ -257,6 +262,17 @@ def _log_density(
     loners: Int[Array, "draws atoms"],
     rows: Int[Array, " points"],
 ) -> Float[Array, "draws points"]:
+    if atoms.unoccupied is not None:
+
+        def add(bound: Component, params: Params, shares: Array, total: Array) -> Array:
+            terms = jnp.where(
+                shares > 0, jnp.log(shares) + bound.log_probability(params, x), -jnp.inf
+            )
+            return jnp.logaddexp(total, jax.nn.logsumexp(terms, -1))
+
+        nothing, draws = jnp.full_like(fresh[0], -jnp.inf), (*atoms.unoccupied, atoms.unknowns)
+        drawn = over_unoccupied(add, nothing, component, values_of(x), draws)
+        fresh = jnp.logaddexp(drawn, jnp.log(atoms.unoccupied[1][:, -1:]) + fresh)
     own = loners[:, None] == rows[:, None]
     occupied = jax.nn.logsumexp(jnp.where(own, -jnp.inf, _log_terms(component, x, atoms)), -1)
     surplus = atoms.surplus[:, None] + jnp.where(own, atoms.weights[:, None], 0).sum(-1)
@@ -283,4 +299,14 @@ def _mean(component: LinearRegression, x: Rows, atoms: Atoms) -> Float[Array, "d
         return component.conditional_mean(base, x)[:, 0]
 
     fresh = jax.vmap(of_base)(atoms.unknowns) if atoms.unknowns else of_base({})
+    if atoms.unoccupied is not None:
+
+        def add(bound: LinearRegression, params: Params, shares: Array, total: Array) -> Array:
+            return total + jnp.where(shares > 0, shares * bound.conditional_mean(params, x), 0).sum(
+                -1
+            )
+
+        draws = (*atoms.unoccupied, atoms.unknowns)
+        drawn = over_unoccupied(add, jnp.zeros_like(x[:, 0]), component, x, draws)
+        fresh = drawn + atoms.unoccupied[1][:, -1:] * fresh
     return occupied + atoms.surplus[:, None] * fresh

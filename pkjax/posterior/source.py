@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float
 
-from pkjax.components.base import Component
+from pkjax.components.base import Component, as_points
 from pkjax.components.table import as_table
 from pkjax.posterior import native, packing
 from pkjax.posterior.columns import Column
@@ -17,20 +17,30 @@ _FROM_A_DICT = {"records": native.as_records, "structured": native.as_structured
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A copy of the user's table, with any columns that were left out.
+    """A copy of the user's table. Saved or pickled, it has no cell of a column that was left out.
 
     Attributes:
         held: the table, or from a file its packed bytes, which only an answer unpacks.
         places: where each fitted column stands in it.
         form: "records" or "structured", if it came as one of those and is held as a dict.
+        annotating: where the groups, known classes and weights stand, which are part of the fit.
     """
 
     held: Any
     places: tuple[int, ...]
     form: str = "table"
+    annotating: tuple[int, ...] = ()
+
+    def __reduce__(self) -> tuple:
+        return type(self), (self._to_share(), self.places, self.form, self.annotating)
+
+    def __deepcopy__(self, _: dict) -> Self:
+        return self
 
     @classmethod
-    def of(cls, data: Any, component: Component, encoded: np.ndarray) -> Self | None:
+    def of(
+        cls, data: Any, component: Component, encoded: np.ndarray, annotating: tuple[int, ...] = ()
+    ) -> Self | None:
         """It is `None` if the encoded data are all there is to know, or have other columns."""
         try:
             table = as_table(data).select(component.columns)
@@ -45,7 +55,7 @@ class Source:
             return None
         if isinstance(held, dict) and isinstance(origin, list | np.ndarray):
             form = "records" if isinstance(origin, list) else "structured"
-        return cls(held, tuple(place or 0 for place in table.places), form)
+        return cls(held, tuple(place or 0 for place in table.places), form, annotating)
 
     @classmethod
     def standing_in(cls, component: Component, x: np.ndarray, columns: list[Column]) -> Self:
@@ -64,7 +74,32 @@ class Source:
         return packing.unpack(self.held) if isinstance(self.held, bytes) else self.held
 
     def packed(self) -> bytes:
-        return self.held if isinstance(self.held, bytes) else packing.pack(self.held)
+        return packing.pack(self._to_share())
+
+    def _to_share(self) -> Any:
+        """The table with the columns that were left out made blank, as they may name people."""
+        own, used = native.columns_in(self._table), {*self.places, *self.annotating}
+        if len(used) == len(own):
+            return self._table
+        gaps = np.full(len(own[0]), np.nan)
+        columns = {
+            j: a if j in used else native.column_like(a, gaps, True) for j, a in enumerate(own)
+        }
+        return native.table_like(self._table, columns)
+
+    def in_fitted_order(self, points: Any) -> Any:
+        """Points with no names as the fitted columns, if they have those or all of the table's."""
+        places, whole = self.places, len(native.columns_in(self._table))
+        if places == tuple(range(whole)):
+            return points
+        table = as_points(points, len(places))
+        if table.flat and len(places) > 1:
+            table = as_points(points, whole)
+        if table.names is not None or table.width not in (whole, len(places)):
+            return points
+        return table.take(
+            places if table.width == whole else np.argsort(np.argsort(places)).tolist()
+        )
 
     def filled(self, columns: list[Column], rows: Float[np.ndarray, "rows d"]) -> Any:
         """The whole table, with each of the fitted `columns` that has gaps taken from `rows`."""

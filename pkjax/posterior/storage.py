@@ -11,7 +11,7 @@ import xarray as xr
 
 import pkjax
 from pkjax._files import atomic_write
-from pkjax.components.table import as_names, as_table
+from pkjax.components.table import Position, as_names, as_table
 from pkjax.components.units import Units
 from pkjax.model import Mixture
 from pkjax.posterior.annotation import Annotation
@@ -159,6 +159,9 @@ def _from_tree(tree: xr.DataTree, model: Mixture) -> Parts:
     scalars, clusters = _arrays(tree, "posterior"), _arrays(tree, "clusters")
     sizes = scalars.pop("num_clusters"), scalars.pop("largest_cluster")
     params, run = _arrays(tree, "working_params"), json.loads(tree.attrs["pkjax_run"])
+    source, names = _source_from(tree), model.component.columns
+    if source and names == tuple(f"x{j}" for j in source.places):
+        model = Mixture(model.prior, model.component._named(tuple(map(Position, names))))
     return Parts(
         model,
         _arrays(tree, "observed_data")["x"],
@@ -169,7 +172,7 @@ def _from_tree(tree: xr.DataTree, model: Mixture) -> Parts:
             **run | {"fit": run.get("fit") and Fitted(**run["fit"])},
             devices=tree.attrs.get("pkjax_devices"),
         ),
-        _source_from(tree),
+        source,
         _annotation_from(tree),
     )
 
@@ -192,14 +195,17 @@ def _source_group(source: Source | None) -> xr.Dataset:
     if source is None:
         return xr.Dataset()
     arrays = {"packed": np.frombuffer(source.packed(), np.uint8), "places": np.array(source.places)}
-    return _dataset(arrays, ()).assign_attrs(form=source.form)
+    return _dataset(arrays, ()).assign_attrs(
+        form=source.form, annotating=json.dumps(source.annotating)
+    )
 
 
 def _source_from(tree: xr.DataTree) -> Source | None:
     if not (arrays := _arrays(tree, "source")):
         return None
-    places, form = tuple(arrays["places"].tolist()), tree["source"].attrs["form"]
-    return Source(arrays["packed"].tobytes(), places, form)
+    places, said = tuple(arrays["places"].tolist()), tree["source"].attrs
+    annotating = tuple(json.loads(said.get("annotating", "[]")))
+    return Source(arrays["packed"].tobytes(), places, said["form"], annotating)
 
 
 def _dataset(arrays: dict[str, Any], lead: tuple[str, ...], coords: Any = None) -> xr.Dataset:

@@ -148,6 +148,11 @@ class Prior(Module):
         return None
 
     @property
+    def shuns_small_clusters(self) -> bool:
+        """Whether clusters seldom open or close a row at a time, so that chains need splits."""
+        return False
+
+    @property
     def surplus_may_vanish(self) -> bool:
         """Whether nearly every draw may have no surplus. If so, it must give `mean_surplus`."""
         return False
@@ -171,13 +176,23 @@ class Prior(Module):
             n: the number of rows, which is their sum.
 
         Returns:
-            One number.
+            One number. It is NaN for traced sizes that are no partition of n.
+
+        Raises:
+            ValueError: if the sizes are not whole numbers from zero that sum to n.
 
         Examples:
             >>> import pkjax as pk
             >>> round(float(pk.DirichletProcess(1.0).log_eppf([2, 1], 3)), 4)  # log 1/6
             -1.7918
         """
+        if not any(isinstance(size, jax.core.Tracer) for size in jax.tree.leaves(counts)):
+            sizes = np.asarray(counts)
+            if sizes.ndim != 1 or (sizes < 0).any() or (sizes % 1).any() or sizes.sum() != n:
+                raise ValueError(
+                    f"counts must be the blocks' sizes: whole numbers that sum to n, which is {n}. "
+                    f"They are {np.array2string(sizes, threshold=10)}, and sum to {sizes.sum()}."
+                )
         return _log_eppf(self.with_arrays(), jnp.asarray(counts), n)
 
     def log_joint(self, latent: Latent, counts: Counts, n: int) -> Scalar:
@@ -314,7 +329,8 @@ def log_occupied_mass(log_masses: Masses, counts: Counts) -> Scalar:
 
 @partial(jax.jit, static_argnames="n")
 def _log_eppf(prior: Prior, counts: Counts, n: int) -> Scalar:
-    return _log_sizes(counts, n, prior.dtype) + prior.log_relative_eppf(counts, n)
+    log_p = _log_sizes(counts, n, prior.dtype) + prior.log_relative_eppf(counts, n)
+    return jnp.where((counts.sum() == n) & (counts >= 0).all(), log_p, jnp.nan)
 
 
 def _log_sizes(counts: Counts, n: int, dtype: np.dtype) -> Scalar:

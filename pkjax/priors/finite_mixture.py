@@ -77,6 +77,10 @@ class FiniteMixture(GibbsPrior):
         return self.components
 
     @property
+    def shuns_small_clusters(self) -> bool:
+        return True
+
+    @property
     def surplus_may_vanish(self) -> bool:
         return not self.components
 

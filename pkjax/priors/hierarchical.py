@@ -57,6 +57,10 @@ class Hierarchical(Prior):
     def most_clusters(self) -> int | None:
         return self.prior.most_clusters
 
+    @property
+    def shuns_small_clusters(self) -> bool:
+        return self.prior.shuns_small_clusters
+
     def init_latent(self, counts: Counts, n: int) -> Latent:
         return jnp.zeros((), self.dtype)
 

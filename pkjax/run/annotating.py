@@ -1,13 +1,14 @@
 """Reading `groups=`, `known=` and `weights=`, each an array or the name of a column."""
 
-import warnings
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from pkjax.components.table import Table, as_table
+from pkjax.components.table import Table, as_table, check_order
+from pkjax.kinds.marks import MISSING_MARKS
 from pkjax.kinds.weights import as_weights, weight_faults
 from pkjax.posterior.annotation import Annotation, Name, as_name
 
@@ -39,7 +40,9 @@ def annotate(
     kept = [j for j in range(table.width) if j not in taken]
     if not kept:
         raise ValueError(f"The data have no column besides {' and '.join(given)}. Add some.")
-    return (data if len(kept) == table.width else table.take(kept)), annotation_of(**columns)
+    if annotation := annotation_of(**columns):
+        annotation = replace(annotation, places=tuple(taken - {None}))  # type: ignore[arg-type]
+    return (data if len(kept) == table.width else table.take(kept)), annotation
 
 
 def annotation_of(
@@ -53,7 +56,7 @@ def annotation_of(
         if (gaps := _gaps(groups)).any():
             groups.refuse(0, gaps, "is a missing group. Give every row a group, or drop the row.")
         found["groups"], found["group_names"] = _coded(groups, gaps)
-    if known is not None and not (gaps := _gaps(known)).all():
+    if known is not None and not (gaps := _unknown(known)).all():
         found["known"], found["class_names"] = _read_classes(known, gaps)
     return Annotation(**found) if found else None
 
@@ -77,7 +80,7 @@ def _as_column(table: Table, argument: str, value: Any) -> tuple[Table, int | No
     column = as_table(value)
     if column.width != 1:
         raise ValueError(f"{argument} must be one column, but has {column.width}.")
-    _check_order(table.index, column.index, argument)
+    check_order(table.index, column.index, argument)
     if column.names is None:
         return as_table({argument: value}) if column.flat else column, None
     same = [j for j, name in enumerate(table.names or ()) if name == column.names[0]]
@@ -85,22 +88,34 @@ def _as_column(table: Table, argument: str, value: Any) -> tuple[Table, int | No
     return column, same[0] if same and table.width > 1 else None
 
 
-def _check_order(rows: Any, entries: Any, argument: str) -> None:
-    """Entries go with rows by position, so a pandas index in another order is surely a slip."""
-    if rows is None or entries is None or rows.equals(entries) or set(rows) != set(entries):
-        return
-    row = int(np.argmax(np.asarray(rows) != np.asarray(entries)))
-    raise ValueError(
-        f"{argument} has the data's index in another order, from row {row} on. Reorder it with "
-        ".loc[data.index], or pass its .to_numpy() to go by position."
-    )
-
-
 def _gaps(column: Table) -> Bool[np.ndarray, " rows"]:
     cells, gaps = column.cells[0], column.absent(0, allowed=True)
     if cells.dtype.kind == "O":
         gaps |= np.fromiter((isinstance(c, str) and not c.strip() for c in cells), bool, len(cells))
     return gaps
+
+
+def _unknown(column: Table) -> Bool[np.ndarray, " rows"]:
+    """The rows with no class: what is missing in a table, and scikit-learn's -1."""
+    gaps, cells = _gaps(column), column.cells[0]
+    if cells.dtype.kind == "O":
+        marks = {c for c in cells if isinstance(c, str) and c.strip().casefold() in MISSING_MARKS}
+        gaps |= np.fromiter((isinstance(c, str) and c in marks for c in cells), bool, len(cells))
+    numbers = column.rough_numbers(0)
+    unlabelled = numbers == -1
+    others = np.unique(numbers[~gaps & ~unlabelled])
+    if unlabelled.any() and len(others) and not np.isnan(others).any():
+        doubts = {
+            "other classes are negative": others[0] < 0,
+            "the only other class is 1": others.tolist() == [1],
+            "other rows are already left blank": gaps.any(),
+        }
+        for why in filter(doubts.get, doubts):
+            raise ValueError(
+                f"known has -1, which is scikit-learn's mark for no label, but may be a class "
+                f"here, since {why}. If it is one, give it another name. If not, make it missing."
+            )
+    return gaps | unlabelled
 
 
 def _coded(column: Table, gaps: np.ndarray) -> tuple[Int[np.ndarray, " rows"], tuple[Name, ...]]:
@@ -126,9 +141,6 @@ def _read_classes(column: Table, gaps: np.ndarray) -> tuple[np.ndarray, tuple[Na
             f"known has {len(names):,} different labels, and the limit is {MOST_CLASSES:,}. Each "
             "is a cluster of its own, so give the rows' classes and not their identifiers."
         )
-    if names[0] == -1 and not gaps.any():
-        message = "known takes -1 for a class like any other. Put None or NaN where it is unknown."
-        warnings.warn(message, stacklevel=5)
     return codes, names
 
 

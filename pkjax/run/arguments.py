@@ -98,7 +98,7 @@ def as_problem(
         )
     working = Mixture(model.prior, model.component.in_units(units))
     _check_unknowns(working, dtype)
-    source = Source.of(data, model.component, encoded)
+    source = Source.of(data, model.component, encoded, annotation.places if annotation else ())
     if layout is not None and layout.design.given:
         rows = Designed(rows, layout.design)
     return Problem(model, encoded, units, cast(working, dtype), rows, source, layout)

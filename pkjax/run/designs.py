@@ -56,17 +56,13 @@ def _factory_for(factory: Any, model: Mixture, x: np.ndarray, weights: np.ndarra
     """The hybrid sampler tallies large weights. Any other must be able to repeat the rows."""
     if weights is None or not are_large(weights) or _is(factory, tallied):
         return factory
-    if _is(factory, hybrid) and can_be_tallied(model.component, x):
+    can_repeat = bool(weights.sum() <= MOST_REPEATED)
+    if _is(factory, hybrid) and can_be_tallied(model.component, x, exactly=can_repeat):
         options = {k: v for k, v in getattr(factory, "keywords", {}).items() if v is not None}
         return partial(tallied, **options) if options else tallied
-    if weights.sum() <= MOST_REPEATED:
+    if can_repeat:
         return factory
     cure = "Use `sampler='hybrid'`, whose cost follows the distinct rows."
-    if not can_be_tallied(model.component, x):
-        cure = (
-            "A MultivariateNormal keeps a value for each copy's rounded or missing cells, so use "
-            "Normal for those columns, with sampler='hybrid'."
-        )
     message = (
         f"The weights sum to {weights.sum():,}, and this run would repeat the rows, of which it "
         f"takes at most {MOST_REPEATED:,}. {cure}"

@@ -54,7 +54,7 @@ def can_be_padded(kernel: Kernel, x: np.ndarray) -> bool:
 
 def for_real_rows(kernel: Kernel, x: Any) -> Kernel:
     """The kernel, with whatever it would choose by the data's length chosen now."""
-    chosen = SplitMerge(default_attempts(kernel.model.component, x))
+    chosen = SplitMerge(default_attempts(kernel.model, x))
     return replace(kernel, moves=tuple(chosen if m == SplitMerge() else m for m in kernel.moves))
 
 

@@ -14,6 +14,8 @@ from pkjax.priors.base import Prior
 FEWEST_SLOTS = 16
 _ROWS_FORESEEN = 100
 _FEW_CHAINS = 512
+_FEWEST_FOR_GOOD = 48
+_ROWS_WORKED_OUT = 2000  # beyond them, the clusters are taken to grow at the limiting rate
 
 
 def capacity_above(num_clusters: int) -> int:
@@ -35,9 +37,7 @@ def capacity_foreseen(prior: Prior, n: int, chains: int = 1) -> int:
     A chain seldom passes the prior's 99th percentile of K, but one among thousands soon does.
     Further rows mostly join the clusters that the first hundred found, so only those count.
     """
-    values = {name: typical(law) for name, law in prior.hyperpriors.items()}
-    like = prior.bind(values).like_pitman_yor()
-    if like is None:
+    if (like := like_pitman_yor(prior)) is None:
         return 0
     sigma, theta = map(float, like)
     law = law_of_clusters(sigma, theta, min(n, _ROWS_FORESEEN))
@@ -45,6 +45,22 @@ def capacity_foreseen(prior: Prior, n: int, chains: int = 1) -> int:
     if with_room(most) <= DEFAULT_CAPACITY:
         return 0
     return min(-(-max(most, DEFAULT_CAPACITY + 1) // 8) * 8, capacity_above(n))  # whole vectors
+
+
+def capacity_for_good(like: tuple[Any, Any] | None, n: int) -> int:
+    """For slots that cannot grow: more than a Pitman-Yor process `like` the prior would fill."""
+    most = 0.0
+    if like is not None:
+        (sigma, theta), rows = map(float, like), min(n, _ROWS_WORKED_OUT)
+        most = float(np.searchsorted(law_of_clusters(sigma, theta, rows).cumsum(), 1 - 1e-6))
+        most = most * (n / rows) ** sigma + max(theta, 0) * np.log(n / rows)
+    return min(max(-(-with_room(int(most)) // 8) * 8, _FEWEST_FOR_GOOD), n)
+
+
+def like_pitman_yor(prior: Prior) -> tuple[Any, Any] | None:
+    """At typical values of any unknown numbers."""
+    values = {name: typical(law) for name, law in prior.hyperpriors.items()}
+    return (prior.bind(values) if values else prior).like_pitman_yor()
 
 
 def law_of_clusters(sigma: float, theta: float, n: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from pkjax._arrays import cast
 from pkjax._checks import as_count
 from pkjax.components.laws.discrete import pick
+from pkjax.components.table import as_table
 from pkjax.fitting.tables import fit
 from pkjax.posterior.posterior import Posterior
 
@@ -130,8 +131,8 @@ class Clusterer(ClusterMixin, BaseEstimator):
         Returns:
             One value for each row.
         """
-        rows = self._checked(X)
-        return np.atleast_1d(self._in_float64().density(rows, log=True))
+        rows, post = self._checked(X), self._in_float64()
+        return post._log_density(post._points(rows, nearest=True)[0], None, None)
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean of `score_samples`, by which a search compares settings.
@@ -168,7 +169,9 @@ class Clusterer(ClusterMixin, BaseEstimator):
         # With no surplus. Far from the data it would leave the clusters nothing but zeros.
         post = self._in_float64()
         post = replace(post, _draws=post._draws._replace(surplus=0 * post.surplus))
-        return post._predictive(None).memberships(post._points(rows)[0], self.labels_)[:, :-1]
+        return post._predictive(None).memberships(
+            post._points(rows, nearest=True)[0], self.labels_
+        )[:, :-1]
 
     def _in_float64(self) -> Posterior:
         """In float32, a row's last digits would depend on the rows that it came with."""
@@ -184,7 +187,9 @@ class Clusterer(ClusterMixin, BaseEstimator):
         if not reset:
             check_is_fitted(self)
         if hasattr(X, "columns"):
-            return validate_data(self, X, reset=reset, skip_check_array=True)
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            # scikit-learn has compared any names on both sides, and otherwise goes by position.
+            return X if reset else replace(as_table(X), names=None)
         cells = np.asarray(X, object) if isinstance(X, list | tuple) else X
         is_array = isinstance(cells, np.ndarray) and cells.dtype.kind in "OU"
         has_words = is_array and any(isinstance(cell, str) for cell in cells.flat)

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import shutil
 from types import SimpleNamespace
 
@@ -10,6 +11,9 @@ import numpy as np
 import pytest
 
 import pkjax as pk
+from pkjax.cli.guessed import guess_selection
+from pkjax.cli.rows import write_rows
+from pkjax.cli.table import ReadOptions, parse_table
 
 pytestmark = pytest.mark.slow
 
@@ -77,3 +81,47 @@ def test_names_and_cells_stay_text(report, mixed_fit):
 def test_it_fits_a_phone_and_a_desk(report, width):
     report.page.set_viewport_size({"width": width, "height": 800})
     assert report.page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+@pytest.mark.parametrize(
+    ("text", "empty"),
+    [
+        ("a,b\n,\n1.5,2.5\n,\n\n3.5,4.1\n,\n", (2, 4, 7)),
+        ('a\n1.5\n""\n2.5\n3.5\n""\n', (3, 6)),
+        ("a\n1.5\n\n2.5\n3.5\n\n\n", (3,)),
+        ("a\n\n1.5\n\n2.5\n\n3.5\n", ()),
+        ("A title,\n,\na,b\n1.5,2.5\n3.5,4.1\n2.5,1.1\n,\nTotal,7.7\n", ()),
+    ],
+)
+def test_a_row_with_no_value_keeps_its_place(tmp_path, text, empty):
+    table = parse_table(text.encode(), "table", ReadOptions())
+    assert table.empty_lines == empty
+    count = len(table.lines)
+    write_rows(
+        tmp_path / "out", guess_selection(table, (), (), "auto"), np.arange(count), np.ones(count)
+    )
+    with (tmp_path / "out").open(newline="") as file:
+        written = [row[-2] for row in csv.reader(file)][1:]
+    labels = dict(zip(table.lines.tolist(), map(str, range(count)), strict=True))
+    assert written == [labels.get(line, "") for line in sorted([*labels, *empty])]
+
+
+def test_the_report_shows_no_cell_of_a_column_that_was_left_out(mixed_fit):
+    page = (mixed_fit.out / "report.html").read_text(encoding="utf-8")
+    assert "+A1" not in page and not re.search(r">S\d+<", page)
+
+
+TERMINATED = """
+import os, signal, sys
+import pkjax as pk
+from pkjax.cli import main
+save = pk.Posterior.save
+pk.Posterior.save = lambda *args: (save(*args), os.kill(os.getpid(), signal.SIGTERM))
+main(sys.argv[1:])
+"""
+
+
+def test_a_run_that_is_terminated_while_it_writes_leaves_no_draft(python, tmp_path):
+    done = python("-c", TERMINATED, "fit", "--chains", 4, "--out", tmp_path)
+    assert done.returncode == 143, done.stderr
+    assert not [*tmp_path.iterdir()]

@@ -133,7 +133,7 @@ def test_each_column_is_sorted_and_each_doubt_is_noted():
     assert (list(found.numbers), found.categories) == ([0, 1], [2, 3, 4])
     reasons = ["identifiers", "free text", "one value throughout", "no values", "free text"]
     assert found.left_out == dict(enumerate(reasons, 5))
-    topics = ["-999 in 1 row", "'age' counts up", "'?' as a category", "'Subject'", "made numbers"]
+    topics = ["-999 in 1 row", "'age' counts up", "'?' as a category", "'Subject'", "with units"]
     assert all(topic in note for topic, note in zip(topics, found.notes, strict=True))
     kept = screen(as_table(frame), keep=range(10))
     assert (list(kept.numbers), kept.categories) == ([0, 1, 5, 8], [2, 3, 4, 6, 7, 9])

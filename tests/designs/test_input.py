@@ -92,12 +92,30 @@ def test_stand_ins_keep_the_proportions_and_every_row_with_weight(weights):
     assert abs(copies - about.weights * min(1, 1000 / sum(weights))).max() <= 1
 
 
-@pytest.mark.parametrize(("copies", "family"), [(10**4, pk.Normal), (500, pk.MultivariateNormal)])
-def test_correlations_are_given_up_only_for_very_many_copies(copies, family):
+@pytest.mark.parametrize("copies", [500, 10**4, 10**6])
+def test_weights_leave_the_model_as_it_is(copies):
     x = np.random.default_rng(0).normal(size=(100, 2)).round(1)
     choice = choose(x, None, None, annotate(x, None, None, [copies] * 100)[1])
-    assert type(choice.model.component) is family
-    assert any("independent" in note for note in choice.notes) == (family is pk.Normal)
+    assert type(choice.model.component) is pk.MultivariateNormal
+
+
+def known_of(labels):
+    about = annotate(np.arange(6.0), None, labels, None)[1]
+    return about.known.tolist(), about.class_names
+
+
+@pytest.mark.parametrize("mark", ["NA", "?", " n/a ", "null", "nan", "", -1, "-1", None])
+def test_what_is_missing_in_a_table_is_no_class(mark):
+    labels = ["low", mark, "high", mark, mark, "low"]
+    assert known_of(labels) == ([1, -1, 0, -1, -1, 1], ("high", "low"))
+    assert known_of(pd.Series(labels, dtype="category"))[0].count(-1) == 3
+
+
+def test_minus_one_is_no_label_unless_it_may_be_a_class():
+    assert known_of(np.array([0, -1, 1, -1, -1, 0])) == ([0, -1, 1, -1, -1, 0], (0, 1))
+    for labels in [-1, 1] * 3, [-2, -1, 0] * 2, [-1, 0, np.nan] * 2:
+        with pytest.raises(ValueError, match="may be a class here, since"):
+            known_of(labels)
 
 
 def command(table, flags):

@@ -142,9 +142,9 @@ def test_two_gaussians_in_ten_dimensions_are_found_from_one_cluster():
 
 def test_the_default_is_off_where_it_does_not_pay():
     normal = pk.Normal(0, 1, 2, 1)
-    assert default_attempts(normal, pk.datasets.galaxy()) == 0
-    assert default_attempts(normal, np.zeros((200, 10))) > 0
-    assert default_attempts(normal, np.zeros(10**6)) > 0
+    assert default_attempts(pk.Mixture(pk.DirichletProcess(1.0), normal), pk.datasets.galaxy()) == 0
+    assert default_attempts(pk.Mixture(pk.DirichletProcess(1.0), normal), np.zeros((200, 10))) > 0
+    assert default_attempts(pk.Mixture(pk.DirichletProcess(1.0), normal), np.zeros(10**6)) > 0
 
 
 def test_a_component_that_is_not_conjugate_is_skipped_or_refused():

@@ -1,7 +1,5 @@
 """`Custom`, against enumeration, quadrature and conjugate posteriors."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -144,17 +142,15 @@ def test_an_impossible_row_spoils_only_its_own_slot_where_sums_are_products(monk
     assert totals.tolist() == [3, -np.inf, -np.inf, 0]
 
 
-def test_a_base_with_mass_beyond_float32_is_reported_only_if_the_rows_go_there():
+def test_a_base_with_mass_beyond_float32_is_refused_only_if_the_rows_go_there():
     def check(a, b, rows):
         pk.Custom({"p": dist.Kumaraswamy(a, b)}, coin).units(np.array(rows))
 
     # The share of 1 - p below 5e-7 is that to the power b: a quarter, and 7 in 10,000.
-    with pytest.warns(UserWarning, match="of the base of p lies nearer to an end"):
+    with pytest.raises(ValueError, match="of the base of p lies nearer to an end"):
         check(1.0, 0.1, [1.0, 1.0])
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
-        check(1.0, 0.1, [0.0, 0.0])
-        check(1.0, 0.5, [1.0, 1.0])
+    check(1.0, 0.1, [0.0, 0.0])
+    check(1.0, 0.5, [1.0, 1.0])
 
 
 def coin(p):

@@ -43,7 +43,7 @@ def assert_matches(draws, truth):
     assert_mean(moments(draws["centre"]), truth.centre_moments, worst_error=0.25)
 
 
-def test_pitman_yor_with_nuts_owning_every_continuous_site_and_fewer_slots_than_rows():
+def test_pitman_yor_with_nuts_owning_every_continuous_site_and_fewer_slots_than_rows(monkeypatch):
     """The target is the infinite model's posterior given K ≤ capacity, with no other factor."""
     capacity = 4
 
@@ -69,8 +69,9 @@ def test_pitman_yor_with_nuts_owning_every_continuous_site_and_fewer_slots_than_
         CENTRE,
         POINTS,
     )
-    with pytest.warns(RuntimeWarning, match="filled all 4 slots"):
-        draws = run(model, ["labels"], NUTS(model, max_tree_depth=3))
+    # The law within the slots is what is tested, so the run must go on when they are full.
+    monkeypatch.setattr("pkjax.numpyro.alarms.stop_if", lambda *_: None)
+    draws = run(model, ["labels"], NUTS(model, max_tree_depth=3))
     assert_matches(draws, truth)
 
     # The test can tell: dividing by P(K ≤ capacity) would have moved σ by many errors.

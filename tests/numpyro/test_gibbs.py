@@ -1,6 +1,5 @@
 """What `PartitionGibbs` reads from a model, what it refuses, and what it reports."""
 
-import warnings
 from functools import partial
 
 import jax
@@ -106,10 +105,9 @@ def test_sites_that_the_block_cannot_redraw_are_refused(law, owned, message):
 
 
 def test_with_traced_data_the_start_and_each_sweep_notice_dependence():
-    with pytest.warns(RuntimeWarning, match="misreads the sites"):
-        assert jax.jit(lambda y: read(NEIGHBOURS, y)[1])(Y)
-    with warnings.catch_warnings(action="error", category=RuntimeWarning):
-        assert not jax.jit(lambda y: read(normal(lambda loc, labels: loc[labels]), y)[1])(Y)
+    with pytest.raises(RuntimeError, match="misreads the sites"):
+        jax.block_until_ready(jax.jit(lambda y: read(NEIGHBOURS, y)[1])(Y))
+    assert not jax.jit(lambda y: read(normal(lambda loc, labels: loc[labels]), y)[1])(Y)
 
 
 def test_a_scaled_partition_is_refused():
@@ -118,13 +116,13 @@ def test_a_scaled_partition_is_refused():
         find_layout(Call(model, (Y,), {}), {"labels": LABELS, "loc": LOC}, ["labels"])
 
 
-def test_starting_labels_outside_the_slots_are_refused_or_if_traced_reported():
+def test_starting_labels_outside_the_slots_are_refused():
     start = partial(as_starting_labels, "labels", n=2, capacity=3)
     for bad in ([0, 3], [-1, 0], [0.5, 1], [0]):
         with pytest.raises(ValueError, match="2 whole numbers from 0 to 2"):
             start(bad)
-    with pytest.warns(RuntimeWarning, match="start in the nearest slot"):
-        assert jax.vmap(start)(np.array([[0, 1], [7, 0]])).tolist() == [[0, 1], [2, 0]]
+    with pytest.raises(RuntimeError, match="2 whole numbers from 0 to 2"):
+        jax.vmap(start)(np.array([[0, 1], [7, 0]]))
 
 
 def test_it_says_that_it_is_a_block():
@@ -141,7 +139,7 @@ def vector_model(y):
 
 
 @pytest.mark.slow
-def test_empty_slots_are_redrawn_and_only_full_ones_warn():
+def test_empty_slots_are_redrawn_and_only_full_ones_stop_the_run():
     kernel = Gibbs([(pk.numpyro.PartitionGibbs(vector_model), ["labels", "loc"])])
     zeros = np.zeros((2, 5), np.float32)
 
@@ -154,14 +152,11 @@ def test_empty_slots_are_redrawn_and_only_full_ones_warn():
         start = kernel.init(jax.random.key(0), 20, None, (zeros,), {})
         return jax.tree.map(lambda a: a[20:], jax.lax.scan(step, start, length=320)[1])
 
-    with warnings.catch_warnings(record=True) as told:
-        warnings.simplefilter("always")
-        draws = jax.device_get(run(zeros))
-    assert not [one for one in told if one.category is RuntimeWarning]
+    draws = jax.device_get(run(zeros))
     empty = ~(draws["labels"][..., None] == np.arange(4)).any(1)
     z = draws["loc"].swapaxes(1, 2) / 10
     now, then = z[1:][empty[:-1]][:500], z[:-1][empty[:-1]][:500]
     assert_mean(np.stack([now, now**2, now * then], -1).reshape(50, -1, 3), [0, 1, 0])
 
-    with pytest.warns(RuntimeWarning, match="filled all 4 slots.*Raise the capacity"):
+    with pytest.raises(RuntimeError, match=r"filled all 4 slots.*Raise the capacity"):
         jax.block_until_ready(run(np.stack([Y, Y]) * 2))

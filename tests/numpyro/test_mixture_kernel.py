@@ -1,6 +1,7 @@
 """`MixtureKernel` under NumPyro's `MCMC`."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -64,16 +65,14 @@ def test_sequential_chains_resume():
 
 @pytest.mark.slow
 @pytest.mark.thorough
-def test_a_run_on_traced_data_reports_full_slots_once_and_summarises_and_converts(capsys):
+def test_a_run_on_traced_data_summarises_and_converts(capsys):
     import arviz
 
     mixture = pk.Mixture(pk.PitmanYor(dist.Uniform(0, 0.5), 1.0), MIXTURE.component)
-    kernel = pk.numpyro.MixtureKernel(mixture, pk.kernels.marginal, capacity=3)
+    kernel = pk.numpyro.MixtureKernel(mixture, pk.kernels.marginal, capacity=8)
     mcmc = chains(kernel=kernel, num_chains=3, chain_method=jax.vmap, jit_model_args=True)
     start, fields = {"labels": np.zeros((3, 8), int)}, ("num_clusters", "info.exhausted")
-    with pytest.warns(RuntimeWarning, match="filled all 3 slots.*Raise the capacity") as told:
-        mcmc.run(jax.random.PRNGKey(0), POINTS, init_params=start, extra_fields=fields)
-    assert len([one for one in told if one.category is RuntimeWarning]) == 1
+    mcmc.run(jax.random.PRNGKey(0), POINTS, init_params=start, extra_fields=fields)
     num_clusters = [len(set(labels)) for labels in mcmc.get_samples()["labels"].tolist()]
     assert mcmc.get_extra_fields()["num_clusters"].tolist() == num_clusters
 
@@ -82,7 +81,7 @@ def test_a_run_on_traced_data_reports_full_slots_once_and_summarises_and_convert
     assert listed == {"largest_cluster", "num_clusters", "sigma", "surplus"}
     converted = arviz.from_numpyro(mcmc)
     assert converted.posterior["labels"].shape == (3, 50, 8)
-    assert converted.sample_stats["overflow"].any()
+    assert not converted.sample_stats["overflow"].any()
 
 
 @pytest.mark.slow
@@ -101,13 +100,18 @@ PARALLEL = """
 import jax, numpy as np, pkjax as pk
 from numpyro.infer import MCMC
 mixture = pk.Mixture(pk.DirichletProcess(1.0), pk.NormalKnownVariance(0.0, 5.0, 0.5))
-kernel = pk.numpyro.MixtureKernel(mixture, capacity=2)
-mcmc = MCMC(kernel, num_warmup=20, num_samples=20, num_chains=2, progress_bar=False)
-mcmc.run(jax.random.key(0), np.array([-5.0, -5.1, 5.0]))
-assert mcmc.chain_method == "parallel"
-loc = np.asarray(mcmc.get_samples(group_by_chain=True)["loc"])
-assert loc.shape == (2, 20, 2) and (loc[0] != loc[1]).all()
-assert np.allclose(np.sort(loc).mean((0, 1)), [-5, 5], atol=0.5)
+def run(capacity):
+    kernel = pk.numpyro.MixtureKernel(mixture, capacity=capacity)
+    mcmc = MCMC(kernel, num_warmup=20, num_samples=20, num_chains=2, progress_bar=False)
+    mcmc.run(jax.random.key(0), np.array([-5.0, -5.1, 5.0]))
+    assert mcmc.chain_method == "parallel"
+    return jax.device_get(mcmc.get_samples(group_by_chain=True))
+draws = run(3)
+loc = np.take_along_axis(draws["loc"], draws["labels"], -1)
+assert loc.shape == (2, 20, 3) and (loc[0] != loc[1]).all()
+assert np.allclose(loc.mean((0, 1)), [-5, -5, 5], atol=0.5)
+print("sound")
+run(2)
 """
 
 
@@ -118,8 +122,26 @@ def test_parallel_chains():
     settings = {"JAX_NUM_CPU_DEVICES": "2"}
     command = [sys.executable, "-c", PARALLEL]
     done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert "Raise the capacity" in done.stderr
+    assert done.stdout == "sound\n", done.stderr
+    assert done.returncode and "Raise the capacity" in done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{}, {"progress_bar": True}, {"num_chains": 3, "chain_method": "vectorized"}]
+)
+def test_full_slots_stop_the_run_at_once_and_the_capacity_named_is_enough(options):
+    x = np.random.default_rng(0).normal(size=400)
+    mixture = pk.Mixture(pk.PitmanYor(0.5, 10.0), pk.Normal.from_data(x))
+    tight = pk.numpyro.MixtureKernel(mixture, capacity=12)
+    with pytest.raises(RuntimeError, match="filled all 12 slots") as stopped:
+        chains(kernel=tight, num_samples=20_000, **options).run(KEY, x)
+    if not options:
+        named = int(re.search(r"MixtureKernel to (\d+)", str(stopped.value))[1])
+        mcmc = chains(mixture, num_warmup=300, num_samples=300)
+        mcmc.run(KEY, x)
+        draws = mcmc.get_samples()
+        assert 48 < draws["num_clusters"].max() < draws["weights"].shape[1] == named
 
 
 @pytest.mark.slow

@@ -68,12 +68,12 @@ def model(size, capacity):
 
 
 @pytest.mark.slow
-def test_predictive_draws_follow_log_prob_and_report_overflow():
-    with pytest.warns(RuntimeWarning, match="Raise the capacity") as told:
-        labels = np.asarray(
-            Predictive(model, num_samples=40_000, parallel=True)(jax.random.key(0), 4, 3)["labels"]
-        )
-    assert len([one for one in told if one.category is RuntimeWarning]) == 1
+def test_predictive_draws_follow_log_prob_and_one_that_overflows_is_refused(monkeypatch):
+    draw = Predictive(model, num_samples=40_000, parallel=True)
+    with pytest.raises(RuntimeError, match="Raise the capacity of the Partition to 4"):
+        jax.block_until_ready(draw(jax.random.key(0), 4, 3))
+    monkeypatch.setattr("pkjax.numpyro.partition.stop_if", lambda *_: None)
+    labels = np.asarray(draw(jax.random.key(0), 4, 3)["labels"])
     labels, weight = labels.reshape(40, 1000, 4), exact.pitman_yor(0.5, 1.0)
     p = np.exp([truth(weight, row, 3) for row in LABELLINGS])
     assert_mean((labels[:, :, None] == LABELLINGS).all(-1), p)
@@ -83,7 +83,7 @@ def test_predictive_draws_follow_log_prob_and_report_overflow():
 @pytest.mark.slow
 def test_a_start_is_valid_where_a_draw_would_overflow():
     seeded = numpyro.handlers.seed(model, 0)
-    with pytest.warns(RuntimeWarning, match="more clusters than its 4 slots"):
+    with pytest.raises(RuntimeError, match="more clusters than its 4 slots"):
         seeded(500, 4)
     start = numpyro.handlers.substitute(seeded, substitute_fn=init_to_sample)
     site = numpyro.handlers.trace(start).get_trace(500, 4)["labels"]

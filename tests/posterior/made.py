@@ -26,7 +26,7 @@ def eight_points(shift=0.0, scale=1.0, **options):
 
 def some_draws(post, chains=slice(None), stride=1):
     """`post` with fewer chains, and with its stored draws thinned as a memory budget would."""
-    index, labels, params, weights, surplus = post._draws
+    index, labels, params, weights, surplus, _ = post._draws
     cut = np.s_[chains, ::stride]
     params = {name: a[cut] for name, a in params.items()}
     draws = Draws(index[::stride], labels[cut], params, weights[cut], surplus[cut])

@@ -136,7 +136,7 @@ def test_the_tree_holds_the_users_parameters_and_on_request_the_log_likelihood()
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-def test_loo_sees_the_same_draws_in_every_group_of_a_thinned_posterior():
+def test_loo_sees_the_same_draws_in_every_group_of_a_thinned_posterior(tmp_path):
     import arviz
 
     post = some_draws(eight_points(), np.s_[:3], 7)
@@ -147,7 +147,8 @@ def test_loo_sees_the_same_draws_in_every_group_of_a_thinned_posterior():
         np.testing.assert_array_equal(tree[group]["draw"], post.stored_draws)
     kept = [post.num_clusters[:, ::7], post.largest_cluster[:, ::7]]
     efficiency = np.mean([arviz.ess(trace, method="mean") / trace.size for trace in kept])
-    data = arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+    tree.to_netcdf(tmp_path / "loo.nc")  # the manual's route, for any version of ArviZ
+    data = arviz.from_netcdf(tmp_path / "loo.nc")
     np.testing.assert_allclose(
         arviz.loo(data, pointwise=True).pareto_k,
         arviz.loo(data, pointwise=True, reff=efficiency).pareto_k,

@@ -61,7 +61,7 @@ def test_the_tables_of_groups_have_their_mean():
     labels, groups = np.repeat([0, 1, 0], [40, 5, 15]), np.repeat([0, 1], [45, 15])
     draws = from_labels(np.tile(labels, (32, 200, 1)))._draws
     about = Annotation(groups=groups, group_names=("a", "b"))
-    tables = Grouping(about, draws, np.full((32, 200), 3.0)).draw_tables()
+    tables = Grouping(about, draws, np.full((32, 200), 3.0)).draw_tables().sum(-1)
     rates = 3 * draws.weights[0, 0, [0, 1, 0]]
     truth = sum((a / (a + np.arange(n))).sum() for a, n in zip(rates, [40, 5, 15], strict=True))
     assert_mean(tables, truth, worst_error=0.05)

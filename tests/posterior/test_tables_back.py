@@ -14,7 +14,7 @@ import pytest
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import pkjax as pk
-from pkjax.components.table import as_table
+from pkjax.components.table import Position, as_table
 from pkjax.posterior import packing
 from tests.posterior.chosen import with_params
 
@@ -77,26 +77,24 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_a_table_comes_back_in_its_form(form, tmp_path):
     data = FORMS[form]()
-    names = ["x1", "x2", "x3", "x4"] if form == "objects" else FITTED
+    names = [Position(f"x{j}") for j in range(1, 5)] if form == "objects" else FITTED
     post, before = fitted(data, names=names), cells_of(data)
     for own in post, reloaded(post, tmp_path), pickle.loads(pickle.dumps(post)):
         filled, drawn = own.impute(), own.draw(40)
         assert type(filled) is type(drawn) is type(data)
-        assert cells_of(filled) == list(FILLED.values())
+        shared = FILLED if own is post else FILLED | {"name": [None] * 4}
+        assert cells_of(filled) == list(shared.values())
         assert cells_of(drawn) == cells_of(post.draw(40))
         assert set(cells_of(drawn)[0]) == {"a", "b"} and len(cells_of(drawn)) == 4
         if form != "objects":
             assert as_table(filled).names == tuple(COLUMNS) and as_table(drawn).names == (*FITTED,)
         if isinstance(data, pd.DataFrame):
             assert filled.index.identical(data.index)
-            assert (filled.dtypes == data.dtypes)[:4].all()
+            assert (filled.dtypes == data.dtypes)[int(own is not post) : 4].all()
             assert (drawn.dtypes == data.dtypes[FITTED]).all()
         elif hasattr(data, "schema"):
             assert drawn.schema == data.select(FITTED).schema
-            assert (
-                filled.select(range(4) if form == "arrow" else [*COLUMNS][:4]).schema
-                == data.select([*COLUMNS][:4]).schema
-            )
+            assert filled.select(FITTED[:3]).schema == data.select(FITTED[:3]).schema
     assert cells_of(data) == before
 
 

@@ -149,3 +149,13 @@ def test_rising_factorials(log10_x, step):
     terms = np.arange(step)
     assert rising == pytest.approx(np.log(float(x) + terms).sum(), rel=1e-5, abs=1e-5)
     assert growth == pytest.approx(np.log1p(terms / float(x)).sum(), rel=1e-5, abs=1e-3)
+
+
+@pytest.mark.parametrize("counts", [[2, 1], [31, -1], [29.5, 0.5], [[15, 15]]])
+def test_sizes_that_are_no_partition_are_refused(counts):
+    with pytest.raises(ValueError, match="whole numbers that sum to n, which is 30"):
+        pk.DirichletProcess(1.0).log_eppf(counts, 30)
+
+
+def test_traced_sizes_that_are_no_partition_give_nan():
+    assert np.isnan(jax.jit(lambda c: pk.DirichletProcess(1.0).log_eppf(c, 30))(np.array([2, 1])))

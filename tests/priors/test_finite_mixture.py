@@ -106,3 +106,15 @@ def test_samplers_that_need_a_measure_say_so(sampler):
 def test_a_start_with_more_clusters_than_components_is_refused():
     with pytest.raises(ValueError, match="init has 4 clusters, but the prior allows 3"):
         pk.sample(pk.Mixture(pk.FiniteMixture(components=3), pk.Normal(*BASE)), POINTS, init=4)
+
+
+@pytest.mark.slow
+def test_the_default_sampler_mixes_on_the_galaxies():
+    x = pk.datasets.galaxy()
+    model = pk.Mixture(pk.FiniteMixture(p=0.163), pk.Normal.from_data(x))
+    default, other = (
+        pk.sample(model, x, sampler=s, progress=False) for s in ("hybrid", "collapsed")
+    )
+    assert not default.summary().warnings
+    means = other.num_clusters.mean(1)
+    assert_mean(default.num_clusters, means.mean(), truth_error=means.std() / len(means) ** 0.5)

@@ -12,7 +12,7 @@ import pytest
 
 import pkjax as pk
 from pkjax.components import Groups
-from pkjax.numpyro.alarms import warn_if
+from pkjax.numpyro.alarms import stop_if
 from pkjax.run import cgroups, compiling, memory
 from pkjax.run.chains import Chains
 from pkjax.run.checkpoint import Checkpoint
@@ -57,14 +57,14 @@ def test_a_marker_left_by_another_host_is_named_with_its_cure(tmp_path, monkeypa
         assert (tmp_path / "lock").exists()
 
 
-def test_alarms_without_a_cpu_back_end_say_so_and_do_not_call_back(monkeypatch):
+def test_alarms_without_a_cpu_back_end_refuse_to_run_unwatched(monkeypatch):
     def no_cpu(backend=None):
         raise RuntimeError("Unknown backend cpu")
 
-    assert "callback" in str(jax.make_jaxpr(lambda flag: warn_if(flag, "fault"))(True))
+    assert "callback" in str(jax.make_jaxpr(lambda flag: stop_if(flag, "fault"))(True))
     monkeypatch.setattr(jax, "local_devices", no_cpu)
-    with pytest.warns(RuntimeWarning, match="JAX_PLATFORMS=cuda,cpu"):
-        assert "callback" not in str(jax.make_jaxpr(lambda flag: warn_if(flag, "fault"))(True))
+    with pytest.raises(RuntimeError, match="JAX_PLATFORMS=cuda,cpu"):
+        jax.make_jaxpr(lambda flag: stop_if(flag, "fault"))(True)
 
 
 def test_a_users_matrix_products_are_at_full_precision():

@@ -25,15 +25,20 @@ class Grid:
     widths: np.ndarray
     lines: np.ndarray  # where each row begins, counted from 1 as an editor does
     delimiter: str | None  # None for a workbook
+    blanks: dict[int, int]  # the number of cells on each blank line of a text
 
     @classmethod
     def collect(
         cls, rows: Iterable[tuple[int, Sequence[str]]], delimiter: str | None, skip: frozenset[int]
     ) -> Self:
         cells: list[str] = []
-        widths, lines = [], []
+        widths, lines, blanks = [], [], {}
         for line, row in rows:
-            if line not in skip and "".join(row).strip():
+            if line in skip:
+                continue
+            if not "".join(row).strip():
+                blanks[line] = len(row)
+            else:
                 cells += row
                 widths.append(len(row))
                 lines.append(line)
@@ -41,7 +46,8 @@ class Grid:
             raise ValueError("The input is empty.")
         check_size("columns", max(widths))
         starts = np.cumsum([0, *widths[:-1]])
-        return cls(np.array(cells, object), starts, np.array(widths), np.array(lines), delimiter)
+        arrays = np.array(cells, object), starts, np.array(widths), np.array(lines)
+        return cls(*arrays, delimiter, blanks)
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import pairwise, takewhile
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class FileLayout:
     lines: np.ndarray
     has_header: bool = True
     nominal: frozenset[int] = frozenset()  # the columns that are declared to hold categories
+    empty_lines: tuple[int, ...] = ()
 
 
 def find_layout(grid: Grid, options: ReadOptions, notes: list[str]) -> FileLayout:
@@ -64,9 +65,31 @@ def find_layout(grid: Grid, options: ReadOptions, notes: list[str]) -> FileLayou
     if options.header is None:
         notes += _header_doubts(grid, header, start, doubt)
     columns = [grid.column(place, rows) for place in range(len(names))]
-    return FileLayout(
-        [printable(name) for name in names], columns, grid.lines[rows], header is not None
-    )
+    if empty := _empty_rows(grid, rows, len(names), options.skip_lines):
+        notes.append(f"No cell has a value on {on_lines(empty)}. Such a row gets no cluster.")
+    names = [printable(name) for name in names]
+    return FileLayout(names, columns, grid.lines[rows], header is not None, empty_lines=(*empty,))
+
+
+def _empty_rows(grid: Grid, rows: np.ndarray, width: int, skipped: frozenset[int]) -> list[int]:
+    """The lines of the table's rows that have no value, which are owed a line of output.
+
+    A line with nothing on it is such a row only in a single column, where it is not just spacing.
+    """
+    lines = grid.lines[rows]
+    above = grid.lines[rows[0] - 1] if rows[0] else 0
+    if grid.delimiter is None:  # a workbook gives only the rows that hold something
+        near = grid.lines[max(rows[0] - 1, 0) : rows[-1] + 1].tolist()
+        gaps = (range(a + 1, b) for a, b in pairwise(near) if b - a <= _FAR)
+        return [line for gap in gaps for line in gap if line not in skipped]
+    is_last = rows[-1] == len(grid) - 1
+    has_bare_gaps = width == 1 and (np.diff(lines) == 1).any()
+    return [
+        line
+        for line, cells in grid.blanks.items()
+        if (cells >= width and above < line and (is_last or line < lines[-1]))
+        or (has_bare_gaps and (above or lines[0]) < line < lines[-1])
+    ]
 
 
 def _header_doubts(grid: Grid, header: int | None, start: int, doubt: str) -> list[str]:

@@ -14,12 +14,14 @@ from pkjax.cli.table.cells import StoredNumber, printable, tidy
 from pkjax.cli.table.columns import FileColumn, choose_decimal
 from pkjax.cli.table.decoding import decode
 from pkjax.cli.table.delimited import split_text
+from pkjax.cli.table.kinds import guess_role
 from pkjax.cli.table.layout import FileLayout, find_layout
 from pkjax.cli.table.limits import LIMITS, check_size
 from pkjax.cli.table.numbers import ParsedNumbers
 from pkjax.cli.table.options import ReadOptions
 from pkjax.cli.table.typed import READERS, read_typed
 from pkjax.cli.table.workbook import WORKBOOKS, read_workbook
+from pkjax.kinds.roles import PERSONAL
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class FileTable:
     lines: np.ndarray  # each row's line in the file
     delimiter: str | None
     notes: list[str]  # every guess made and every line passed over
+    empty_lines: tuple[int, ...] = ()  # rows of the table with no cell, which are not in `columns`
 
 
 def read_table(file: str, options: ReadOptions) -> FileTable:
@@ -50,7 +53,7 @@ def parse_table(data: bytes, source: str, options: ReadOptions) -> FileTable:
     notes: list[str] = []
     layout, delimiter = _layout(data, options, notes)
     columns = _columns(layout, delimiter, options, notes)
-    return FileTable(source, columns, layout.lines, delimiter, notes)
+    return FileTable(source, columns, layout.lines, delimiter, notes, layout.empty_lines)
 
 
 def _layout(data: bytes, options: ReadOptions, notes: list[str]) -> tuple[FileLayout, str | None]:
@@ -135,6 +138,8 @@ def _guessed_marks(columns: list[FileColumn], by_custom: bool) -> list[str]:
         row, mark = doubt
         if mark != column.decimal or (mark == "," and by_custom):
             cell, value = quoted(column.numbers.cells[row]), column.rough_values[row]
+            if guess_role(column).role in PERSONAL:
+                cell, value = quoted(f"1{mark}234"), 1.234 if mark == column.decimal else 1234
             return [
                 f"In column {quoted(column.name)}, read {cell} as {value:g}, and so on. "
                 "If that is wrong, give --decimal."

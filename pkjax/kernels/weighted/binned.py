@@ -1,7 +1,8 @@
 """Rounded, rated and counted cells of weighted rows.
 
 Each copy would have a latent value of its own. So those are integrated out, and a cell has its
-interval's probability. That is exact for independent normal columns, as in `Normal`.
+interval's probability. That is exact for independent normal columns, as in `Normal`. Correlated
+ones have no closed form, and take the approximation of `given_cells`.
 """
 
 from typing import Any, NamedTuple
@@ -16,9 +17,12 @@ from pkjax.components.base import Component, Params, Rows, slots_first
 from pkjax.components.columnwise import sum_columns
 from pkjax.components.data import ANY_DESIGN, Data
 from pkjax.components.densities import log_normal_density
-from pkjax.components.intervals import interval_moments
-from pkjax.components.moments import Moments, divide, temper
+from pkjax.components.intervals import fine_interval_moments
+from pkjax.components.joint_cells import given_cells
+from pkjax.components.moments import Moments, divide, outer, temper
+from pkjax.components.multivariate_normal import MultivariateNormal
 from pkjax.components.normal import Normal
+from pkjax.components.triangles import inverse
 from pkjax.kernels.effects import effects
 from pkjax.kernels.hyperparameters import params_of
 from pkjax.kernels.moves import by_slot
@@ -29,13 +33,13 @@ from pkjax.random.basic import fold_in, split, uniform
 Cells = Float[Array, "slots rows *event"]
 
 _STEPS = 2
-_NARROW = 0.5  # in SDs, times the distance from the mean where that is more than one
 
 
-def can_be_tallied(component: Component, x: Any) -> bool:
-    """Whether every latent cell is in an independent normal column."""
+def can_be_tallied(component: Component, x: Any, exactly: bool = True) -> bool:
+    """Whether every latent cell is in a normal column, which for `exactly` must be independent."""
+    allowed = Normal if exactly else Normal | MultivariateNormal
     parts = component.each_part(x)
-    return all(isinstance(family, Normal) or not family.has_latent_cells for _, family, _ in parts)
+    return all(isinstance(own, allowed) or not own.has_latent_cells for _, own, _ in parts)
 
 
 def log_probabilities(
@@ -43,7 +47,7 @@ def log_probabilities(
 ) -> Float[Array, "slots rows"]:
     """Each row's log likelihood in each slot, with its latent cells integrated out."""
     terms = [
-        sum_columns(_Bins.of(params_of(params, prefix), own).log_p, leading=2)
+        _log_bins(family, params_of(params, prefix), own)
         if family.has_latent_cells
         else slots_first(family, params_of(params, prefix), own.values)
         for prefix, family, own in component.each_part(data)
@@ -94,31 +98,48 @@ def update_binned(
     return state._replace(params=params), {"exhausted": exhausted}
 
 
-class _Bins(NamedTuple):
+def _log_bins(family: Any, params: Params, data: Data) -> Float[Array, "slots rows"]:
+    if isinstance(family, Normal):
+        return sum_columns(_independent_bins(params, data)[0], leading=2)
+    return _joint_bins(params, data, jnp.zeros((len(params["loc"]), len(data.low))))[0]
+
+
+def _independent_bins(params: Params, data: Data) -> tuple[Cells, Cells, Cells]:
     """Each cell's log probability in each slot, and its latent value's mean and variance there."""
+    loc, scale = params["loc"][:, None], params["scale"][:, None]
+    x, low, high = data
+    z_low = (low - loc) / scale
+    log_p, z, spread = fine_interval_moments(z_low, (high - loc) / scale, (high - low) / scale)
+    log_p = jnp.where(low < high, log_p, log_normal_density(z_low) - jnp.log(scale))
+    log_p = jnp.where(jnp.isnan(x), 0, jnp.where(jnp.isnan(log_p), -jnp.inf, log_p))
+    return log_p, loc + scale * z, scale**2 * spread
 
-    log_p: Cells
-    mean: Cells
-    variance: Cells
 
-    @classmethod
-    def of(cls, params: Params, data: Data) -> "_Bins":
-        loc, scale = params["loc"][:, None], params["scale"][:, None]
-        x, low, high = data
-        log_p, z, spread = interval_moments((low - loc) / scale, (high - loc) / scale)
-        # A million copies would magnify the rounding in a difference of two tails. So a narrow bin
-        # takes a series about its middle, which at no width is the density.
-        width, middle = (high - low) / scale, ((low + high) / 2 - loc) / scale
-        w, m = width**2, middle**2
-        series = w * ((m - 1) / 24 + w * ((m - 6) * m + 3) / 1920)
-        near = log_normal_density(middle) + jnp.log1p(series) - jnp.log(scale)
-        near += jnp.log(jnp.where(low < high, high - low, 1))
-        is_narrow = w * jnp.maximum(m, 1) < _NARROW**2
-        log_p = jnp.where(is_narrow, near, log_p)
-        z = jnp.where(is_narrow, middle * (1 - w / 12), z)
-        spread = jnp.where(is_narrow, w / 12, spread)
-        log_p = jnp.where(jnp.isnan(x), 0, jnp.where(jnp.isnan(log_p), -jnp.inf, log_p))
-        return cls(log_p, loc + scale * z, scale**2 * spread)
+def _independent_look(params: Params, data: Data, copies: Cells) -> tuple[Cells, Moments]:
+    (log_p, means, variances), count = _independent_bins(params, data), copies.sum(1)
+    mean = divide(_total(copies, means), count)
+    return log_p, Moments(count, mean, _total(copies, (means - mean[:, None]) ** 2 + variances))
+
+
+def _joint_bins(params: Params, data: Data, copies: Cells) -> tuple[Cells, Moments]:
+    """Each row's log probability in each slot, and the expected moments of the slots' copies."""
+
+    def one_slot(own: tuple) -> tuple[Array, Moments]:  # since it holds a matrix for each row
+        loc, root, copies = jax.tree.map(lambda a: a[None], own)
+        covariance = (root[..., None, :] * root[:, None]).sum(-1)
+        means, spreads, log_p = given_cells(loc, covariance, data.as_matrices(), is_fine=True)
+        means, spreads = jnp.moveaxis(means, 0, -1), jnp.moveaxis(spreads, (0, 1), (-2, -1))
+        count = copies.sum(1, keepdims=True)
+        mean = divide(_total(copies[..., None], means), count)
+        scatter = _total(copies[..., None, None], outer(means - mean[:, None]) + spreads)
+        return log_p[0], Moments(count[0], mean[0], scatter[0])
+
+    roots = inverse(params["whitener"])
+    return lax.map(one_slot, (params["loc"], roots, copies.astype(roots.dtype)))
+
+
+def _total(copies: Cells, terms: Cells) -> Array:
+    return jnp.where(copies > 0, copies * terms, 0).sum(1)
 
 
 def _move_normals(
@@ -128,17 +149,13 @@ def _move_normals(
 
     That is too sharp by what the rounding hides, so it is widened by a random amount.
     """
-    shape = tallies.shape + (1,) * (data.values.ndim - 1)
-    copies = jnp.where(jnp.isnan(data.values), 0, tallies.reshape(shape).astype(data.values.dtype))
-
-    def total(terms: Cells) -> Array:
-        return jnp.where(copies > 0, copies * terms, 0).sum(1)
+    copies, bins = tallies.astype(data.values.dtype), _joint_bins
+    if isinstance(family, Normal):
+        copies = copies.reshape(copies.shape + (1,) * (data.values.ndim - 1))
+        copies, bins = jnp.where(jnp.isnan(data.values), 0, copies), _independent_look
 
     def look(params: Params) -> tuple[Params, Cells, Moments]:
-        bins, count = unfused(lambda: _Bins.of(params, data)), copies.sum(1)
-        mean = divide(total(bins.mean), count)
-        scatter = total((bins.mean - mean[:, None]) ** 2 + bins.variance)
-        return params, bins.log_p, Moments(count, mean, scatter)
+        return params, *unfused(lambda: bins(params, data, copies))
 
     # The first turn only looks at the present parameters, so that `look` compiles once.
     def step(turn: Array, now: tuple) -> tuple:
@@ -153,7 +170,9 @@ def _move_normals(
             return family.log_posterior(at[0], nothing) - proposed
 
         log_ratio = (
-            sum_columns(total(new[1] - now[1])) + log_weight(new, now) - log_weight(now, new)
+            sum_columns(_total(copies, new[1] - now[1]))
+            + log_weight(new, now)
+            - log_weight(now, new)
         )
         return select((jnp.log(test) < log_ratio) | ~tallies.any(1) | (turn == 0), new, now)
 
