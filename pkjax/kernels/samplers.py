@@ -234,7 +234,8 @@ def _kernel(
         seating = (SeatGroups(),)
     *before, last = seating
     moves += (update_cells,) * component.has_latent_cells
-    moves += (*before, SeatWithCells(last)) * component.has_wide_cells
+    if component.has_wide_cells:
+        moves = (*moves, *before, SeatWithCells(last))
     return Kernel(model, capacity, moves, (start_shared,) * is_grouped + setup)
 
 
