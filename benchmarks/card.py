@@ -12,7 +12,7 @@ import pkjax as pk
 from benchmarks import yardstick
 from pkjax.bench.report import footnotes
 from pkjax.bench.session import run_bench
-from pkjax.posterior.convergence import ess
+from pkjax.posterior.diagnostics.convergence import ess
 
 YARDSTICK_SWEEPS = 150_000
 

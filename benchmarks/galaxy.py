@@ -9,7 +9,7 @@ yardstick.pin_to_one_core()
 
 import pkjax as pk  # noqa: E402
 from pkjax.bench import Report, measure  # noqa: E402
-from pkjax.posterior.convergence import ess  # noqa: E402
+from pkjax.posterior.diagnostics.convergence import ess  # noqa: E402
 
 PRIORS = [(0.0, 1.0), (0.3, 1.0), (0.5, 10.0)]
 RUN = {"num_warmup": 200, "num_samples": 2000}

@@ -32,7 +32,7 @@ def grouped_rows() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def sweep_seconds(model: Any, x: np.ndarray, groups: Any, sampler: Any) -> float:
     """Of one chain, once the chains have been compiled and have run as long again."""
-    from pkjax.run.annotating import annotate
+    from pkjax.data.annotating import annotate
     from pkjax.run.chains import Chains
     from pkjax.run.plan import make_plan
 

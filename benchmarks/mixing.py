@@ -6,7 +6,7 @@ import pkjax as pk
 from benchmarks.galaxy import PRIORS, RUN, model
 from benchmarks.numpyro_routes import densities
 from pkjax.kernels import moves
-from pkjax.posterior.convergence import ess
+from pkjax.posterior.diagnostics.convergence import ess
 
 FRESH = {moves.move_masses: moves.draw_masses, moves.move_params: moves.update_params}
 

@@ -20,7 +20,7 @@ from numpyro.infer import MCMC, NUTS, Gibbs
 from scipy import stats
 
 import pkjax as pk
-from pkjax.posterior.convergence import ess
+from pkjax.posterior.diagnostics.convergence import ess
 
 X = pk.datasets.galaxy()
 POINTS = np.linspace(10, 33, 5)

@@ -95,7 +95,7 @@ class Counting:
             new, passes = self.run(
                 params["body_jaxpr"], inputs[first:second] + carry, passes, "while"
             )
-            # Under vmap the test has a lane for each chain, and a chain that is done stands still.
+            # Under vmap the test has a shard for each chain, and a chain that is done stands still.
             return test([*map(lambda a, b: _select(go_on, a, b), new, carry)], passes)
 
         def test(carry: list, passes: jax.Array) -> tuple:

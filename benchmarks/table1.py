@@ -19,7 +19,7 @@ yardstick.pin_to_one_core()
 
 import pkjax as pk  # noqa: E402
 from pkjax._files import atomic_write  # noqa: E402
-from pkjax.posterior.convergence import ess  # noqa: E402
+from pkjax.posterior.diagnostics.convergence import ess  # noqa: E402
 from tests.exactness import REFERENCE, build  # noqa: E402
 
 CHAINS = 10

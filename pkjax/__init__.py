@@ -9,9 +9,9 @@ import pkgutil
 from importlib import import_module
 from typing import Any
 
-from pkjax import _forks  # noqa: F401  (it must be watching before any fork)
+from pkjax._backend import forks as _forks  # noqa: F401  (it must be watching before any fork)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOME_OF = {
     alias.name: line.module

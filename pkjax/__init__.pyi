@@ -18,6 +18,7 @@ from pkjax.components import Normal as Normal
 from pkjax.components import NormalKnownVariance as NormalKnownVariance
 from pkjax.components import Poisson as Poisson
 from pkjax.components import Product as Product
+from pkjax.data.io.frame import read_table as read_table
 from pkjax.fitting import calibrate as calibrate
 from pkjax.fitting import fit as fit
 from pkjax.fitting import fit_hyperparameters as fit_hyperparameters

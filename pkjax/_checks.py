@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pkjax._forks import refuse_if_forked
+from pkjax._backend.forks import refuse_if_forked
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,15 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from pkjax._unknowns import Distribution, in_place_of, is_unknown, law_of
+from pkjax._hyperpriors import Distribution, in_place_of, is_unknown, law_of
+
+DEFINED: dict[str, type] = {}  # every prior and family, which are all that a saved file may name
+
+
+def saved_name(kind: type) -> str:
+    """One of pkjax's own goes by its bare name, so that its file may move."""
+    is_ours = kind.__module__.startswith("pkjax.")
+    return kind.__name__ if is_ours else f"{kind.__module__}.{kind.__qualname__}"
 
 
 class Module(eqx.Module):
@@ -15,6 +23,10 @@ class Module(eqx.Module):
 
     A subclass has `ranges`, which names the fields that may hold a distribution.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        DEFINED[saved_name(cls)] = cls
 
     def __hash__(self) -> int:
         return hash((type(self), *map(_identity, jax.tree.leaves(self))))

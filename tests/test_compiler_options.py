@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import pkjax as pk
-from pkjax import _compiler_options
-from pkjax._compiler_options import cpu_options, known
+from pkjax._backend import compiler_options as _compiler_options
+from pkjax._backend.compiler_options import cpu_options, known
+from pkjax._backend.fused_loops import fused_loop
 from pkjax.components.base import slots_first
-from pkjax.kernels.one_kernel import one_kernel
 from pkjax.run.chains import Chains
 from pkjax.run.plan import make_plan
 
@@ -37,7 +37,7 @@ def test_the_compiled_scan_is_one_function_and_the_loop_over_sweeps_is_not():
 
 def test_a_release_that_is_untested_is_given_no_mark_on_which_it_could_abort(monkeypatch):
     monkeypatch.setattr(_compiler_options, "LAST_TESTED_JAXLIB", (0, 0, 0))
-    loop = jax.jit(lambda x: one_kernel(lambda: jax.lax.fori_loop(0, 3, lambda _, x: 2 * x, x)))
+    loop = jax.jit(lambda x: fused_loop(lambda: jax.lax.fori_loop(0, 3, lambda _, x: 2 * x, x)))
     assert "xla_cpu_small_call" not in loop.lower(1.0).as_text() and loop(1.0) == 8
     assert "xla_disable_hlo_passes" not in cpu_options()
 

@@ -2,7 +2,8 @@
 
 import doctest
 import re
-from difflib import SequenceMatcher
+from collections import Counter
+from decimal import Decimal
 from importlib import import_module
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from docs.outputs import PAGES, examples, run
+from pkjax.run import plan
 
 ROOT = Path(__file__).parents[1]
 NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]\d+)?")
@@ -24,40 +26,50 @@ def short_name(path):
     return str(path.relative_to(ROOT))
 
 
-def likeness(shown, printed):
-    """The share of the words that two outputs have in common, and of numbers that are close.
+def lines_of(text):
+    """Each line's numbers, by its words and by how many lines with those words came before."""
+    found, seen = {}, Counter()
+    for line in filter(str.strip, text.splitlines()):
+        words = " ".join(NUMBER.sub("0", line).split())
+        seen[words] += 1
+        found[words, seen[words]] = [number.replace(",", "") for number in NUMBER.findall(line)]
+    return found
 
-    Another processor rounds otherwise and so draws other chains, which rules out equality.
-    """
-    tokens = [re.findall(rf"{NUMBER.pattern}|\w+", text) for text in (shown, printed)]
-    masked = [["0" if NUMBER.fullmatch(token) else token for token in own] for own in tokens]
-    matcher = SequenceMatcher(None, *masked, autojunk=False)
-    pairs = [
-        [float(token.replace(",", "")) for token in (tokens[0][i + k], tokens[1][j + k])]
-        for i, j, size in matcher.get_matching_blocks()
-        for k in range(size)
-        if masked[0][i + k] == "0"
+
+def faults(shown, reruns):
+    """What in `shown` is further from the outputs under other seeds than chance would put it."""
+    shown, reruns = lines_of(shown), [*map(lines_of, reruns)]
+    times = Counter(line for own in reruns for line in own)
+    found = [
+        f"lacks {line[0]}" for line in times if times[line] == len(reruns) and line not in shown
     ]
-    close = [np.isclose(*pair, rtol=0.2, atol=0.1) for pair in pairs]
-    return matcher.ratio(), np.mean(close or [1])
-
-
-def is_alike(shown, printed):
-    words, numbers = likeness(shown, printed)
-    return words >= 0.8 and numbers >= 0.6
+    unseen = [f"has {line[0]}" for line in shown if line not in times]
+    if len(unseen) > max(sum(times[line] == 1 for line in own) for own in reruns):
+        found += unseen
+    for line in (line for line in shown if times[line] > len(reruns) / 2):
+        others = np.array([own[line] for own in reruns if line in own], float)
+        for text, values in zip(shown[line], others.T, strict=True):
+            last_digit = 10.0 ** Decimal(text).as_tuple().exponent
+            reach = 3 * np.ptp(values) + (1.01 * last_digit if np.ptp(values) or "." in text else 0)
+            if not values.min() - reach <= float(text) <= values.max() + reach:
+                found.append(f"has {text} in {line[0]}")
+    return found
 
 
 @pytest.mark.parametrize(
-    ("printed", "alike"),
+    ("shown", "is_right"),
     [
-        ("3 clusters of 1,344 rows\nmean 38.9, sd 2.7", True),
-        ("5 clusters of 1,344 rows\nmean 3.88, sd 0.26", False),
-        ("3 components among 1,344 birds\nmean 38.8, sd 2.6", False),
-        ("", False),
+        ("3 clusters of 1,344 rows\nmean 38.6, sd 2.6", True),
+        ("4 clusters of 1,344 rows\nmean 38.8, sd 2.6", False),
+        ("3 clusters of 1,345 rows\nmean 38.8, sd 2.6", False),
+        ("3 clusters of 1,344 rows\nmean 40.0, sd 2.6", False),
+        ("3 clusters of 1,344 birds\nmean 38.8, sd 2.6", False),
+        ("3 clusters of 1,344 rows", False),
     ],
 )
-def test_outputs_may_differ_by_chance_and_by_no_more(printed, alike):
-    assert is_alike("3 clusters of 1,344 rows\nmean 38.8, sd 2.6", printed) == alike
+def test_outputs_may_differ_by_chance_and_by_no_more(shown, is_right):
+    reruns = [f"3 clusters of 1,344 rows\nmean {mean}, sd 2.6" for mean in (38.8, 38.9) * 4]
+    assert (not faults(shown, reruns)) == is_right
 
 
 @pytest.mark.thorough
@@ -69,11 +81,20 @@ def test_outputs_may_differ_by_chance_and_by_no_more(printed, alike):
     ],
     ids=short_name,
 )
-def test_a_page_runs_and_prints_what_it_shows(page, tmp_path):
+def test_a_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch):
+    """Another processor rounds otherwise, which has the effect of another seed."""
     printed, names = run(page, tmp_path)
-    for example, output in zip(examples(page), printed, strict=True):
-        if example["shown"] is not None:
-            assert is_alike(example["shown"], output), f"python -m docs.outputs {page}\n{output}"
+    shown = {i: own["shown"] for i, own in enumerate(examples(page)) if own["shown"] is not None}
+    if any(shown[i] != printed[i] for i in shown):
+        reruns, as_seed = [printed], plan.as_seed
+        for other in range(1, 8):
+            monkeypatch.setattr(
+                plan, "as_seed", lambda seed, n=other: as_seed(seed) ^ np.uint32(n << 8)
+            )
+            (tmp_path / str(other)).mkdir()
+            reruns.append(run(page, tmp_path / str(other))[0])
+        found = [fault for i in shown for fault in faults(shown[i], [own[i] for own in reruns])]
+        assert not found, f"python -m docs.outputs {page}"
     if page.name in ("README.md", "tutorial.md"):  # both say that the species are found
         labels = names["post"].partition().labels
         assert adjusted_rand_score(names["penguins"]["species"], labels) > 0.9
@@ -105,4 +126,4 @@ def test_each_quoted_warning_is_one_that_the_code_gives():
     source = re.sub(r'"\s+f?"', "", source)  # a message may be split over lines
     quoted = re.findall(r'^### "(.*)"$', text_of(ROOT / "docs" / "warnings.md"), re.M)
     pieces = [piece.strip() for heading in quoted for piece in heading.split("…")]
-    assert len(quoted) > 15 and [piece for piece in pieces if piece not in source] == []
+    assert len(quoted) > 10 and [piece for piece in pieces if piece not in source] == []

@@ -10,7 +10,7 @@ import pytest
 
 import pkjax as pk
 from docs.surface import members, public_objects, signature
-from pkjax._forks import refuse_if_forked
+from pkjax._backend.forks import refuse_if_forked
 
 PUBLIC = dict(
     entry for name, value in public_objects() for entry in [(name, value), *members(name, value)]

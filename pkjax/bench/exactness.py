@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pkjax._platforms import shape_for
+from pkjax._backend.placement import as_devices
+from pkjax._backend.platforms import shape_for
 from pkjax.components import MultivariateNormal, Normal
+from pkjax.kernels.assignment.hybrid import CHAINS_FOR_ONE_PASS
 from pkjax.kernels.samplers import SAMPLERS, hybrid
-from pkjax.kernels.seating import CHAINS_FOR_ONE_PASS
 from pkjax.model import Mixture
 from pkjax.priors import PitmanYor
 from pkjax.run.arguments import sampler_name
-from pkjax.run.placement import as_devices
 from pkjax.run.sample import sample
 
 POINTS = np.array(
@@ -26,7 +26,7 @@ SIGMA, THETA = 0.25, 0.8
 KAPPA, DF, SCALE = 0.2, 4.0, 1.5  # of a normal-inverse-Wishart base, centred on zero
 
 FALSE_ALARM = 1e-4  # the chance that a correct sampler fails its check
-# Samplers, each with its number of columns. Between them they make every kind of seating.
+# Samplers, each with its number of columns. Between them they make every kind of assignment.
 USUAL = (("hybrid", 1), (partial(hybrid, split_merge=1), 2), ("marginal", 1), ("collapsed", 2))
 _LINE = "{:<21} {:<19} {:>13} {:>19} {:>6}  {}"
 HEADING = f"Against all partitions of {len(POINTS)} points:\n" + _LINE.format(

@@ -11,9 +11,9 @@ import jax
 import psutil
 
 from pkjax import __version__
-from pkjax._cores import usable_cores
-from pkjax._platforms import shape_for
-from pkjax.run.placement import as_devices
+from pkjax._backend.cores import usable_cores
+from pkjax._backend.placement import as_devices
+from pkjax._backend.platforms import shape_for
 
 SECONDS_BETWEEN_LOOKS = 0.02
 

@@ -5,11 +5,11 @@ import warnings
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from pkjax._platforms import shape_for
+from pkjax._backend.placement import as_devices
+from pkjax._backend.platforms import shape_for
 from pkjax.bench.hardware import MemoryWatch, peak_device_memory
 from pkjax.model import Mixture
-from pkjax.posterior.convergence import ess
-from pkjax.run.placement import as_devices
+from pkjax.posterior.diagnostics.convergence import ess
 from pkjax.run.sample import sample
 
 ONE_SWEEP: dict[str, Any] = {"num_warmup": 0, "num_samples": 1, "thin": 1, "checkpoint": None}

@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 from itertools import zip_longest
 from typing import Any
 
+from pkjax._advice import Advice, message_of
+from pkjax._backend.host import host_devices
+from pkjax._backend.placement import as_devices
 from pkjax.bench import cases, exactness, report
 from pkjax.bench.hardware import machine
 from pkjax.bench.measurement import Measurement, measure
-from pkjax.fitting.devices import host_devices
-from pkjax.posterior.advice import Advice, message_of
 from pkjax.run.memory import DoesNotFitError
-from pkjax.run.placement import as_devices
 
 QUICK_SECONDS = 55.0
 FULL_SECONDS = 570.0

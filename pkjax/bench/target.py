@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
+from pkjax._backend.placement import CHAINS as CHAINS_AXIS
+from pkjax._backend.placement import Placement
 from pkjax.bench.cards import CARDS, absent_devices, placed_as
 from pkjax.bench.cases import GALAXIES, MODEL, velocities
 from pkjax.bench.launches import count_launches
@@ -19,13 +21,11 @@ from pkjax.model import Mixture
 from pkjax.posterior.text import align
 from pkjax.run.arguments import sampler_name
 from pkjax.run.chains import Chains
-from pkjax.run.chunk import CHAINS as CHAINS_AXIS
 from pkjax.run.memory import as_text
-from pkjax.run.placement import Placement
 from pkjax.run.plan import Plan, make_plan
 
 CHAINS = 512
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 LEGEND = """\
 These are counts, not times, for one sweep of all the chains and the record of its draw.
 Launches are kernels and copies. A wait is a test on data, for which the card waits on the host.
@@ -47,7 +47,7 @@ class Counts:
     sampler: str
     rows: int
     chains: int
-    waves: int
+    microbatches: int
     shape: str
     launches: int
     waits: int
@@ -82,7 +82,7 @@ def compile_for(card: str, plan: Plan) -> Chains:
 
 
 def counts_of(case: str, chains: Chains) -> Counts:
-    plan, program, wave = chains.plan, chains.prepare(), chains.compiler.wave
+    plan, program, microbatch = chains.plan, chains.prepare(), chains.compiler.microbatch
     launches, sizes = count_launches(program.as_text(), outer_loop=True), program.memory_analysis()
     held = plan.placement.chains_per_device
     need = plan.need(chains.capacity, plan.chunk_length(chains.capacity).whole)
@@ -91,13 +91,13 @@ def counts_of(case: str, chains: Chains) -> Counts:
         sampler=sampler_name(plan.factory),
         rows=len(plan.problem.x),
         chains=plan.num_chains,
-        waves=-(-held // (wave or held)),
+        microbatches=-(-held // (microbatch or held)),
         shape=chains.compiler.shape,
         launches=launches.kernels,
         waits=launches.waits,
         open_loops=launches.open_loops,
         memory=sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes,
-        estimate=need.of(held, wave),
+        estimate=need.of(held, microbatch),
     )
 
 
@@ -129,7 +129,7 @@ def penguin_plans(num_chains: int, devices: list) -> Iterator[tuple[str, Plan]]:
         "penguins, MultivariateNormal",
         make_plan(model, x, num_chains=num_chains, devices=devices),
     )
-    yield "penguins, pk.fit", plan_for(choose(table, None, None), 0, num_chains, devices)[0]
+    yield "penguins, pk.fit", plan_for(choose(table, None, None), 0, num_chains, devices)
 
 
 def as_dict(card: str, counts: Sequence[Counts]) -> dict[str, Any]:
@@ -137,9 +137,9 @@ def as_dict(card: str, counts: Sequence[Counts]) -> dict[str, Any]:
 
 
 def as_table(card: str, counts: Sequence[Counts]) -> str:
-    rows = [["case", "sampler", "rows", "chains", "waves", "launches", "waits", "memory"]]
+    rows = [["case", "sampler", "rows", "chains", "microbatches", "launches", "waits", "memory"]]
     for it in counts:
-        sizes = (f"{size:,}" for size in (it.rows, it.chains, it.waves))
+        sizes = (f"{size:,}" for size in (it.rows, it.chains, it.microbatches))
         least = (f"{count:,}{'+' * bool(it.open_loops)}" for count in (it.launches, it.waits))
         rows.append([it.case, it.sampler, *sizes, *least, as_text(it.memory)])
     return "\n".join([f"Compiled for an {CARDS[card].name}.", "", *align(rows), "", LEGEND])

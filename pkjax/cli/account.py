@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from pkjax._wording import counted, listed, on_lines, quoted
-from pkjax.cli.selection import Annotating, Family, Selection, Variable
-from pkjax.cli.table.cells import printable
-from pkjax.cli.table.kinds import doubts_about
+from pkjax.cli.selection import Selection, Variable
+from pkjax.data.columns.guessing import Doubt
+from pkjax.data.columns.numbers import is_joint
+from pkjax.data.io import FileColumn
+from pkjax.data.io.cells import printable
 
 
 def account_of(selection: Selection) -> dict[str, Any]:
@@ -22,7 +24,7 @@ def account_of(selection: Selection) -> dict[str, Any]:
         "source": selection.table.source,
         "rows": len(selection.fitted),
         "rows_fitted": int(selection.fitted.sum()),
-        "columns": [_account_of_variable(variable, weights) for variable in selection.variables],
+        "columns": [_account_of_variable(variable, selection) for variable in selection.variables],
         "left_out": [{"name": name, "reason": why} for name, why in selection.left_out.items()],
         "annotating": [
             _account_of_annotating(*item, weights) for item in selection.annotating.items()
@@ -72,20 +74,28 @@ def _digits(low: float, high: float) -> int:
     return min(max(6, 4 + int(log10(max(closeness, 1)))), 15)
 
 
-def _account_of_variable(variable: Variable, weights: np.ndarray) -> dict[str, Any]:
+def _family(variable: Variable, selection: Selection) -> str:
+    if variable.fixed_base or variable.is_category:
+        return variable.fixed_base or "categorical"
+    numeric = sum(not (own.is_category or own.fixed_base) for own in selection.variables)
+    is_multivariate = numeric > 1 and is_joint(int(selection.fitted.sum()), numeric)
+    return "multivariate-normal" if is_multivariate else "normal"
+
+
+def _account_of_variable(variable: Variable, selection: Selection) -> dict[str, Any]:
     column, present = variable.column, variable.values[~variable.missing]
-    weights = weights[~variable.missing]
+    weights = selection.weights[~variable.missing]
     facts: dict[str, Any] = {
         "name": column.name,
-        "family": variable.family.value,
-        "kind": variable.guess and str(variable.guess.kind),
-        "step": (variable.guess and variable.guess.step) or None,
+        "family": _family(variable, selection),
+        "kind": None if variable.fixed_base else str(variable.guess.kind),
+        "step": None if variable.fixed_base else variable.guess.step or None,
         "missing": int(variable.missing.sum()),
         "mean": None,
     }
     if not column.numbers.stray.any():
         facts["mean"] = _mean(column.values()[~variable.missing], weights)
-    if variable.family == Family.CATEGORICAL:
+    if variable.is_category:
         return facts | {"categories": _tally(present, weights)}
     return facts | {
         "min": float(present.min()),
@@ -95,7 +105,7 @@ def _account_of_variable(variable: Variable, weights: np.ndarray) -> dict[str, A
 
 
 def _account_of_annotating(
-    argument: str, annotating: Annotating, weights: np.ndarray
+    argument: str, annotating: tuple[FileColumn, np.ndarray], weights: np.ndarray
 ) -> dict[str, str]:
     column, entries = annotating
     if argument == "weights":
@@ -136,13 +146,10 @@ def _missing_notes(selection: Selection) -> list[str]:
 
 def _doubts(selection: Selection) -> list[str]:
     """What was taken one way and might be meant another."""
-    notes, asked = [], {own.column.name for own in selection.annotating.values()}
-    for column in (selection.copies or selection.table).columns:
-        if selection.left_out.get(column.name) != "not in --columns" and column.name not in asked:
-            notes += doubts_about(column, is_fitted=column.name not in selection.left_out)
+    notes = [_worded(*doubted) for doubted in selection.doubts]
     for variable in selection.variables:
         column = variable.column
-        if variable.family == Family.CATEGORICAL and column.numbers.stray.any():
+        if variable.is_category and column.numbers.stray.any():
             merged = [
                 f"{quoted(cell)} as {quoted(category)}"
                 for cell, category in column.categories.items()
@@ -150,15 +157,13 @@ def _doubts(selection: Selection) -> list[str]:
             ]
             if merged:
                 notes.append(f"In column {quoted(column.name)}, counted {listed(merged)}.")
-        if variable.family != Family.CATEGORICAL and _may_be_days(
-            variable.values[~variable.missing]
-        ):
+        if not variable.is_category and _may_be_days(variable.values[~variable.missing]):
             notes.append(
                 f"Column {quoted(column.name)} may hold a spreadsheet's dates. "
                 "If so, leave it out with --columns."
             )
-    numeric = [v.values for v in selection.variables if v.family != Family.CATEGORICAL]
-    numeric += [own.entries for name, own in selection.annotating.items() if name == "weights"]
+    numeric = [v.values for v in selection.variables if not v.is_category]
+    numeric += [own[1] for name, own in selection.annotating.items() if name == "weights"]
     if any(map(_ends_in_its_sum, numeric)):
         line = selection.table.lines[-1]
         notes.append(
@@ -166,6 +171,17 @@ def _doubts(selection: Selection) -> list[str]:
             f"If it is a total, give --skip-lines {line}."
         )
     return notes
+
+
+def _worded(column: FileColumn, doubt: Doubt) -> str:
+    flags = " ".join(f"--na {code:.15g}" for code in doubt.codes)
+    cures = {
+        "left out": "To fit it, give --columns.",
+        "fitted": "If that is wrong, give --family or --columns.",
+        "codes": f"If it means missing, give {flags}.",
+        "mark": "If it means missing, give it to --na.",
+    }
+    return f"Column {quoted(column.name)} {doubt.said}. {cures[doubt.about]}"
 
 
 def _may_be_days(values: np.ndarray) -> bool:

@@ -13,8 +13,8 @@ import click
 from pkjax import __version__
 from pkjax.cli.bench import bench
 from pkjax.cli.fit import fit
-from pkjax.cli.table.cells import printable
 from pkjax.cli.terminal import one_line_warnings
+from pkjax.data.io.cells import printable
 
 
 class _Mistake(click.ClickException):

@@ -56,10 +56,10 @@ def bench(
     Whatever is not given is chosen to suit the device. With no flags it takes under a minute.
     """
     began = time.monotonic()
+    from pkjax._advice import reworded
+    from pkjax._backend.process import start_backend
     from pkjax.bench.report import FILE_NAMES, footnotes
     from pkjax.bench.session import run_bench
-    from pkjax.cli.backend import start_backend
-    from pkjax.posterior.advice import reworded
 
     given = {name: value for name, value in grid.items() if value is not None}
     if target is not None:

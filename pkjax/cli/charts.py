@@ -8,11 +8,11 @@ from jaxtyping import Float
 from matplotlib.ticker import MaxNLocator
 
 from pkjax._wording import counted
-from pkjax.posterior.clustering import Clustering
+from pkjax.posterior.clustering.clustering import Clustering
 from pkjax.posterior.columns import Column
-from pkjax.posterior.data_plots import bulk
-from pkjax.posterior.pairs import best_pairs
-from pkjax.posterior.style import PALETTE, sample_rows
+from pkjax.posterior.plots.data import bulk
+from pkjax.posterior.plots.pairs import best_pairs
+from pkjax.posterior.plots.style import PALETTE, sample_rows
 from pkjax.posterior.text import Rounding, one_line, width_of
 
 MOST_LEVELS = 20  # on an axis

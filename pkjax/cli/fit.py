@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
+from pkjax._advice import message_of, reworded
 from pkjax.cli.account import account_of, as_text
-from pkjax.cli.annotating import annotated_selection
 from pkjax.cli.flags import (
     ANNOTATING_FLAGS,
     FIT_FLAGS,
@@ -16,17 +16,13 @@ from pkjax.cli.flags import (
     RUN_FLAGS,
 )
 from pkjax.cli.folder import claim_folder
-from pkjax.cli.guessed import guess_selection, names_kinds
-from pkjax.cli.imports import put_off_unused
-from pkjax.cli.selection import Selection, make_selection
-from pkjax.cli.table import FileTable, ReadOptions, parse_table, read_table
-from pkjax.cli.table.cells import tidy
+from pkjax.cli.selection import Selection, select
 from pkjax.cli.terminal import print_json, tell
+from pkjax.data.io import FileTable, ReadOptions, parse_table, read_file
 from pkjax.datasets import galaxy
 
 # The galaxy run must answer at once, so it is short, and prints no single clustering.
 _GALAXY_RUN = {"num_chains": 256, "num_warmup": 200, "num_samples": 200}
-_GALAXY_SLOTS = 40  # one run in ten would outgrow the default, and compile a second time
 FILE_NAMES = ("clusters.csv", "posterior.nc", "report.html")
 
 
@@ -34,14 +30,18 @@ FILE_NAMES = ("clusters.csv", "posterior.nc", "report.html")
 def fit(file: str | None, **flags: Any) -> None:
     """Find the clusters in FILE: text, a workbook, ARFF, Stata, SAS transport or Parquet.
 
-    It chooses the model, unless a flag names a prior, a sampler or a family with a fixed base.
-    A FILE of - is standard input. With no FILE, fit the velocities of 82 galaxies.
+    It chooses the model, and each flag changes only what it names. A FILE of - is standard input.
+    With no FILE, fit the velocities of 82 galaxies under the paper's model.
     """
-    prior = _prior(flags) if file is None or _names_a_model(flags) else None
-    table = _galaxy(flags) if file is None else read_table(file, _read_options(flags))
+    prior = _prior(flags, is_needed=file is None)
+    table = _galaxy(flags) if file is None else read_file(file, _read_options(flags))
     if file is None:
         flags |= {name: value for name, value in _GALAXY_RUN.items() if flags[name] is None}
-    selection = annotated_selection(make_selection if prior else guess_selection, table, flags)
+        flags["families"] = ["normal"]
+    try:
+        selection = select(table, **flags)
+    except ValueError as error:
+        raise ValueError(reworded(message_of(error), {"families": "--family"})) from None
     read = account_of(selection)
     if flags["out"] is not None and not flags["dry_run"]:
         claim_folder(flags["out"], FILE_NAMES, flags["overwrite"], file)
@@ -63,19 +63,17 @@ def _answer(
     prior: tuple[str, dict[str, float]] | None,
     flags: dict[str, Any],
 ) -> None:
-    from pkjax.cli.backend import start_backend
+    from pkjax._backend.process import start_backend
 
-    start_backend(lanes=prior is None)  # first, as it loads a program during the imports
-    put_off_unused()
+    start_backend(shards=file is not None)  # first, as it loads a program during the imports
     from pkjax.cli.results import Results
-    from pkjax.cli.sampling import draw_posterior, fit_selection
+    from pkjax.cli.sampling import fit_selection, sample_galaxies
 
     options = {name: flags[name] for name in RUN_FLAGS if flags[name] is not None}
-    if prior is None:
-        posterior = fit_selection(selection, **options)
+    if file is None and prior is not None:
+        posterior = sample_galaxies(selection, prior, **options)
     else:
-        capacity = _GALAXY_SLOTS if file is None else None
-        posterior = draw_posterior(selection, *prior, capacity=capacity, **options)
+        posterior = fit_selection(selection, prior, **options)
     run, results = posterior.run, Results(selection, read, posterior, flags["seed"])
     tell(f"Compiled in {run.compile_seconds:.1f} s, and sampled in {run.sampling_seconds:.1f} s.")
     if flags["as_json"]:
@@ -92,47 +90,24 @@ def _answer(
 
 
 def _galaxy(flags: dict[str, Any]) -> FileTable:
-    if given := [flag for name, flag in (ANNOTATING_FLAGS | READING_FLAGS).items() if flags[name]]:
+    needing = ANNOTATING_FLAGS | READING_FLAGS | FIT_FLAGS | {"families": "--family"}
+    if given := [flag for name, flag in needing.items() if flags[name]]:
         raise click.UsageError(f"{given[0]} needs a FILE to read, or - for standard input.")
     text = "\n".join(["velocity", *map(str, galaxy())])
     return parse_table(text.encode(), "the galaxy data (1000 km/s)", ReadOptions())
 
 
 def _read_options(flags: dict[str, Any]) -> ReadOptions:
-    if flags["header"] and flags["no_header"]:
-        raise click.UsageError("Give --header or --no-header, not both.")
-    return ReadOptions(
-        encoding=flags["encoding"],
-        delimiter=flags["delimiter"],
-        decimal=flags["decimal"],
-        sheet=flags["sheet"],
-        member=flags["member"],
-        header=0 if flags["no_header"] else flags["header"],
-        skip_lines=flags["skip_lines"],
-        missing_marks=tuple(tidy([mark])[0].casefold() for mark in flags["na"]),
-    )
+    try:
+        return ReadOptions.checked(**{name: flags[name] for name in READING_FLAGS})
+    except ValueError as error:
+        raise click.UsageError(str(error)) from None
 
 
-def _names_a_model(flags: dict[str, Any]) -> bool:
-    """Whether a flag asks for a fixed base, or a checkpoint was begun with one."""
-    if any(flags[name] is not None for name in ("prior", "sampler", *PRIOR_NUMBERS)):
-        return True
-    if not names_kinds(flags["families"]):
-        return True
-    if flags["checkpoint"] is None:
-        return False
-    from pkjax.run.checkpoint import holds_a_run, saved_identity
-
-    return holds_a_run(flags["checkpoint"]) and "fit" not in saved_identity(flags["checkpoint"])
-
-
-def _prior(flags: dict[str, Any]) -> tuple[str, dict[str, float]]:
-    """The name of the prior's class, and its numbers."""
-    if given_too := [flag for name, flag in FIT_FLAGS.items() if flags[name]]:
-        raise click.UsageError(
-            f"{given_too[0]} needs a FILE, and the model that pkjax chooses for it. Leave out "
-            "--prior and its numbers, --sampler and any --family with a fixed base."
-        )
+def _prior(flags: dict[str, Any], is_needed: bool) -> tuple[str, dict[str, float]] | None:
+    """The name of the prior's class and its numbers, if a flag names either."""
+    if not is_needed and all(flags[name] is None for name in ("prior", *PRIOR_NUMBERS)):
+        return None
     prior = flags["prior"] or "pitman-yor"
     name, numbers = PRIORS[prior]
     given = {number: flags[number] for number in PRIOR_NUMBERS if flags[number] is not None}

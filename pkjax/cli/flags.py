@@ -6,10 +6,8 @@ from typing import Any
 
 import click
 
-from pkjax.cli.selection import MISSING_POLICIES, Family
-from pkjax.cli.table.delimited import DELIMITERS, ONE_COLUMN
-from pkjax.cli.table.limits import LIMITS
-from pkjax.kinds.numbers import Kind
+from pkjax.data.columns.kind import FITTED, Kind
+from pkjax.data.io.options import DELIMITERS
 
 SAMPLERS = ("hybrid", "hybrid_slice", "hybrid_mh", "marginal", "conditional", "collapsed")
 PRIORS: dict[str, tuple[str, dict[str, float]]] = {  # the class, and its numbers by default
@@ -19,6 +17,13 @@ PRIORS: dict[str, tuple[str, dict[str, float]]] = {  # the class, and its number
     "generalized-gamma": ("NormalizedGeneralizedGamma", {"sigma": 0.3, "tau": 1.0}),
     "log-beta": ("LogBeta", {"a": 1.0, "b": 2.0}),
 }
+FIXED_BASES = {  # the class, and what it takes a column for
+    "normal": ("Normal", Kind.MEASUREMENT),
+    "multivariate-normal": ("MultivariateNormal", Kind.MEASUREMENT),
+    "poisson": ("Poisson", Kind.COUNT),
+    "categorical": ("Categorical", Kind.CATEGORY),
+}
+MISSING_POLICIES = ("auto", "omit", "integrate", "refuse")
 PRIOR_NUMBERS = tuple(dict.fromkeys(name for _, numbers in PRIORS.values() for name in numbers))
 
 
@@ -28,32 +33,6 @@ class Name(click.Choice):
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         names = {re.sub("[-_]", "", name): name for name in self.choices}
         return super().convert(names.get(re.sub("[-_]", "", value.lower()), value), param, ctx)
-
-
-def _delimiter(_: click.Context, __: click.Parameter, value: str | None) -> str | None:
-    if value is None:
-        return None
-    mark = {**DELIMITERS, "none": ONE_COLUMN, "\\t": "\t"}.get(value.lower(), value)
-    if len(mark) != 1 or mark in '"\r\n':
-        raise click.BadParameter(f"give one character, none, or one of {', '.join(DELIMITERS)}.")
-    return mark
-
-
-def _decimal(_: click.Context, __: click.Parameter, value: str | None) -> str | None:
-    mark = value and {"point": ".", "comma": ","}.get(value.lower(), value)
-    if mark not in (None, ".", ","):
-        raise click.BadParameter("give point or comma.")
-    return mark
-
-
-def _lines(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> frozenset[int]:
-    lines: set[int] = set()
-    for part in ",".join(values).split(",") if values else ():
-        match = re.fullmatch(r"(\d{1,9})(?:-(\d{1,9}))?", part.strip())
-        if not match or not 1 <= int(match[1]) <= int(match[2] or match[1]) <= LIMITS["rows"] + 1:
-            raise click.BadParameter("give the numbers of lines, as in 1-3,20.")
-        lines.update(range(int(match[1]), int(match[2] or match[1]) + 1))
-    return frozenset(lines)
 
 
 def _flag(*names: str, about: str, **settings: Any) -> click.Option:
@@ -75,18 +54,22 @@ _MODEL = [
     _flag(
         "--family",
         "families",
-        about=f"For all numbers, or for named columns: {', '.join(Kind)}. "
-        f"With a fixed base: {', '.join(Family)}.",
+        about=f"For all numbers, or for named columns: {', '.join(FITTED)}. "
+        f"With a fixed base: {', '.join(FIXED_BASES)}.",
         multiple=True,
         metavar="[A,B=]FAMILY",
     ),
     _flag(
         "--missing",
-        about="For rows with missing cells; auto integrates them out where the family can.",
+        about="For rows with missing cells; auto integrates them out.",
         type=Name(MISSING_POLICIES),
         default="auto",
     ),
-    _flag("--prior", about="A law of the clusters, for a fixed base.", type=Name(PRIORS)),
+    _flag(
+        "--prior",
+        about="The prior on clusterings; by default, a finite mixture.",
+        type=Name(PRIORS),
+    ),
     *map(_prior_number, PRIOR_NUMBERS),
 ]
 _ANNOTATING = [
@@ -97,7 +80,7 @@ _ANNOTATING = [
     _flag("--weights", about="How many times each row counts.", metavar="COLUMN"),
 ]
 _RUN = [
-    _flag("--sampler", about="A sampler, for a fixed base. All are exact.", type=Name(SAMPLERS)),
+    _flag("--sampler", about="By default, as suits the table. All are exact.", type=Name(SAMPLERS)),
     _count("--chains", "num_chains", about="Chains; by default, as suits the table's size."),
     _count("--draws", "num_samples", about="Draws kept from each chain."),
     _count("--warmup", "num_warmup", about="Sweeps before the first draw.", least=0),
@@ -126,12 +109,9 @@ _READING = [
     _flag(
         "--delimiter",
         about=f"{', '.join(DELIMITERS)}, none, or a character.",
-        callback=_delimiter,
         metavar="MARK",
     ),
-    _flag(
-        "--decimal", about="The decimal mark: point or comma.", callback=_decimal, metavar="MARK"
-    ),
+    _flag("--decimal", about="The decimal mark: point or comma.", metavar="MARK"),
     _flag("--encoding", about="Such as cp1250 or shift_jis.", metavar="NAME"),
     _flag("--sheet", about="A workbook's sheet, by name or position.", metavar="NAME"),
     _flag("--member", about="The file to read from a zip archive.", metavar="NAME"),
@@ -141,7 +121,6 @@ _READING = [
         "--skip-lines",
         about="Lines to pass over.",
         multiple=True,
-        callback=_lines,
         metavar="1-3,20",
     ),
     _flag("--na", about="Count this cell as missing.", multiple=True, metavar="TEXT"),

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pkjax._wording import counted
-from pkjax.cli.selection import Family, Selection, variable_of
-from pkjax.cli.table import Content, content_of
+from pkjax.cli.selection import Selection, variable_of
+from pkjax.data.columns.guessing import rough_kind
+from pkjax.data.columns.kind import Numbers
+from pkjax.data.io import table_of
+from pkjax.posterior.clustering.marks import Labels, parting_power
 from pkjax.posterior.columns import Column
-from pkjax.posterior.marks import Labels, parting_power
 from pkjax.posterior.text import percent
 
 _MOST_LEVELS = 8  # beyond these, a column's categories get a table of their own
@@ -67,14 +69,14 @@ def unfitted_columns(selection: Selection, rows: np.ndarray | slice) -> list[Col
     for column in selection.table.columns:
         if column.name not in selection.left_out:
             continue
-        if content_of(column) not in (Content.MEASUREMENT, Content.COUNT, Content.CATEGORY):
+        if not (kind := rough_kind(table_of([column]), 0).kind).can_be_fitted:
             continue
         try:
-            variable = variable_of(column, None)
+            variable = variable_of(column, Numbers(kind))
         except ValueError:  # faulty cells may be why it was left out, and the page lists it so
             continue
         cells, seen = (a[selection.fitted][rows] for a in (variable.values, ~variable.missing))
-        if variable.family == Family.CATEGORICAL:
+        if variable.is_category:
             values = np.full(len(cells), np.nan)
             levels, values[seen] = np.unique(cells[seen].astype(str), return_inverse=True)
             found.append(Column(column.name, "category", tuple(levels.tolist()), values))

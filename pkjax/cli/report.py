@@ -13,12 +13,12 @@ from pkjax import __version__
 from pkjax._wording import counted, on_lines
 from pkjax.cli.charts import MOST_LEVELS, SURE, charts
 from pkjax.cli.profiles import profile, unfitted_columns
-from pkjax.cli.selection import Family, Selection, Variable
+from pkjax.cli.selection import Selection, Variable
 from pkjax.posterior import Posterior
-from pkjax.posterior.clustering import Clustering
+from pkjax.posterior.clustering.clustering import Clustering
+from pkjax.posterior.clustering.marks import ranked
 from pkjax.posterior.columns import Column
-from pkjax.posterior.marks import ranked
-from pkjax.posterior.style import GREY, PALETTE
+from pkjax.posterior.plots.style import GREY, PALETTE
 from pkjax.posterior.text import Rounding, percent
 
 _MOST_CLUSTERS = 100
@@ -26,12 +26,6 @@ _MOST_COLUMNS = 12
 _MOST_GROUPS = 100
 _DOUBTFUL_ROWS = 8
 _SAMPLER_PLOTS = ("similarity", "num_clusters", "trace")
-_FAMILIES = {
-    Family.NORMAL: "measurement (normal)",
-    Family.MULTIVARIATE_NORMAL: "measurement (multivariate normal)",
-    Family.POISSON: "count (Poisson)",
-    Family.CATEGORICAL: "category",
-}
 
 
 def render_report(
@@ -112,14 +106,14 @@ def _as_read(variable: Variable) -> dict[str, Any]:
     """What a column was taken for, and its range as the file spells it."""
     present = np.flatnonzero(~variable.missing)
     values, cells = variable.values[present], variable.column.cells
-    if variable.family == Family.CATEGORICAL:
+    if variable.is_category:
         number = len(set(values))
         holds = f"{number:,} {'category' if number == 1 else 'categories'}"
     else:
         holds = f"from {cells[present[values.argmin()]]} to {cells[present[values.argmax()]]}"
     return {
         "name": variable.column.name,
-        "kind": str(variable.guess) if variable.guess else _FAMILIES[variable.family],
+        "kind": variable.fixed_base or str(variable.guess),
         "holds": holds,
         "missing": int(variable.missing.sum()),
     }

@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from pkjax._advice import reworded
 from pkjax._files import atomic_write
 from pkjax.cli.flags import RUN_FLAGS
 from pkjax.cli.rows import write_rows
 from pkjax.cli.selection import Selection
 from pkjax.posterior import Posterior
-from pkjax.posterior.advice import reworded
-from pkjax.posterior.clustering import Clustering
-from pkjax.posterior.summary import Summary
+from pkjax.posterior.clustering.clustering import Clustering
+from pkjax.posterior.diagnostics.summary import Summary
 
 _IN_FLAGS = RUN_FLAGS | {"summary().disputed_rows": "--json"}
 

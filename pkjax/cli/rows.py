@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pkjax.cli.selection import Selection
-from pkjax.cli.table.reading import unique_names
+from pkjax.data.io.reading import unique_names
 
 _FORMULA = re.compile(r"[\t\r]|\s*[-+=@＝＋－＠]")
 _HARMLESS = re.compile(r"[-+]+[$€£]?[\d.,' \xa0\u202f]*([eE][-+]?\d+)?[%€]?")

@@ -1,4 +1,4 @@
-"""From a selection to a model, and its posterior."""
+"""From a selection to its posterior."""
 
 import warnings
 from collections.abc import Iterator
@@ -6,74 +6,60 @@ from contextlib import contextmanager
 from typing import Any
 
 import pkjax as pk
-from pkjax.cli.flags import ANNOTATING_FLAGS, RUN_FLAGS
-from pkjax.cli.selection import Family, Selection
-from pkjax.components import Component
-from pkjax.components.table import as_table
-from pkjax.fitting.annotated import for_groups
-from pkjax.kinds.weights import rows_then_copies
+from pkjax._advice import message_of, reworded
+from pkjax.cli.flags import ANNOTATING_FLAGS, FIXED_BASES, RUN_FLAGS
+from pkjax.cli.selection import Selection
+from pkjax.data.annotating import annotate
+from pkjax.data.table import as_table
 from pkjax.posterior import Posterior
-from pkjax.posterior.advice import message_of, reworded
-from pkjax.run.annotating import annotate
 
-_COMPONENTS: dict[Family, Any] = {
-    Family.NORMAL: pk.Normal,
-    Family.MULTIVARIATE_NORMAL: pk.MultivariateNormal,
-    Family.POISSON: pk.Poisson,
-    Family.CATEGORICAL: pk.Categorical,
-}
+NamedPrior = tuple[str, dict[str, float]]  # the class's name, and its numbers
+
+_GALAXY_SLOTS = 40  # one run in ten would outgrow the default, and compile a second time
 
 
-def fit_selection(selection: Selection, clusters: int | None = None, **options: Any) -> Posterior:
-    """What `pk.fit` gives, for columns whose kinds the selection has settled as it would."""
+def fit_selection(
+    selection: Selection, prior: NamedPrior | None, clusters: int | None = None, **options: Any
+) -> Posterior:
+    """What `pk.fit` gives, for columns that have been described already."""
     from pkjax.fitting.choice import model_for
     from pkjax.fitting.tables import fit_choice
 
-    guesses = [variable.guess for variable in selection.variables if variable.guess]
-    lengths: Any = tuple(options.pop(name, None) for name in ("num_warmup", "num_samples", "thin"))
+    variables, rows = selection.variables, selection.fitted
+    cells = as_table({v.column.name: v.values[rows] for v in variables})
+    said: Any = {name: entries[rows] for name, (_, entries) in selection.annotating.items()}
+    fixed = {
+        j: getattr(pk, FIXED_BASES[v.fixed_base][0])
+        for j, v in enumerate(variables)
+        if v.fixed_base
+    }
     with _in_flags():
-        table, annotation = annotate(as_table(_columns(selection)), **_annotating(selection))
-        choice = model_for(table, guesses, clusters, annotation)
-        return fit_choice(choice, lengths=lengths, **options)
+        table, annotation = annotate(
+            cells, said.get("groups"), said.get("known"), said.get("weights")
+        )
+        guesses, law = [v.guess for v in variables], _built(prior) if prior else None
+        return fit_choice(model_for(table, guesses, clusters, annotation, fixed, law), **options)
 
 
-def draw_posterior(
-    selection: Selection, prior: str, numbers: dict[str, float], **options: Any
-) -> Posterior:
-    """Sample under the prior of that class name; `options` are those of `pk.sample`."""
-    component, data = _component_and_data(selection)
-    said = _annotating(selection)
-    law = for_groups(getattr(pk, prior)(**numbers), annotate(data, **said)[1])
-    with _in_flags(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The clusters found")  # the summary repeats it
-        return pk.sample(pk.Mixture(law, component), data, **said, **options)
+def sample_galaxies(selection: Selection, prior: NamedPrior, **options: Any) -> Posterior:
+    """The paper's model."""
+    (velocity,) = selection.variables
+    family = pk.Normal.from_data(velocity.values, columns=[velocity.column.name])
+    with _in_flags():
+        model = pk.Mixture(_built(prior), family)
+        return pk.sample(model, velocity.values, capacity=_GALAXY_SLOTS, **options)
+
+
+def _built(prior: NamedPrior) -> Any:
+    return getattr(pk, prior[0])(**prior[1])
 
 
 @contextmanager
 def _in_flags() -> Iterator[None]:
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The clusters found")  # the summary repeats it
+            yield
     except (ValueError, RuntimeError) as error:
-        raise ValueError(reworded(message_of(error), RUN_FLAGS | ANNOTATING_FLAGS)) from error
-
-
-def _columns(selection: Selection) -> dict[str, Any]:
-    return {v.column.name: v.values[selection.fitted] for v in selection.variables}
-
-
-def _annotating(selection: Selection) -> dict[str, Any]:
-    given = {name: own.entries[selection.fitted] for name, own in selection.annotating.items()}
-    return dict.fromkeys(ANNOTATING_FLAGS) | given
-
-
-def _component_and_data(selection: Selection) -> tuple[Component, Any]:
-    data, weights = _columns(selection), _annotating(selection)["weights"]
-    rows = slice(None) if weights is None else rows_then_copies(weights)
-    copies = {name: values[rows] for name, values in data.items()}
-    families: dict[Any, Any] = {v.column.name: _COMPONENTS[v.family] for v in selection.variables}
-    if len(data) == 1:  # flat, so that the saved posterior takes plain lists of points
-        ((name, column),) = data.items()
-        return families[name].from_data(copies[name], columns=[name]), column
-    missing = "integrate" if (selection.incomplete & selection.fitted).any() else "refuse"
-    product = pk.Product.from_data(copies, families, missing)
-    return (product if len(product.parts) > 1 else product.parts[0]), data
+        flags = RUN_FLAGS | ANNOTATING_FLAGS | {"prior": "--prior"}
+        raise ValueError(reworded(message_of(error), flags)) from error

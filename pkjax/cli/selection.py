@@ -1,62 +1,37 @@
-"""What will be fitted: which columns, under which families, and which rows."""
+"""What the flags ask to be fitted: which columns, as what, and which rows."""
 
 import csv
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from enum import StrEnum
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pkjax._wording import listed, quoted
-from pkjax.cli.table import Content, FileColumn, FileTable, content_of
-from pkjax.cli.table.cells import printable
-from pkjax.cli.table.kinds import MOST_CATEGORIES, holds_numbers
-from pkjax.kinds import numbers
+from pkjax.cli.annotating import READERS
+from pkjax.cli.flags import ANNOTATING_FLAGS, FIXED_BASES
+from pkjax.data.columns.guessing import Doubt, describe
+from pkjax.data.columns.kind import FITTED, Kind, Numbers
+from pkjax.data.io import FileColumn, FileTable, table_of
+from pkjax.data.io.cells import printable
 
-MISSING_POLICIES = ("auto", "omit", "integrate", "refuse")
-
-_MOST_OMITTED = 0.1  # the share of rows that "auto" gives up for the sake of covariances
-_MOST_JOINT_COLUMNS = 20
-_ROWS_PER_JOINT_COLUMN = 10
-_MOST_CHOSEN_CATEGORIES = 1000
+_MOST_CATEGORIES = 1000
 
 
-class Family(StrEnum):
-    NORMAL = "normal"
-    MULTIVARIATE_NORMAL = "multivariate-normal"
-    POISSON = "poisson"
-    CATEGORICAL = "categorical"
-
-    @classmethod
-    def named(cls, word: str) -> "Family | None":
-        return {_letters(family): family for family in cls}.get(_letters(word))
-
-
-_FAMILY_OF = {
-    Content.MEASUREMENT: Family.NORMAL,
-    Content.COUNT: Family.POISSON,
-    Content.CATEGORY: Family.CATEGORICAL,
-}
-
-
-@dataclass
+@dataclass(frozen=True)
 class Variable:
     """A column that is fitted."""
 
     column: FileColumn
-    family: Family
+    guess: Numbers
+    fixed_base: str | None  # the family, if --family names one
     values: np.ndarray  # floats with NaN, or labels with None
     missing: np.ndarray
-    guess: numbers.Numbers | None = None  # what `pk.fit` takes it for
 
-
-class Annotating(NamedTuple):
-    """A column of groups, known classes or weights, with its entry for each row."""
-
-    column: FileColumn
-    entries: np.ndarray
+    @property
+    def is_category(self) -> bool:
+        return self.guess.kind == Kind.CATEGORY
 
 
 @dataclass(frozen=True)
@@ -64,62 +39,120 @@ class Selection:
     table: FileTable
     variables: list[Variable]
     left_out: dict[str, str]  # the reason, by the column's name
+    doubts: list[tuple[FileColumn, Doubt]]
     incomplete: np.ndarray  # whether each row has a missing cell
     fitted: np.ndarray  # whether each row is fitted
-    annotating: dict[str, Annotating] = field(default_factory=dict)  # by the argument of `pk.fit`
-    copies: FileTable | None = None  # with weights, the repeated rows that the guesses rest on
+    annotating: dict[str, tuple[FileColumn, np.ndarray]]  # with entries, by `pk.fit`'s argument
 
     @property
     def weights(self) -> np.ndarray:
         given = self.annotating.get("weights")
-        return np.ones(len(self.fitted), int) if given is None else given.entries
+        return np.ones(len(self.fitted), int) if given is None else given[1]
 
 
-def make_selection(
+def select(
     table: FileTable,
-    columns: Sequence[str],
-    families: Sequence[str],
-    missing: str,
-    reserved: Mapping[str, str] = {},
+    columns: Sequence[str] = (),
+    families: Sequence[str] = (),
+    missing: str = "auto",
+    **flags: Any,
 ) -> Selection:
-    """The selection when a flag names a model. Its families have fixed bases."""
-    chosen, given, left_out = choose_columns(table, columns, families, Family.named, reserved)
-    variables = [variable_of(column, given[column.name]) for column in chosen]
-    free = [v for v in variables if given[v.column.name] is None and v.family == Family.NORMAL]
-    if _can_be_joint(free, missing):
-        for variable in free:
-            variable.family = Family.MULTIVARIATE_NORMAL
-    return Selection(table, variables, left_out, *rows_to_fit(variables, missing))
-
-
-def choose_columns(
-    table: FileTable,
-    columns: Sequence[str],
-    families: Sequence[str],
-    named: Callable[[str], Any],
-    reserved: Mapping[str, str],
-) -> tuple[list[FileColumn], dict[str, Any], dict[str, str]]:
-    """The columns to fit, what --family has `named` for each, and why the others are left out.
-
-    The `reserved` ones are neither, since each serves a flag.
-    """
-    others = replace(table, columns=[c for c in table.columns if c.name not in reserved])
-    kinds = {column.name: content_of(column) for column in others.columns}
-    general, particular = _parse_families(table, families, named)
-    chosen = columns_named(table, columns) or _usable_columns(others, kinds, particular)
-    for name in reserved.keys() & {*particular, *(column.name for column in chosen)}:
+    """Settle all that the flags leave open."""
+    annotating, reserved = _annotating(table, flags)
+    general, particular = _parse_families(table, families)
+    others = [column for column in table.columns if column.name not in reserved]
+    chosen = _columns_named(table, columns) or others
+    names = [column.name for column in chosen]
+    for name in reserved.keys() & {*particular, *names}:
         raise ValueError(
             f"{reserved[name]} names {quoted(name)}, so it cannot be fitted too. Take it out of "
             "--columns and --family."
         )
-    if stray := particular.keys() - {column.name for column in chosen}:
+    if stray := particular.keys() - {*names}:
         raise ValueError(f"--family names {quoted(min(stray))}, which --columns leaves out.")
-    given = {c.name: particular.get(c.name, general if holds_numbers(c) else None) for c in chosen}
-    reasons = {name: "not in --columns" if columns else kind.value for name, kind in kinds.items()}
-    return chosen, given, {name: why for name, why in reasons.items() if name not in given}
+    kinds, left_out, doubts = describe(
+        table_of(chosen),
+        {names.index(name): _kind(word) for name, word in particular.items()},
+        range(len(names)) if columns else (),
+        annotating["weights"][1] if "weights" in annotating else None,
+        _kind(general) if general else None,
+    )
+    if not kinds:
+        found = listed([f"{quoted(names[j])} holds {why}" for j, why in left_out.items()], 5)
+        raise ValueError(
+            f"No column can be fitted: {found}. Name some with --columns, or give --delimiter."
+        )
+    variables = []
+    for j, guess in kinds.items():
+        word = particular.get(names[j], general if chosen[j].holds_numbers else None)
+        variables.append(variable_of(chosen[j], guess, word if word in FIXED_BASES else None))
+    reasons = {column.name: "not in --columns" for column in others if column.name not in names}
+    reasons |= {names[j]: why for j, why in left_out.items()}
+    doubted = [(chosen[doubt.column], doubt) for doubt in doubts]
+    return Selection(table, variables, reasons, doubted, *_rows(variables, missing), annotating)
 
 
-def find_column(table: FileTable, wanted: str) -> FileColumn | None:
+def variable_of(column: FileColumn, guess: Numbers, fixed_base: str | None = None) -> Variable:
+    """The column's values, or an error that names the line of one that its kind rules out."""
+    if guess.kind == Kind.CATEGORY:
+        values = column.labels()
+        missing = np.equal(values, np.array(None))
+        if len(set(values)) > _MOST_CATEGORIES:
+            raise ValueError(
+                f"Column {quoted(column.name)} is past the limit of {_MOST_CATEGORIES:,} "
+                "categories. Leave it out with --columns."
+            )
+    else:
+        values = column.values()
+        missing = np.isnan(values)
+        negative = (values < 0) & (guess.kind in (Kind.AMOUNT, Kind.COUNT))
+        fractional = (values % 1 > 0) & (guess.kind in (Kind.COUNT, Kind.RATING))
+        if (faulty := negative | fractional).any():
+            fault = f"is no {guess.kind}. Mend it, or change --family."
+            raise column.fault(int(faulty.argmax()), fault)
+    if missing.all():
+        raise ValueError(f"Column {quoted(column.name)} has no values.")
+    return Variable(column, guess, fixed_base, values, missing)
+
+
+def _annotating(table: FileTable, flags: Mapping[str, Any]) -> tuple[dict, dict[str, str]]:
+    """The columns that are read but not fitted, and the flag that names each."""
+    found, reserved = {}, {}  # type: ignore[var-annotated]
+    for name, flag in ANNOTATING_FLAGS.items():
+        if flags.get(name) is not None:
+            column = _column_named(table, flags[name])
+            if (other := reserved.setdefault(column.name, flag)) != flag:
+                raise ValueError(f"{other} and {flag} both name {quoted(column.name)}.")
+            found[name] = column, READERS[name](column)
+    if len(reserved) == len(table.columns):
+        raise ValueError(f"There is no column to fit besides {' and '.join(reserved.values())}.")
+    return found, reserved
+
+
+def _parse_families(table: FileTable, flags: Sequence[str]) -> tuple[str | None, dict[str, str]]:
+    """The kind or fixed base for all columns of numbers, and those given as COLUMN=FAMILY."""
+    general: str | None = None
+    particular: dict[str, str] = {}
+    bases = {_letters(name): name for name in FIXED_BASES}
+    for flag in flags:
+        names, equals, word = flag.rpartition("=")
+        if (family := bases.get(_letters(word)) or Kind.named(word)) is None:
+            raise ValueError(
+                f"--family {quoted(word)} is unknown. Choose a kind from {listed(FITTED)}, or a "
+                f"fixed base from {listed([*FIXED_BASES])}."
+            )
+        if equals:
+            particular |= {column.name: family for column in _columns_named(table, [names])}
+        else:
+            general = family
+    return general, particular
+
+
+def _kind(family: str) -> Kind:
+    return FIXED_BASES[family][1] if family in FIXED_BASES else Kind(family)
+
+
+def _find_column(table: FileTable, wanted: str) -> FileColumn | None:
     """A column by its name, whatever the case and spacing, or else by its position."""
     for key in (str.strip, lambda name: name.strip().casefold(), _letters):
         found = [column for column in table.columns if key(column.name) == key(wanted) != ""]
@@ -135,19 +168,19 @@ def _letters(name: str) -> str:
     return re.sub(r"[\s_.-]", "", printable(name).casefold())
 
 
-def column_named(table: FileTable, wanted: str) -> FileColumn:
-    if column := find_column(table, wanted):
+def _column_named(table: FileTable, wanted: str) -> FileColumn:
+    if column := _find_column(table, wanted):
         return column
     names = listed([quoted(column.name) for column in table.columns], 30)
     raise ValueError(f"There is no column {quoted(wanted)}. The columns are {names}.")
 
 
-def columns_named(table: FileTable, flags: Sequence[str]) -> list[FileColumn]:
+def _columns_named(table: FileTable, flags: Sequence[str]) -> list[FileColumn]:
     found: dict[str, FileColumn] = {}
     for flag in flags:
         # A name may itself hold a comma.
-        names = [flag] if "," not in flag or find_column(table, flag) else _split_names(flag)
-        found |= {column.name: column for column in (column_named(table, name) for name in names)}
+        names = [flag] if "," not in flag or _find_column(table, flag) else _split_names(flag)
+        found |= {own.name: own for own in (_column_named(table, name) for name in names)}
     return list(found.values())
 
 
@@ -155,106 +188,14 @@ def _split_names(flag: str) -> list[str]:
     return next(csv.reader([printable(flag).rstrip(",")], skipinitialspace=True)) or [flag]
 
 
-def _usable_columns(
-    table: FileTable, kinds: dict[str, Content], wanted: Collection[str]
-) -> list[FileColumn]:
-    usable = [c for c in table.columns if kinds[c.name] in _FAMILY_OF or c.name in wanted]
-    if usable:
-        return usable
-    if len(table.columns) == 1 and holds_numbers(table.columns[0]):
-        return table.columns
-    found = listed([f"{quoted(name)} holds {kind}" for name, kind in kinds.items()], 5)
-    raise ValueError(
-        f"No column can be fitted: {found}. Name some with --columns, or give --delimiter."
-    )
-
-
-def _parse_families(
-    table: FileTable, flags: Sequence[str], named: Callable[[str], Any]
-) -> tuple[Any, dict[str, Any]]:
-    """The family for all columns of numbers, and those given as COLUMN=FAMILY."""
-    general = None
-    particular: dict[str, Any] = {}
-    for flag in flags:
-        names, equals, word = flag.rpartition("=")
-        if (family := named(word)) is None:
-            raise ValueError(
-                f"--family {quoted(word)} is unknown here. Choose from {listed([*Family])} for "
-                f"a fixed base; or, if no flag names one, from {listed([*numbers.Kind])}."
-            )
-        if equals:
-            particular |= {column.name: family for column in columns_named(table, [names])}
-        else:
-            general = family
-    return general, particular
-
-
-def _default_family(column: FileColumn, kind: Content) -> Family:
-    if kind in _FAMILY_OF:
-        return _FAMILY_OF[kind]
-    if holds_numbers(column):
-        return Family.NORMAL
-    if column.numbers.readable.any():  # perhaps meant as numbers: name the cell that is none
-        column.values()
-    if kind in (Content.CONSTANT, Content.EMPTY):
-        return Family.CATEGORICAL
-    raise ValueError(
-        f"Column {quoted(column.name)} holds {kind}, not numbers or up to {MOST_CATEGORIES} "
-        f"categories. To fit it anyway, give --family {quoted(column.name + '=categorical')}."
-    )
-
-
-def variable_of(column: FileColumn, family: Family | None) -> Variable:
-    """The column's values under a family, or by default under the one with a fixed base."""
-    family = family or _default_family(column, content_of(column))
-    if family == Family.CATEGORICAL:
-        values = column.labels()
-        missing = np.equal(values, np.array(None))
-        if len(set(values)) > _MOST_CHOSEN_CATEGORIES:
-            raise ValueError(
-                f"Column {quoted(column.name)} is past the limit of {_MOST_CHOSEN_CATEGORIES:,} "
-                "categories. Leave it out with --columns."
-            )
-    else:
-        values = column.values()
-        missing = np.isnan(values)
-    if missing.all():
-        raise ValueError(f"Column {quoted(column.name)} has no values.")
-    if family == Family.POISSON and (faulty := (values < 0) | (values % 1 > 0)).any():
-        raise column.fault(int(faulty.argmax()), "is not a count. Mend it, or change --family.")
-    return Variable(column, family, values, missing)
-
-
-def _gaps(variables: list[Variable]) -> np.ndarray:
-    return np.array([variable.missing for variable in variables])
-
-
-def _can_be_joint(measurements: list[Variable], policy: str) -> bool:
-    """Whether to learn covariances, which takes many rows and loses those with a gap."""
-    if not 2 <= len(measurements) <= _MOST_JOINT_COLUMNS:
-        return False
-    lost = _gaps(measurements).any(axis=0)
-    bearable = {"auto": _MOST_OMITTED, "integrate": 0}.get(policy, 1)
-    return lost.mean() <= bearable and (~lost).sum() >= _ROWS_PER_JOINT_COLUMN * len(measurements)
-
-
-def rows_to_fit(
-    variables: list[Variable], policy: str, keeps_gaps: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
+def _rows(variables: list[Variable], policy: str) -> tuple[np.ndarray, np.ndarray]:
     """The rows with a missing cell, and the rows to fit."""
-    gaps = _gaps(variables)
+    gaps = np.array([variable.missing for variable in variables])
     incomplete = np.logical_or.reduce(gaps)
     if policy == "refuse" and incomplete.any():
         row = int(incomplete.argmax())
         column = variables[gaps[:, row].argmax()].column
         raise column.fault(row, "is missing. Fill it in, or give --missing omit or integrate.")
-    if keeps_gaps and policy != "omit":
-        return incomplete, np.ones_like(incomplete)
-    joint = np.array([variable.family == Family.MULTIVARIATE_NORMAL for variable in variables])
-    lost = gaps[joint].any(axis=0)
-    if policy == "integrate" and lost.any():
-        raise ValueError("--missing integrate needs independent columns. Give --family normal.")
-    omitted = incomplete if policy == "omit" else lost | gaps.all(axis=0)
-    if omitted.all():
+    if policy == "omit" and incomplete.all():
         raise ValueError("Every row has a missing cell. Give --missing integrate, or --columns.")
-    return incomplete, ~omitted
+    return incomplete, ~incomplete if policy == "omit" else np.ones_like(incomplete)

@@ -12,16 +12,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax import _unknowns as unknowns
+from pkjax import _hyperpriors as unknowns
 from pkjax._checks import Range
 from pkjax._module import Module
-from pkjax.components.data import Data, values_of
+from pkjax.components.approximation import Approximation
+from pkjax.components.distributions.base import Distributions
+from pkjax.components.distributions.simulated import BASE_DRAWS, SimulatedDistributions
 from pkjax.components.groups import Groups
-from pkjax.components.laws.base import Laws
-from pkjax.components.laws.simulated import BASE_DRAWS, SimulatedLaws
-from pkjax.components.outline import Outline
-from pkjax.components.table import Table, as_names, as_table
+from pkjax.components.rows import Data, values_of
 from pkjax.components.units import Units
+from pkjax.data.table import Table, as_names, as_table
 from pkjax.random.basic import fold_in
 
 Rows = Float[Array, "rows *event"]
@@ -204,20 +204,20 @@ class Component(Module):
         """The parameters, with the more familiar forms of any that the sampler keeps otherwise."""
         return params
 
-    def outline(self, params: HostParams, x: np.ndarray) -> Outline:
+    def approximation(self, params: HostParams, x: np.ndarray) -> Approximation:
         """The shapes of one draw's clusters, with the rows `x` beside them."""
         raise ValueError(
             f"Clusters of {type(self).__name__} have no centres, so they cannot be merged. "
             "Pass merge=False."
         )
 
-    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Laws:
+    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Distributions:
         """The law of a row in each cluster, for the answers that are worked out on the host."""
-        return SimulatedLaws(self, row_shape, params)
+        return SimulatedDistributions(self, row_shape, params)
 
-    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Laws:
+    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Distributions:
         """The prior predictive law of a row, under each draw of the base's unknowns, if any."""
-        return SimulatedLaws(self, row_shape, unknowns, is_fresh=True)
+        return SimulatedDistributions(self, row_shape, unknowns, is_fresh=True)
 
     def variance_ratios(self, rows: np.ndarray) -> tuple[np.ndarray, Any] | None:
         """One cluster's variances over those that a fixed base expects, and the base's gamma shape.

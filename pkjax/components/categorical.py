@@ -11,22 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import entrywise, sum_in_line
+from pkjax._backend.arrays import entrywise, sum_in_line
 from pkjax._checks import POSITIVE, as_count
-from pkjax._unknowns import as_hyperparameter, shape_of
+from pkjax._hyperpriors import as_hyperparameter, shape_of
 from pkjax._wording import counted
-from pkjax.components import learning
+from pkjax.components import hyperpriors as learning
+from pkjax.components.approximation import Approximation, LevelShares
 from pkjax.components.base import ColumnType, HostParams, Params, Rows
 from pkjax.components.columnwise import Columnwise, by_slot, sum_columns
-from pkjax.components.conjugate import Roster, slots_last
-from pkjax.components.densities import log_dirichlet_density
+from pkjax.components.conjugate import CachedStatistics, slots_last
+from pkjax.components.distributions.base import Distributions
+from pkjax.components.distributions.discrete import CategoryDistributions
 from pkjax.components.groups import Groups
-from pkjax.components.laws.base import Laws
-from pkjax.components.laws.discrete import CategoryLaws
+from pkjax.components.maths.densities import log_dirichlet_density
 from pkjax.components.moments import Moments, divide
-from pkjax.components.outline import LevelShares, Outline
-from pkjax.components.table import Table, read_for_defaults
 from pkjax.components.units import Units
+from pkjax.data.table import Table, read_for_defaults
 from pkjax.random.basic import log_gamma, uniform
 from pkjax.random.numerics import compact_log
 
@@ -178,16 +178,16 @@ class Categorical(Columnwise):
         log_probs = params["log_probs"]
         return {"probs": log_probs.__array_namespace__().exp(log_probs), **params}
 
-    def outline(self, params: HostParams, x: np.ndarray) -> Outline:
+    def approximation(self, params: HostParams, x: np.ndarray) -> Approximation:
         log_probs, rows = params["log_probs"], x.reshape(len(x), -1)
         return [LevelShares(log_probs.reshape(len(log_probs), rows.shape[1], -1), rows)]
 
-    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Laws:
+    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Distributions:
         levels = [self._levels_of(j) for j in range(math.prod(row_shape))]
         probs = np.exp(params["log_probs"])
-        return CategoryLaws(probs.reshape(len(probs), len(levels), -1), levels)
+        return CategoryDistributions(probs.reshape(len(probs), len(levels), -1), levels)
 
-    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Laws:
+    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Distributions:
         # Whatever the concentration, each level is as likely as any other.
         even = np.where(self._is_level, -np.log(self._is_level.sum(-1, keepdims=True)), -np.inf)
         shape = (len(unknowns.get("concentration", [0])), *row_shape, even.shape[-1])
@@ -238,21 +238,23 @@ class Categorical(Columnwise):
     def expected_statistics(self, params: Params, like: Moments) -> Moments:
         return Moments(like.count, jnp.exp(params["log_probs"]))
 
-    def roster(self, statistics: Moments) -> Roster:
+    def cache_statistics(self, statistics: Moments) -> CachedStatistics:
         weights = self._weights(statistics)
         return slots_last((weights, weights.sum(-1)))
 
     def log_predictive(
-        self, roster: Roster, row: Array, own: Bool[Array, " slots"]
+        self, cache: CachedStatistics, row: Array, own: Bool[Array, " slots"]
     ) -> Float[Array, " slots"]:
-        weights, totals = roster
+        weights, totals = cache
         codes = self._if_seen(row, row).astype(jnp.int32)[..., None, None]
         found = jnp.take_along_axis(weights, codes, axis=-2, mode="clip")[..., 0, :]
         terms = compact_log(jnp.maximum(found - own, by_slot(self.concentration)) / (totals - own))
         return sum_in_line(self._if_seen(row[..., None], terms).reshape(-1, len(own)))
 
-    def shift_row(self, roster: Roster, row: Array, change: Float[Array, " slots"]) -> Roster:
-        weights, totals = roster
+    def shift_row(
+        self, cache: CachedStatistics, row: Array, change: Float[Array, " slots"]
+    ) -> CachedStatistics:
+        weights, totals = cache
         hits = row[..., None] == np.arange(weights.shape[-2], dtype=row.dtype)
         return weights + hits[..., None] * change, totals + self._if_seen(row[..., None], change)
 

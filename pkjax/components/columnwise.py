@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pkjax._unknowns import shape_of
+from pkjax._hyperpriors import shape_of
 from pkjax.components.base import Params, Rows
 from pkjax.components.conjugate import Conjugate
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Moments, divide
-from pkjax.components.table import Table
+from pkjax.data.table import Table
 
 
 class Columnwise(Conjugate):
@@ -98,5 +98,5 @@ def check_missing(owner: str, missing: str) -> None:
 
 
 def by_slot(number: Array) -> Array:
-    """A number of the base, to broadcast against a roster."""
+    """A number of the base, to broadcast against a cache."""
     return jnp.asarray(number)[..., None]

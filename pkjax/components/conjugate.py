@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from pkjax._arrays import join
+from pkjax._backend.arrays import join
 from pkjax.components.base import ROWS_AT_ONCE, Component, Params, Rows
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Statistics, pool, temper
 
-Roster = Any  # of each slot's rows: a pytree whose leaves end with the slots' axis
+CachedStatistics = Any  # of each slot's rows: a pytree whose leaves end with the slots' axis
 
 
 class Conjugate(Component):
@@ -101,29 +101,31 @@ class Conjugate(Component):
         both = self.log_posterior(join(near, near), join(nothing, statistics)).reshape(2, -1)
         return both[0] - both[1]
 
-    # With the parameters integrated out. A family may keep a roster that is quicker to read.
+    # With the parameters integrated out. A family may keep a cache that is quicker to read.
 
-    def roster(self, statistics: Statistics) -> Roster:
+    def cache_statistics(self, statistics: Statistics) -> CachedStatistics:
         """What `log_predictive` needs to know of each slot's rows."""
         return slots_last(statistics)
 
     def log_predictive(
-        self, roster: Roster, row: Array, own: Bool[Array, " slots"]
+        self, cache: CachedStatistics, row: Array, own: Bool[Array, " slots"]
     ) -> Float[Array, " slots"]:
         """A row's log density given each slot's other rows. Where `own`, the slot holds it too."""
         change = own.astype(row.dtype)
-        without, within = (self._with_row(roster, row, sign - change) for sign in (0, 1))
+        without, within = (self._with_row(cache, row, sign - change) for sign in (0, 1))
         # Bayes' rule holds at any parameter, and rounds least at a likely one.
         params = self.typical_params(within)
         gain = self.log_posterior(params, within) - self.log_posterior(params, without)
         return self.log_likelihood(params, row[None])[0] - gain
 
-    def shift_row(self, roster: Roster, row: Array, change: Float[Array, " slots"]) -> Roster:
-        """The roster with a row added where `change` is 1, and taken away where it is -1."""
-        return slots_last(self._with_row(roster, row, change))
+    def shift_row(
+        self, cache: CachedStatistics, row: Array, change: Float[Array, " slots"]
+    ) -> CachedStatistics:
+        """The cache with a row added where `change` is 1, and taken away where it is -1."""
+        return slots_last(self._with_row(cache, row, change))
 
-    def _with_row(self, roster: Roster, row: Array, change: Array) -> Statistics:
-        statistics = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), roster)
+    def _with_row(self, cache: CachedStatistics, row: Array, change: Array) -> Statistics:
+        statistics = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), cache)
         return pool(statistics, temper(self.row_statistics(row), change))
 
     def row_statistics(self, row: Array) -> Statistics:
@@ -151,10 +153,10 @@ class Conjugate(Component):
         return self.draw_posterior(key, self.statistics(groups)), jnp.array(False)
 
     def log_prior_predictive(self, x: Rows) -> Float[Array, " rows"]:
-        roster = self.roster(self.no_statistics(1, x))
+        cache = self.cache_statistics(self.no_statistics(1, x))
 
         def one(row: Array) -> Array:
-            return self.log_predictive(roster, row, jnp.zeros(1, bool))[0]
+            return self.log_predictive(cache, row, jnp.zeros(1, bool))[0]
 
         return lax.map(one, x, batch_size=ROWS_AT_ONCE)
 

@@ -10,8 +10,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int, Integer
 
-from pkjax._arrays import EXACT, Tree, sum_over_rows, unfused, with_chains
-from pkjax._platforms import by_platform
+from pkjax._backend.arrays import EXACT, Tree, sum_over_rows, unfused, with_chains
+from pkjax._backend.platforms import by_platform
 
 SUM_BLOCK = 2048
 _MOST_CELLS_POOLED = 512

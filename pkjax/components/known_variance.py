@@ -9,18 +9,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._checks import POSITIVE, REAL
-from pkjax._unknowns import as_hyperparameter, is_unknown, rescaled, typical
-from pkjax.components import learning
+from pkjax._hyperpriors import as_hyperparameter, is_unknown, rescaled, typical
+from pkjax.components import hyperpriors as learning
+from pkjax.components.approximation import Approximation, Gaussians
 from pkjax.components.base import HostParams, Params, Rows
 from pkjax.components.columnwise import Columnwise, sum_columns
-from pkjax.components.densities import LOG_ROOT_TWO_PI, log_normal_density
+from pkjax.components.distributions.base import Distributions, base_number
+from pkjax.components.distributions.normal import AS_MEASURED, NormalDistributions
 from pkjax.components.groups import Groups, pooled
-from pkjax.components.laws.base import Laws, base_number
-from pkjax.components.laws.normal import AS_MEASURED, NormalLaws
+from pkjax.components.maths.densities import LOG_ROOT_TWO_PI, log_normal_density
 from pkjax.components.moments import Moments
-from pkjax.components.outline import Bells, Outline
-from pkjax.components.table import read_for_defaults
 from pkjax.components.units import Units, centred_units, location_and_spread
+from pkjax.data.table import read_for_defaults
 from pkjax.random.basic import normal
 from pkjax.random.overrelaxation import overrelax_location
 
@@ -92,18 +92,18 @@ class NormalKnownVariance(Columnwise):
     def convert(self, params: HostParams, units: Units) -> HostParams:
         return {"loc": units.apply(params["loc"])}
 
-    def outline(self, params: HostParams, x: np.ndarray) -> Outline:
-        return [Bells.independent(params["loc"], np.asarray(self.scale), x)]
+    def approximation(self, params: HostParams, x: np.ndarray) -> Approximation:
+        return [Gaussians.independent(params["loc"], np.asarray(self.scale), x)]
 
-    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Laws:
+    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Distributions:
         scale = base_number(self, {}, "scale", row_shape)
-        return NormalLaws.of(params["loc"], scale, AS_MEASURED, scale_is_known=True)
+        return NormalDistributions.of(params["loc"], scale, AS_MEASURED, scale_is_known=True)
 
-    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Laws:
+    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Distributions:
         loc, loc_scale, scale = (
             base_number(self, unknowns, name, row_shape) for name in ("loc", "loc_scale", "scale")
         )
-        return NormalLaws.of(loc, np.hypot(loc_scale, scale), AS_MEASURED)
+        return NormalDistributions.of(loc, np.hypot(loc_scale, scale), AS_MEASURED)
 
     def log_cell_likelihood(self, params: Params, x: Array) -> Array:
         z = (x - params["loc"]) * (1 / self.scale)

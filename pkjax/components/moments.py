@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pkjax._arrays import EXACT, sum_over_rows
-from pkjax._platforms import by_platform
+from pkjax._backend.arrays import EXACT, sum_over_rows
+from pkjax._backend.platforms import by_platform
 from pkjax.components.groups import Groups
 
 Statistics = Any  # `Moments`, or a pytree of them

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import EXACT, join
+from pkjax._backend.arrays import EXACT, join
+from pkjax._backend.platforms import by_platform
+from pkjax._backend.unrolling import short_sum
 from pkjax._checks import POSITIVE, REAL, Range
-from pkjax._platforms import by_platform
-from pkjax._unknowns import (
+from pkjax._hyperpriors import (
     as_hyperparameter,
     check_hyperparameter,
     is_entrywise,
@@ -24,30 +25,30 @@ from pkjax._unknowns import (
     shape_of,
     typical,
 )
-from pkjax._unrolling import short_sum
-from pkjax.components import joint_cells, learning
+from pkjax.components import hyperpriors as learning
+from pkjax.components.approximation import Approximation, Gaussians
 from pkjax.components.base import HostParams, Params, Rows
-from pkjax.components.cells import LatentCells, latent_columns, rounding_variance
 from pkjax.components.columnwise import by_slot, check_missing
-from pkjax.components.data import Data
-from pkjax.components.densities import (
+from pkjax.components.distributions.base import Distributions, base_number
+from pkjax.components.distributions.normal import NormalDistributions
+from pkjax.components.groups import Groups
+from pkjax.components.latent import joint as joint_cells
+from pkjax.components.latent.cells import LatentCells, latent_columns, rounding_variance
+from pkjax.components.latent.intervals import precision_rule, rough_log_probability
+from pkjax.components.maths.cholesky import cholesky, inverse, pivots, solve
+from pkjax.components.maths.correlations import correlations, num_pairs
+from pkjax.components.maths.densities import (
     LOG_ROOT_TWO_PI,
     draw_root_gamma,
     log_gamma_density,
     log_gamma_peak,
     log_normal_density,
 )
-from pkjax.components.groups import Groups
-from pkjax.components.intervals import precision_rule, rough_log_probability
-from pkjax.components.laws.base import Laws, base_number
-from pkjax.components.laws.normal import NormalLaws
+from pkjax.components.maths.student import Students
 from pkjax.components.moments import Moments, joint_moments, outer
-from pkjax.components.outline import Bells, Outline
-from pkjax.components.slants import correlations, num_pairs
-from pkjax.components.student import Students
-from pkjax.components.table import Table, read_for_defaults
-from pkjax.components.triangles import cholesky, inverse, pivots, solve
+from pkjax.components.rows import Data
 from pkjax.components.units import Units, centred_units, location_and_spread
+from pkjax.data.table import Table, read_for_defaults
 from pkjax.random.basic import normal, split, uniform
 from pkjax.random.numerics import compact_log
 
@@ -217,18 +218,22 @@ class MultivariateNormal(LatentCells):
             **self._cells_in(units),
         )
 
-    def outline(self, params: HostParams, x: np.ndarray) -> Outline:
-        return [Bells(params["loc"], params["whitener"], x.reshape(len(x), -1))]
+    def approximation(self, params: HostParams, x: np.ndarray) -> Approximation:
+        return [Gaussians(params["loc"], params["whitener"], x.reshape(len(x), -1))]
 
-    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Laws:
-        return NormalLaws.joint(params["loc"], self.present(params)["covariance"], self._scales)
+    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Distributions:
+        return NormalDistributions.joint(
+            params["loc"], self.present(params)["covariance"], self._scales
+        )
 
-    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Laws:
+    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Distributions:
         (d,) = self.row_shape
         number = partial(base_number, self, unknowns)
         freedom = number("df", (1, 1)) + 1 - d
         covariance = self._scale_from(number) * (1 + 1 / number("kappa", (1, 1))) / freedom
-        return NormalLaws.joint(number("loc", (d,)), covariance, self._scales, df=freedom[:, 0])
+        return NormalDistributions.joint(
+            number("loc", (d,)), covariance, self._scales, df=freedom[:, 0]
+        )
 
     def variance_ratios(self, rows: np.ndarray) -> tuple[np.ndarray, Any] | None:
         d = self.row_shape[0]
@@ -384,18 +389,18 @@ class MultivariateNormal(LatentCells):
         normalisers = _log_normaliser(scale + scatter + spread, kappa, self.df + count)
         return normalisers[:-1] - normalisers[-1]
 
-    def roster(self, statistics: Moments) -> Students:
+    def cache_statistics(self, statistics: Moments) -> Students:
         loc, kappa, _, factor = self._posterior(statistics)
         df, log_root = self.df + statistics.count[:, 0], -compact_log(_diagonal(factor).T).sum(0)
         return Students.of(loc.T, inverse(factor).T, kappa[:, 0], df, log_root)
 
     def log_predictive(
-        self, roster: Students, row: Array, own: Bool[Array, " slots"]
+        self, cache: Students, row: Array, own: Bool[Array, " slots"]
     ) -> Float[Array, " slots"]:
-        return roster.log_density(row.reshape(-1), own)
+        return cache.log_density(row.reshape(-1), own)
 
-    def shift_row(self, roster: Students, row: Array, change: Float[Array, " slots"]) -> Students:
-        return roster.shifted(row.reshape(-1), change)
+    def shift_row(self, cache: Students, row: Array, change: Float[Array, " slots"]) -> Students:
+        return cache.shifted(row.reshape(-1), change)
 
 
 def _log_normaliser(scale: Float[Array, "d d slots"], kappa: Array, df: Array) -> Array:

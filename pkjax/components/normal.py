@@ -10,36 +10,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import sum_in_line
+from pkjax._backend.arrays import sum_in_line
 from pkjax._checks import POSITIVE, REAL
-from pkjax._unknowns import as_hyperparameter, rescaled, typical
-from pkjax.components import learning
+from pkjax._hyperpriors import as_hyperparameter, rescaled, typical
+from pkjax.components import hyperpriors as learning
+from pkjax.components.approximation import Approximation, Gaussians
 from pkjax.components.base import HostParams, Params, Rows
-from pkjax.components.cells import LatentCells, latent_columns
 from pkjax.components.columnwise import Columnwise, by_slot, sum_columns
-from pkjax.components.conjugate import Roster, slots_last
-from pkjax.components.data import Data, values_of
-from pkjax.components.densities import (
-    LOG_ROOT_TWO_PI,
-    draw_root_gamma,
-    log_gamma_density,
-    log_normal_density,
-    root,
-)
+from pkjax.components.conjugate import CachedStatistics, slots_last
+from pkjax.components.distributions.base import Distributions, base_number
+from pkjax.components.distributions.normal import NormalDistributions
 from pkjax.components.groups import Groups, pooled
-from pkjax.components.intervals import (
+from pkjax.components.latent.cells import LatentCells, latent_columns
+from pkjax.components.latent.intervals import (
     interval_moments,
     is_carried,
     move_within,
     precision_rule,
     rough_log_probability,
 )
-from pkjax.components.laws.base import Laws, base_number
-from pkjax.components.laws.normal import NormalLaws
+from pkjax.components.maths.densities import (
+    LOG_ROOT_TWO_PI,
+    draw_root_gamma,
+    log_gamma_density,
+    log_normal_density,
+    root,
+)
 from pkjax.components.moments import Moments
-from pkjax.components.outline import Bells, Outline
-from pkjax.components.table import read_for_defaults
+from pkjax.components.rows import Data, values_of
 from pkjax.components.units import Units, centred_units, location_and_spread
+from pkjax.data.table import read_for_defaults
 from pkjax.random.basic import normal, split, uniform
 from pkjax.random.numerics import log_rising
 from pkjax.random.overrelaxation import overrelax_location, overrelax_log_gamma
@@ -125,19 +125,19 @@ class Normal(Columnwise, LatentCells):
     def convert(self, params: HostParams, units: Units) -> HostParams:
         return {"loc": units.apply(params["loc"]), "scale": params["scale"] / units.scale}
 
-    def outline(self, params: HostParams, x: np.ndarray) -> Outline:
-        return [Bells.independent(params["loc"], params["scale"], x)]
+    def approximation(self, params: HostParams, x: np.ndarray) -> Approximation:
+        return [Gaussians.independent(params["loc"], params["scale"], x)]
 
-    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Laws:
-        return NormalLaws.of(params["loc"], params["scale"], self._scales)
+    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Distributions:
+        return NormalDistributions.of(params["loc"], params["scale"], self._scales)
 
-    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Laws:
+    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Distributions:
         loc, kappa, shape, rate = (
             base_number(self, unknowns, name, row_shape or (1,))
             for name in ("loc", "kappa", "shape", "rate")
         )
         scale = np.sqrt(rate / shape * (1 + 1 / kappa))
-        return NormalLaws.of(loc, scale, self._scales, df=2 * shape)
+        return NormalDistributions.of(loc, scale, self._scales, df=2 * shape)
 
     def variance_ratios(self, rows: np.ndarray) -> tuple[np.ndarray, Any] | None:
         if len(rows) < 10 or self.hyperpriors.keys() & {"shape", "rate"}:
@@ -249,20 +249,22 @@ class Normal(Columnwise, LatentCells):
     def expected_statistics(self, params: Params, like: Moments) -> Moments:
         return Moments(like.count, params["loc"], like.count * params["scale"] ** 2)
 
-    def roster(self, statistics: Moments) -> Roster:
+    def cache_statistics(self, statistics: Moments) -> CachedStatistics:
         return slots_last(self._posterior(statistics))
 
     def log_predictive(
-        self, roster: Roster, row: Array, own: Bool[Array, " slots"]
+        self, cache: CachedStatistics, row: Array, own: Bool[Array, " slots"]
     ) -> Float[Array, " slots"]:
-        loc, kappa, shape, rate = self.shift_row(roster, row, -own.astype(row.dtype))
+        loc, kappa, shape, rate = self.shift_row(cache, row, -own.astype(row.dtype))
         sharpness = kappa / (kappa + 1) / (2 * rate)
         terms = log_rising(shape, jnp.asarray(0.5, row.dtype)) + jnp.log(sharpness / np.pi) / 2
         terms -= (shape + 0.5) * jnp.log1p(sharpness * (row[..., None] - loc) ** 2)
         return sum_in_line(self._if_seen(row[..., None], terms).reshape(-1, len(own)))
 
-    def shift_row(self, roster: Roster, row: Array, change: Float[Array, " slots"]) -> Roster:
-        loc, kappa, shape, rate = roster
+    def shift_row(
+        self, cache: CachedStatistics, row: Array, change: Float[Array, " slots"]
+    ) -> CachedStatistics:
+        loc, kappa, shape, rate = cache
         cells = row[..., None]
         change, gap = self._if_seen(cells, change), self._if_seen(cells, cells - loc)
         after = jnp.maximum(kappa + change, by_slot(self.kappa))

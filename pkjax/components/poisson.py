@@ -9,18 +9,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax._checks import POSITIVE
-from pkjax._unknowns import as_hyperparameter
-from pkjax.components import learning
+from pkjax._hyperpriors import as_hyperparameter
+from pkjax.components import hyperpriors as learning
+from pkjax.components.approximation import Approximation, Gaussians
 from pkjax.components.base import ColumnType, HostParams, Params, Rows
 from pkjax.components.columnwise import Columnwise, sum_columns
-from pkjax.components.densities import log_gamma_density
+from pkjax.components.distributions.base import Distributions, base_number
+from pkjax.components.distributions.discrete import CountDistributions
 from pkjax.components.groups import Groups, pooled
-from pkjax.components.laws.base import Laws, base_number
-from pkjax.components.laws.discrete import CountLaws
+from pkjax.components.maths.densities import log_gamma_density
 from pkjax.components.moments import Moments
-from pkjax.components.outline import Bells, Outline
-from pkjax.components.table import Table, read_for_defaults
 from pkjax.components.units import FARTHEST, location_and_spread
+from pkjax.data.table import Table, read_for_defaults
 from pkjax.random.basic import log_gamma, normal, split
 from pkjax.random.overrelaxation import overrelax_log_gamma
 
@@ -89,18 +89,18 @@ class Poisson(Columnwise):
         log_rate = params["log_rate"]
         return {"rate": log_rate.__array_namespace__().exp(log_rate), **params}
 
-    def outline(self, params: HostParams, x: np.ndarray) -> Outline:
+    def approximation(self, params: HostParams, x: np.ndarray) -> Approximation:
         # The root of a count has an SD of about a half, whatever its rate.
-        return [Bells.independent(np.exp(params["log_rate"] / 2), np.array(0.5), np.sqrt(x))]
+        return [Gaussians.independent(np.exp(params["log_rate"] / 2), np.array(0.5), np.sqrt(x))]
 
-    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Laws:
-        return CountLaws(np.exp(params["log_rate"]).reshape(len(params["log_rate"]), -1))
+    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Distributions:
+        return CountDistributions(np.exp(params["log_rate"]).reshape(len(params["log_rate"]), -1))
 
-    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Laws:
+    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Distributions:
         shape, rate = np.broadcast_arrays(
             *(base_number(self, unknowns, name, row_shape or (1,)) for name in ("shape", "rate"))
         )
-        return CountLaws(shape / rate, shape)
+        return CountDistributions(shape / rate, shape)
 
     def log_cell_likelihood(self, params: Params, x: Array) -> Array:
         # As a gamma density, so that x log λ and log x! never meet.

@@ -10,23 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from pkjax.components.approximation import Approximation
 from pkjax.components.base import ColumnType, Component, HostParams, Params, Rows
 from pkjax.components.categorical import Categorical
-from pkjax.components.conjugate import Conjugate, Roster
-from pkjax.components.data import Data, values_of, with_bounds
+from pkjax.components.conjugate import CachedStatistics, Conjugate
 from pkjax.components.groups import Groups
 from pkjax.components.moments import Statistics
 from pkjax.components.multivariate_normal import MultivariateNormal
 from pkjax.components.normal import Normal
-from pkjax.components.outline import Outline
 from pkjax.components.poisson import Poisson
-from pkjax.components.screening import holds_labels
-from pkjax.components.table import Table, as_names, as_table
+from pkjax.components.rows import Data, values_of, with_bounds
 from pkjax.components.units import Units
+from pkjax.data.columns.guessing import plain_kind
+from pkjax.data.columns.kind import Kind
+from pkjax.data.table import Table, as_names, as_table
 from pkjax.random.basic import split
 
-# Whole numbers that run higher than this are more often measurements than Poisson counts.
-_LARGEST_GUESSED_COUNT = 30
+_FAMILY_OF = {Kind.CATEGORY: Categorical, Kind.COUNT: Poisson, Kind.MEASUREMENT: Normal}
 
 
 class Product(Conjugate):
@@ -127,7 +127,7 @@ class Product(Conjugate):
                 )
         places: dict[Any, list[int]] = {}
         for j in range(table.width):
-            places.setdefault(chosen.get(j) or _guess_family(table, j), []).append(j)
+            places.setdefault(chosen.get(j) or _FAMILY_OF[plain_kind(table, j)], []).append(j)
 
         def part(family: Any, place: list[int]) -> Component:
             own = table.take(place)
@@ -259,9 +259,9 @@ class Product(Conjugate):
         pieces = [part.as_queries(own) for part, own in self._with(self._columns(x))]
         return self._assemble(pieces, (len(x),))
 
-    def outline(self, params: HostParams, x: np.ndarray) -> Outline:
+    def approximation(self, params: HostParams, x: np.ndarray) -> Approximation:
         each = self._with(self._params(params), self._columns(x))
-        return [block for part, *own in each for block in part.outline(*own)]
+        return [block for part, *own in each for block in part.approximation(*own)]
 
     def in_units(self, units: Units) -> Self:
         return type(self)([p.in_units(u) for p, u in self._with(self._units(units))], self.places)
@@ -368,17 +368,19 @@ class Product(Conjugate):
         each = self._with(statistics, self._params(near))
         return _add([part.log_evidence(*own) for part, *own in each])
 
-    def roster(self, statistics: Statistics) -> Roster:
-        return [part.roster(own) for part, own in self._with(statistics)]
+    def cache_statistics(self, statistics: Statistics) -> CachedStatistics:
+        return [part.cache_statistics(own) for part, own in self._with(statistics)]
 
     def log_predictive(
-        self, roster: Roster, row: Array, own: Bool[Array, " slots"]
+        self, cache: CachedStatistics, row: Array, own: Bool[Array, " slots"]
     ) -> Float[Array, " slots"]:
-        each = self._with(roster, self._columns(row))
+        each = self._with(cache, self._columns(row))
         return _add([part.log_predictive(*cells, own) for part, *cells in each])
 
-    def shift_row(self, roster: Roster, row: Array, change: Float[Array, " slots"]) -> Roster:
-        each = self._with(roster, self._columns(row))
+    def shift_row(
+        self, cache: CachedStatistics, row: Array, change: Float[Array, " slots"]
+    ) -> CachedStatistics:
+        each = self._with(cache, self._columns(row))
         return [part.shift_row(*cells, change) for part, *cells in each]
 
 
@@ -410,15 +412,3 @@ def _merge_moves(moves: list[tuple[Params, Array]]) -> tuple[Params, Bool[Array,
 
 def _add(terms: list[Array]) -> Array:
     return sum(terms[1:], terms[0])
-
-
-def _guess_family(table: Table, column: int) -> type:
-    if holds_labels(table, column):
-        return Categorical
-    values = table.take([column], flat=True).numbers(allow_missing=True)
-    values = np.unique(values[~np.isnan(values)])
-    if not len(values) or (values % 1).any():
-        return Normal
-    if np.isin(values, (0, 1)).all():
-        return Categorical
-    return Poisson if 0 <= values[0] <= values[-1] <= _LARGEST_GUESSED_COUNT else Normal

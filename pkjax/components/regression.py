@@ -8,25 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import EXACT
+from pkjax._backend.arrays import EXACT
 from pkjax._checks import POSITIVE, REAL
-from pkjax._unknowns import as_hyperparameter, is_unknown, rescaled, shape_of, typical
-from pkjax.components import learning
+from pkjax._hyperpriors import as_hyperparameter, is_unknown, rescaled, shape_of, typical
+from pkjax.components import hyperpriors as learning
 from pkjax.components.base import ColumnType, HostParams, Params, Rows
 from pkjax.components.conjugate import Conjugate
-from pkjax.components.densities import (
+from pkjax.components.distributions.base import Distributions, base_number
+from pkjax.components.distributions.lines import Doubt, LineDistributions
+from pkjax.components.groups import Groups
+from pkjax.components.maths.cholesky import cholesky, solve
+from pkjax.components.maths.densities import (
     LOG_ROOT_TWO_PI,
     draw_root_gamma,
     log_gamma_density,
     log_normal_density,
 )
-from pkjax.components.groups import Groups
-from pkjax.components.laws.base import Laws, base_number
-from pkjax.components.laws.lines import Doubt, LineLaws
 from pkjax.components.moments import Moments, joint_moments, outer
-from pkjax.components.table import Table, find_column, read_for_defaults
-from pkjax.components.triangles import cholesky, solve
 from pkjax.components.units import Units, centred_units, location_and_spread
+from pkjax.data.table import Table, find_column, read_for_defaults
 from pkjax.random.basic import normal, split
 
 
@@ -179,11 +179,11 @@ class LinearRegression(Conjugate):
     def log_jacobian(self, x: np.ndarray, units: Units) -> np.ndarray:
         return np.full(len(x), -np.log(self._apart(units.scale)[1]))
 
-    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Laws:
+    def cluster_laws(self, params: HostParams, row_shape: tuple[int, ...]) -> Distributions:
         y = self.response_index(row_shape[0])
-        return LineLaws(params["intercept"], params["slopes"], params["scale"], y)
+        return LineDistributions(params["intercept"], params["slopes"], params["scale"], y)
 
-    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Laws:
+    def fresh_laws(self, unknowns: HostParams, row_shape: tuple[int, ...]) -> Distributions:
         draws, covariates = max(map(len, unknowns.values()), default=1), (row_shape[0] - 1,)
 
         def number(name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
@@ -191,7 +191,7 @@ class LinearRegression(Conjugate):
 
         slopes, centre = number("slope_loc", covariates), number("centre", covariates)[0]
         of_slopes = 1 / number("slope_kappa", covariates)
-        return LineLaws(
+        return LineDistributions(
             number("loc") - slopes @ centre,
             slopes,
             np.sqrt(number("rate") / number("shape")),

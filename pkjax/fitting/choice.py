@@ -1,31 +1,33 @@
 """The model that `pk.fit` chooses for a table, and its account of that choice."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pkjax._advice import Advice
 from pkjax._checks import as_count
 from pkjax._wording import counted, listed
 from pkjax.components import Categorical, Component, MultivariateNormal, Normal, Product
-from pkjax.components.screening import screen
-from pkjax.components.table import Position, Table, as_table
-from pkjax.fitting.annotated import (
-    count_copies,
-    for_groups,
-    from_copies,
-    row_names,
-)
-from pkjax.kinds.numbers import Kind, Numbers, guess_numbers, is_joint
-from pkjax.kinds.redundancy import redundant
+from pkjax.components.poisson import Poisson
+from pkjax.data.annotation import Annotation, count_copies
+from pkjax.data.columns.guessing import Described, describe
+from pkjax.data.columns.kind import FITTED, Kind, Numbers
+from pkjax.data.columns.numbers import is_joint
+from pkjax.data.table import Position, Table, as_table
+from pkjax.data.weights import SEEN_COPIES, rows_then_copies, shuffled
 from pkjax.model import Mixture
-from pkjax.posterior.advice import Advice
-from pkjax.posterior.annotation import Annotation
-from pkjax.priors import FiniteMixture
-from pkjax.run.designs import are_large
+from pkjax.priors import FiniteMixture, Hierarchical, Prior
+from pkjax.run.sampler_choice import are_large
 
 _OFTEN_REPEATED = 0.1  # a share of the rows
+_CURES = {
+    "left out": "To fit it, name it in families=.",
+    "fitted": "If that is wrong, drop it or name it in families=.",
+    "codes": "If it means missing, put NaN there.",
+    "mark": "If it means missing, put None there.",
+}
 _SPARING = 0.9  # with a lower p, a shared shape lets one skewed group pass for two
 
 
@@ -41,48 +43,87 @@ class Choice(NamedTuple):
 
 def choose(
     data: Any,
-    families: Mapping[str | int, str] | None,
+    families: Mapping[str | int, Any] | None,
     clusters: int | None,
     annotation: Annotation | None = None,
+    prior: Prior | None = None,
 ) -> Choice:
-    """The default model for a table. `families` and `clusters` are those of `pk.fit`."""
+    """The default model for a table. `families`, `clusters` and `prior` are those of `pk.fit`."""
     table = as_table(data)
     _check_rows(table, clusters, annotation)
-    kinds = _as_kinds(table, families)
-    names = row_names(table, annotation, kinds)
-    guesses, notes = from_copies(lambda own: _sort_columns(own, kinds, names), table, annotation)
-    if table.names is None and len(guesses) < table.width:  # so that they can be picked again
+    given, fixed = _as_kinds(table, families)
+    described = describe(table, given, weights=annotation.weights if annotation else None)
+    kinds, notes = described.kinds, _account(table, described)
+    if table.names is None and len(kinds) < table.width:  # so that they can be picked again
         table = replace(table, names=tuple(Position(f"x{j}") for j in range(table.width)))
-    choice = model_for(
-        table.take(list(guesses), table.flat), list(guesses.values()), clusters, annotation
-    )
+    fixed = {place: fixed[j] for place, j in enumerate(kinds) if j in fixed}
+    fitted = table.take([*kinds], table.flat)
+    choice = model_for(fitted, [*kinds.values()], clusters, annotation, fixed, prior)
     return choice._replace(notes=notes + choice.notes)
 
 
 def model_for(
-    table: Table, guesses: list[Numbers], clusters: int | None, annotation: Annotation | None = None
+    table: Table,
+    guesses: list[Numbers],
+    clusters: int | None,
+    annotation: Annotation | None = None,
+    fixed: Mapping[int, Any] = {},
+    prior: Prior | None = None,
 ) -> Choice:
-    """The same, once each column's kind is settled."""
+    """The same, once each column's kind is settled. Some may have a family with a `fixed` base."""
     _check_rows(table, clusters, annotation)
-    finite = FiniteMixture(p=_SPARING, components=clusters)  # type: ignore[call-arg, arg-type]
-    prior = for_groups(finite, annotation)
-    numeric = sum(guess.kind != Kind.CATEGORY for guess in guesses)
+    prior, weights = (
+        _prior_for(prior, clusters, annotation),
+        annotation.weights if annotation else None,
+    )
+    numeric = sum(guess.kind != Kind.CATEGORY and j not in fixed for j, guess in enumerate(guesses))
     # A lone column is the same model either way, and its copies can then be tallied exactly.
-    is_apart = numeric == 1 and annotation is not None and are_large(annotation.weights)
+    is_apart = numeric == 1 and are_large(weights)
+    table = replace(table, flat=True) if fixed and table.width == 1 else table
 
     def encoded_by(copies: Table) -> tuple[Component, np.ndarray]:
-        component = _component(copies, guesses, is_apart)
+        component = _component(copies, guesses, fixed, is_apart)
         if component.hyperpriors.keys() & prior.hyperpriors.keys():  # a part's have a prefix
             component = Product([component], [range(table.width)], columns=table.names)
         encoded = component.encode(table)
         component.units(encoded)  # which refuses a cell that its kind rules out
         return component, encoded.reshape(-1, table.width)
 
-    component, encoded = from_copies(encoded_by, table, annotation)
+    component, encoded = _from_copies(encoded_by, table, annotation)
     names = [column.name for column in component.describe_columns(encoded)]
+    columns = {
+        name: f"{fixed[j].__name__}, with a fixed base" if j in fixed else str(guesses[j])
+        for j, name in enumerate(names)
+    }
     notes = _doubts(encoded, numeric, annotation)
-    columns = dict(zip(names, map(str, guesses), strict=True))
     return Choice(Mixture(prior, component), table, columns, notes, annotation)
+
+
+def _prior_for(prior: Prior | None, clusters: int | None, annotation: Annotation | None) -> Prior:
+    if prior is not None and clusters is not None:
+        raise ValueError(Advice.of("`clusters` sets a prior of its own. Give it or `prior`."))
+    if not isinstance(prior, Prior | None):
+        raise ValueError(f"prior must be one such as PitmanYor(0.3, 1.0), but is {prior!r}.")
+    if prior is None:
+        prior = FiniteMixture(p=_SPARING, components=clusters)  # type: ignore[call-arg, arg-type]
+    if annotation is None or annotation.groups is None or isinstance(prior, Hierarchical):
+        return prior
+    from numpyro.distributions import LogNormal
+
+    # The groups may be anything from unrelated to all alike, so the data set the concentration.
+    return Hierarchical(prior, LogNormal(1.5, 2.0))  # type: ignore[call-arg]
+
+
+def _from_copies(make: Callable[[Table], Any], table: Table, annotation: Annotation | None) -> Any:
+    """What `make` makes of the table with its rows repeated by their weights."""
+    if annotation is None or annotation.weights is None:
+        return make(table)
+    try:
+        return make(table.with_rows(shuffled(annotation.stand_ins(SEEN_COPIES, least=1))))
+    except ValueError:
+        # A row of weight zero may have a gap or a level that no other has, and must be labelled.
+        # With every row once in its own place, an error also names the right one.
+        return make(table.with_rows(rows_then_copies(annotation.weights)))
 
 
 def _check_rows(table: Table, clusters: int | None, annotation: Annotation | None) -> None:
@@ -93,73 +134,60 @@ def _check_rows(table: Table, clusters: int | None, annotation: Annotation | Non
         raise ValueError(Advice.of(message))
 
 
-def _as_kinds(table: Table, families: Mapping[str | int, str] | None) -> dict[int, Kind]:
+def _as_kinds(table: Table, families: Any) -> tuple[dict[int, Kind], dict[int, Any]]:
+    """The kind of each column that `families` names, and the class of any with a fixed base."""
     if not isinstance(families, Mapping | None):
         raise ValueError("families must map columns to kinds, as in {'visits': 'count'}.")
-    kinds = {}
-    for column, name in (families or {}).items():
-        if (kind := Kind.named(name)) is None:
+    kinds, fixed = {}, {}
+    for column, family in (families or {}).items():
+        j = table.find(str(column) if str(column) in (table.names or ()) else column)
+        if family in (Normal, MultivariateNormal, Poisson, Categorical):
+            fixed[j] = family
+            family = {Poisson: Kind.COUNT, Categorical: Kind.CATEGORY}.get(family, Kind.MEASUREMENT)
+        if (kind := Kind.named(family)) is None:
             raise ValueError(
-                f"families gives {name!r} for {column!r}. Choose from {[*map(str, Kind)]}, or for "
-                "any other family build a Mixture and call pk.sample."
+                f"families gives {family!r} for {column!r}. Choose from {[*map(str, FITTED)]}, or "
+                "for any other family build a Mixture and call pk.sample."
             )
-        kinds[table.find(str(column) if str(column) in (table.names or ()) else column)] = kind
-    return kinds
+        kinds[j] = kind
+    return kinds, fixed
 
 
-def _sort_columns(
-    table: Table, given: dict[int, Kind], names: dict[int, str]
-) -> tuple[dict[int, Numbers], list[str]]:
-    numbers, categories, left_out, notes = screen(table, given)
-    guesses = dict.fromkeys(categories, Numbers(Kind.CATEGORY))
-    for j, kind in given.items():
-        if kind != Kind.CATEGORY and j not in numbers:  # which names the cell that is no number
-            numbers[j] = table.take([j], flat=True).numbers(allow_missing=True)
-    for j, values in numbers.items():
-        guesses[j] = guess_numbers(table.names[j] if table.names else None, values, given.get(j))
-    guesses = {j: guess for j, guess in guesses.items() if j not in names}
-    left_out |= names
-    cells = {
-        j: _codes(table, j) if guesses[j].kind == Kind.CATEGORY else numbers[j]
-        for j in sorted(guesses)
-    }
-    left_out |= redundant(cells, guesses, {j: table.title(j) for j in guesses}, given)
-    reasons = [f"{table.title(j)} ({left_out[j]})" for j in sorted(left_out)]
-    if len(left_out) == table.width:
+def _account(table: Table, described: Described) -> list[str]:
+    """What was left out, and what was taken one way and might be meant another."""
+    reasons = [f"{table.title(j)} ({why})" for j, why in sorted(described.left_out.items())]
+    if not described.kinds:
         raise ValueError(
             f"No column can be clustered: {listed(reasons)}. Add columns that vary, or to fit one "
             "anyway name its kind in families=."
         )
-    if reasons:
-        notes.insert(0, f"Left out: {listed(reasons, 20)}. To fit one, name it in families=.")
-    return {j: guesses[j] for j in sorted(guesses) if j not in left_out}, notes
+    notes = [f"Left out: {listed(reasons, 20)}. To fit one, name it in families=."] * bool(reasons)
+    for doubt in described.doubts:
+        title = table.title(doubt.column)
+        notes.append(f"{title[0].upper()}{title[1:]} {doubt.said}. {_CURES[doubt.about]}")
+    return notes
 
 
-def _codes(table: Table, column: int) -> np.ndarray:
-    own = table.take([column], flat=True)
-    return Categorical.from_data(own, missing="integrate").encode(own)
-
-
-def _component(table: Table, guesses: list[Numbers], is_apart: bool) -> Component:
-    """One normal family for all the numbers, and one categorical for the rest."""
-    places: dict[bool, list[int]] = {}
+def _component(
+    table: Table, guesses: list[Numbers], fixed: Mapping[int, Any], is_apart: bool
+) -> Component:
+    """One normal family for the numbers, one categorical, and one for each fixed base."""
+    places: dict[Any, list[int]] = {}
     for j, guess in enumerate(guesses):
-        places.setdefault(guess.kind == Kind.CATEGORY, []).append(j)
+        places.setdefault(fixed.get(j, guess.kind == Kind.CATEGORY), []).append(j)
     parts: list[Component] = []
-    for is_category, place in places.items():
+    for family, place in places.items():
         own = table.take(place, table.flat)
-        gaps = own.has_gaps
-        options: dict[str, Any] = {"learn": True, "missing": "integrate" if gaps else "refuse"}
-        family: Any = Categorical
-        if not is_category:
-            family = (
-                Normal
-                if is_apart or not is_joint(len(own.cells[0]), own.width)
-                else MultivariateNormal
-            )
+        is_learned = isinstance(family, bool)
+        has_gaps = (own if is_learned or family is MultivariateNormal else table).has_gaps
+        options: dict[str, Any] = {"missing": "integrate" if has_gaps else "refuse"}
+        if family is False:
+            are_joint = not is_apart and is_joint(len(own.cells[0]), own.width)
             kinds, steps = zip(*(guesses[j] for j in place), strict=True)
             options |= {"kinds": kinds, "resolution": steps if any(steps) else None}
-        parts.append(family.from_data(own, **options))
+            family = MultivariateNormal if are_joint else Normal
+        family = Categorical if family is True else family
+        parts.append(family.from_data(own, learn=is_learned, **options))
     return parts[0] if len(parts) == 1 else Product(parts, [*places.values()], columns=table.names)
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from tqdm.auto import trange
 
-from pkjax._arrays import cast
+from pkjax._backend.arrays import cast
 from pkjax._checks import as_count
 from pkjax.fitting.coordinates import Points, at_points, free_names, rebuilt, to_points
 from pkjax.fitting.optimizers import FARTHEST, Descent, Position, as_descent

@@ -1,26 +1,23 @@
 """Many small tables, fitted as one batch of chains."""
 
-import time
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from pkjax._backend.host import devices_for
 from pkjax._checks import as_count
-from pkjax.components.table import as_table
+from pkjax.data.table import as_table
 from pkjax.fitting.choice import Choice, choose
-from pkjax.fitting.devices import devices_for
-from pkjax.fitting.tables import as_fitted, first_slots, staged_if_repaid
+from pkjax.fitting.stopping import as_fitted
+from pkjax.fitting.tables import plan_for
 from pkjax.kernels.samplers import collapsed
 from pkjax.posterior.draws import Draws
 from pkjax.posterior.posterior import Posterior
+from pkjax.run import Schedule, StoppingRule, drive
 from pkjax.run.arguments import Problem, as_problem, as_seed
 from pkjax.run.padding import LONGEST_PADDED
-from pkjax.run.plan import make_plan
-from pkjax.run.sample import execute, posterior_of, warn_of_faults
-from pkjax.run.schedule import Schedule
 
 _BATCH = 256  # tables
 
@@ -82,26 +79,15 @@ def fit_many(
     seeds = np.random.default_rng(as_seed(seed)).integers(2**63, size=len(batches))
     found: dict[int, Posterior] = {}
     for batch, own_seed in zip(batches, seeds, strict=True):
-        began, longest = time.perf_counter(), choices[max(batch, key=lambda i: len(problems[i].x))]
-        plan = make_plan(
-            longest.model,
-            longest.table,
-            seed=own_seed,
-            num_chains=chains * len(batch),
-            sampler=collapsed,
-            capacity=first_slots(clusters),
-            devices=devices_for(devices, on_the_host=True),
-            every_core=True,
-        )
-        plan = staged_if_repaid(replace(plan, batch=tuple(problems[place] for place in batch)))
-        run = execute(plan, [schedule], {}, None, progress)
-        if not run.finished:
+        longest = choices[max(batch, key=lambda place: len(problems[place].x))]
+        where, own = devices_for(devices, on_the_host=True), [problems[place] for place in batch]
+        plan = plan_for(longest, own_seed, chains * len(batch), where, sampler=collapsed, batch=own)
+        whole = drive(plan, StoppingRule([schedule]), progress=progress)
+        if whole.run.interrupted:
             raise KeyboardInterrupt
-        whole = posterior_of(run, collapsed, began)
-        warn_of_faults(whole.run, run.store.count)
         for turn, place in enumerate(batch):
-            own = _share(whole, problems[place], slice(turn * chains, (turn + 1) * chains))
-            found[place] = as_fitted(own, choices[place], schedule.sweeps)
+            post = _share(whole, problems[place], slice(turn * chains, (turn + 1) * chains))
+            found[place] = as_fitted(post, choices[place], schedule.sweeps)
     return [found[place] for place in range(len(choices))]
 
 

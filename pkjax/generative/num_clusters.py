@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from pkjax._arrays import cast
+from pkjax._backend.arrays import cast
 from pkjax._checks import as_count
-from pkjax._unknowns import Distribution, from_line
+from pkjax._hyperpriors import Distribution, from_line
 from pkjax.generative.precision import host_float64
 from pkjax.priors.base import Prior
 from pkjax.priors.gibbs import GibbsPrior

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import jax
 
-from pkjax._forks import refuse_if_forked
+from pkjax._backend.forks import refuse_if_forked
 
 
 @contextmanager

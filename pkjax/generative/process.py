@@ -34,17 +34,17 @@ class DrawnPartition(NamedTuple):
 
 
 def draw_partition(key: PRNGKeyArray, prior: Prior, n: int, capacity: int) -> DrawnPartition:
-    """Seat n rows: each takes a cluster by its weight, or the next atom by the weight left."""
+    """Assign n rows: each takes a cluster by its weight, or the next atom by the weight left."""
     prior = prior.with_arrays()
     stick_key, row_key = split(key)
     logits, exhausted = prior.draw_logit_sticks(stick_key, capacity)
     log_left = jnp.pad(jnp.cumsum(log_sigmoid(-logits)), (1, 0))
     log_u = jnp.log(uniform(row_key, (n,), prior.dtype))
 
-    def seat(opened: Array, log_u: Array) -> tuple[Array, Array]:
+    def assign(opened: Array, log_u: Array) -> tuple[Array, Array]:
         return jnp.minimum(opened + (log_u < log_left[opened]), capacity), opened
 
-    num_clusters, opened = lax.scan(seat, jnp.int32(0), log_u)
+    num_clusters, opened = lax.scan(assign, jnp.int32(0), log_u)
     labels = jnp.minimum(jnp.searchsorted(-log_left[1:], -log_u).astype(jnp.int32), opened)
     log_sticks = log_sigmoid(logits)
     overflow = (labels == capacity).any()

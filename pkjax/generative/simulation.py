@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from pkjax._arrays import cast
+from pkjax._backend.arrays import cast
 from pkjax._checks import as_count, as_key
 from pkjax.components.base import Component, Rows
 from pkjax.generative.precision import host_float64
@@ -100,24 +100,24 @@ def simulate(
             np.arange(-(-num_draws // batch) * batch), range(batch, num_draws, batch)
         )
         parts = [jax.device_get(_draw_partitions(prior, words, indices, n)) for indices in batches]
-        values, seating = _joined(parts, num_draws)
-        width = int(seating.num_clusters.max())
+        values, assignment = _joined(parts, num_draws)
+        width = int(assignment.num_clusters.max())
         slots = min(n, 1 << width.bit_length())  # few sizes, as each is compiled
         parts = [
             jax.device_get(_draw_rows(component, words, indices, part[1].labels, x, slots))
             for indices, part in zip(batches, parts, strict=True)
         ]
         of_base, params, data = _joined(parts, num_draws)
-    if seating.exhausted.any():
+    if assignment.exhausted.any():
         warnings.warn("A rejection loop reached its bound, so a draw is not exact.", stacklevel=2)
-    picked = np.arange(width) < seating.num_clusters[:, None]
+    picked = np.arange(width) < assignment.num_clusters[:, None]
     return Simulation(
-        labels=seating.labels,
+        labels=assignment.labels,
         data=data,
         params=model.component.present({name: a[:, :width] for name, a in params.items()}),
-        weights=np.exp(seating.log_weights[:, :width]) * picked,
-        sticks=np.exp(seating.log_sticks[:, :width]) * picked,
-        surplus=np.exp(seating.log_remaining[np.arange(num_draws), seating.num_clusters - 1]),
+        weights=np.exp(assignment.log_weights[:, :width]) * picked,
+        sticks=np.exp(assignment.log_sticks[:, :width]) * picked,
+        surplus=np.exp(assignment.log_remaining[np.arange(num_draws), assignment.num_clusters - 1]),
         hyperparameters=values | of_base,
     )
 

@@ -1,6 +1,6 @@
 """Pure samplers of one chain each, for your own `jit`, `vmap` and `scan`."""
 
-from pkjax._platforms import shaped_for
+from pkjax._backend.platforms import shaped_for
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.samplers import collapsed, conditional, hybrid, hybrid_mh, hybrid_slice, marginal
 from pkjax.kernels.state import Info, State

@@ -7,7 +7,7 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from pkjax._unrolling import cumsum
+from pkjax._backend.unrolling import cumsum
 from pkjax.priors.base import Scalar
 from pkjax.priors.measures import Measure
 from pkjax.random.basic import fold_in, uniform

@@ -6,10 +6,11 @@ from typing import Any, NoReturn
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pkjax._arrays import entry, select
-from pkjax._unrolling import cumsum
+from pkjax._backend.arrays import entry, select
+from pkjax._backend.hints import Hints, hints_of
+from pkjax._backend.unrolling import cumsum
 from pkjax.components.base import Component, Params, Rows
-from pkjax.components.data import Data
+from pkjax.components.rows import Data
 from pkjax.kernels.effects import Effects, effects, effects_of
 from pkjax.kernels.state import CELLS, Move, Report, State
 from pkjax.model import Mixture
@@ -28,24 +29,28 @@ def update_cells(
 
 
 @dataclass(frozen=True)
-class SeatWithCells:
+class AssignWithCells:
     """Move each row's label together with its cells that are missing or have wide bounds.
 
     Otherwise the value drawn for such a cell would tie its row to the cluster that drew it. Each
     row is offered one slot, whatever the labels and latent values, and its cells are carried there.
-    `seat`, a move that seats rows at fixed parameters, then chooses between the two.
+    `assign`, a move that assigns rows at fixed parameters, then chooses between the two.
     """
 
-    seat: Move
+    assign: Move
 
     @property
     def effects(self) -> Effects:
-        return effects_of(self.seat)._replace(takes_data=True)
+        return effects_of(self.assign)._replace(takes_data=True)
+
+    @property
+    def hints(self) -> Hints:
+        return hints_of(self.assign)
 
     def __call__(
         self, key: PRNGKeyArray, state: State, model: Mixture, data: Data
     ) -> tuple[State, Report]:
-        offer_key, seat_key = split(key)
+        offer_key, assign_key = split(key)
         slots, dtype = len(state.counts), data.values.dtype
         old = jnp.minimum(state.labels, slots - 1)  # a row that pads has no slot
         rough = model.component.rough_log_likelihood(state.params, data)
@@ -59,9 +64,11 @@ class SeatWithCells:
         choices = jnp.stack([old.astype(dtype), new.astype(dtype), log_ratio], 1)
         between = Mixture(model.prior, _TwoSlots())
         numbered = state._replace(params={"slot": jnp.arange(slots, dtype=dtype)})
-        seated, report = self.seat(seat_key, numbered, between, choices)
-        cells = select(seated.labels != state.labels, cells, data.values)
-        return seated._replace(params=state.params, extras=seated.extras | {CELLS: cells}), report
+        assigned, report = self.assign(assign_key, numbered, between, choices)
+        cells = select(assigned.labels != state.labels, cells, data.values)
+        return assigned._replace(
+            params=state.params, extras=assigned.extras | {CELLS: cells}
+        ), report
 
 
 class _TwoSlots(Component):
@@ -73,6 +80,6 @@ class _TwoSlots(Component):
         return jnp.where(slot == old, 0, jnp.where(slot == new, log_odds, -jnp.inf))
 
     def _only_weighs(self, *_: Any, **__: Any) -> NoReturn:
-        raise TypeError("SeatWithCells needs a move that seats rows at fixed parameters.")
+        raise TypeError("AssignWithCells needs a move that assigns rows at fixed parameters.")
 
     draw_base = update_params = draw_rows = _only_weighs

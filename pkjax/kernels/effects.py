@@ -16,9 +16,6 @@ class Effects(NamedTuple):
     Attributes:
         takes_data: the move gets `Data`, with the cells' bounds, in place of the rows.
         binds: the move gets the model with its unknowns unbound, and binds them itself.
-        in_turn: on a CPU the chains take turns at the move, so a run need not vectorise them.
-        ends_stage: the move is slow to compile, so a short run compiles the later ones apart.
-        nests_loops: the move has loops of random length in a long loop, which a GPU may wait on.
         pads: the move passes over rows whose label is `NO_SLOT`.
         heeds: which of "groups", "known" and "weights" the rows may have, for it to stay exact.
     """
@@ -28,11 +25,8 @@ class Effects(NamedTuple):
     leaves_stale: tuple[Part, ...] = ()
     takes_data: bool = False
     binds: bool = False
-    in_turn: bool = False
     pads: bool = False
     heeds: tuple[str, ...] = ()
-    nests_loops: bool = False
-    ends_stage: bool = False
 
 
 def effects(**declared: Any) -> Callable[[Marked], Marked]:

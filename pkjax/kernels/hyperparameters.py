@@ -10,15 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pkjax._arrays import in_blocks
-from pkjax._platforms import by_platform
-from pkjax._unknowns import Distribution, from_line, stride, to_line
+from pkjax._backend.arrays import in_blocks
+from pkjax._backend.fused_loops import fused_loop
+from pkjax._backend.platforms import by_platform
+from pkjax._hyperpriors import Distribution, from_line, stride, to_line
 from pkjax.components.base import Component, Params, Rows
 from pkjax.components.conjugate import Conjugate
-from pkjax.components.data import ANY_DESIGN
 from pkjax.kernels.effects import effects
 from pkjax.kernels.moves import by_slot
-from pkjax.kernels.one_kernel import one_kernel
 from pkjax.kernels.state import TALLIES, Report, State, rows_for
 from pkjax.model import Mixture
 from pkjax.priors.base import Exhausted, Prior, Scalar
@@ -36,7 +35,7 @@ _BASE_REACHES = (0.2, 4.0)  # the least and the most, for one cluster
 _BASE_STEPS = (6, 24)  # the least and the most in a sweep
 
 
-@effects(leaves_stale=("masses",), pads=True, heeds=ANY_DESIGN)
+@effects(leaves_stale=("masses",), pads=True, heeds=("groups", "known", "weights"))
 def update_hyperparameters(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows
 ) -> tuple[State, Report]:
@@ -68,7 +67,7 @@ def move_unknowns(key: PRNGKeyArray, state: State, prior: Prior, n: Any) -> tupl
     return state._replace(latent=latent), {"exhausted": lost | exhausted}
 
 
-@effects(leaves_stale=("params",), binds=True, pads=True, heeds=ANY_DESIGN)
+@effects(leaves_stale=("params",), binds=True, pads=True, heeds=("groups", "known", "weights"))
 def update_base(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the base's unknowns given the labels, with the parameters integrated out."""
     exhausted = jnp.array(False)
@@ -113,7 +112,7 @@ def _update_family(
 
             return lax.fori_loop(0, counted[:, 0].sum(), add, jnp.zeros((), x.dtype))
 
-        return one_kernel(partial(take_steps, line.density(log_evidence), line.points, steps))
+        return fused_loop(partial(take_steps, line.density(log_evidence), line.points, steps))
 
     def all_slots_at_once() -> tuple[Points, Exhausted]:
         def log_evidence(values: Values) -> Scalar:

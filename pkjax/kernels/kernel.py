@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import cast
+from pkjax._backend.arrays import cast
 from pkjax._checks import as_count
 from pkjax.components.base import Rows
-from pkjax.components.data import Data, Design, Designed, parts_of, values_of, with_bounds
 from pkjax.components.groups import count_labels
+from pkjax.components.rows import Data, Design, Designed, parts_of, values_of, with_bounds
 from pkjax.kernels.effects import check_heeded, check_order, effects_of
 from pkjax.kernels.state import CELLS, DESIGN, Info, Move, Report, State, rows_for
 from pkjax.model import Mixture

@@ -1,6 +1,7 @@
 """Rows whose class is known. Those of one class share a slot, and no slot holds two classes.
 
-Any state that keeps to this is reached with the known rows held still, so a sweep seats the others.
+Any state that keeps to this is reached with the known rows held still, so a sweep assigns the
+others.
 """
 
 import jax

@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from pkjax._arrays import select, unfused
+from pkjax._backend.arrays import select, unfused
 from pkjax.components.base import Rows
-from pkjax.components.data import ANY_DESIGN
 from pkjax.components.groups import Groups
 from pkjax.kernels.effects import effects
 from pkjax.kernels.state import NO_SLOT, TALLIES, Report, State, rows_for
@@ -13,7 +12,7 @@ from pkjax.model import Mixture
 from pkjax.random.basic import split
 
 
-@effects(leaves_stale=("masses",), pads=True, heeds=ANY_DESIGN)
+@effects(leaves_stale=("masses",), pads=True, heeds=("groups", "known", "weights"))
 def update_latent(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the prior's latent with the masses integrated out, which leaves them stale."""
     n = rows_for(model.prior, state)
@@ -21,7 +20,7 @@ def update_latent(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> t
     return state._replace(latent=latent), {"exhausted": exhausted}
 
 
-@effects(renews=("masses",), pads=True, heeds=ANY_DESIGN)
+@effects(renews=("masses",), pads=True, heeds=("groups", "known", "weights"))
 def draw_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Draw every mass afresh. An empty slot gets the mass that its first row would find."""
     sizes = jnp.maximum(state.counts, 1)
@@ -29,7 +28,7 @@ def draw_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tup
     return state._replace(log_masses=log_masses), {"exhausted": exhausted}
 
 
-@effects(renews=("masses",), pads=True, heeds=ANY_DESIGN)
+@effects(renews=("masses",), pads=True, heeds=("groups", "known", "weights"))
 def move_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """`draw_masses`, or a move from the last masses where the prior has one that mixes faster."""
     if model.prior.hyperpriors:  # their move leaves any prior's masses stale
@@ -40,7 +39,7 @@ def move_masses(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tup
     return state._replace(log_masses=log_masses), {"exhausted": exhausted}
 
 
-@effects(renews=("params",), pads=True, heeds=ANY_DESIGN)
+@effects(renews=("params",), pads=True, heeds=("groups", "known", "weights"))
 def update_params(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Move the clusters' parameters, and refill the empty slots from the base measure."""
     params, exhausted = model.component.update_params(key, state.params, by_slot(state, x))
@@ -48,14 +47,14 @@ def update_params(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> t
     return state._replace(params=params), {"exhausted": exhausted}
 
 
-@effects(needs=("params",), pads=True, heeds=ANY_DESIGN)
+@effects(needs=("params",), pads=True, heeds=("groups", "known", "weights"))
 def move_params(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """`update_params`, or a move from the last ones where the family has one that mixes faster."""
     params, exhausted = model.component.move_params(key, state.params, by_slot(state, x))
     return state._replace(params=params), {"exhausted": exhausted}
 
 
-@effects(heeds=ANY_DESIGN)
+@effects(heeds=("groups", "known", "weights"))
 def refill_empty_slots(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows
 ) -> tuple[State, Report]:

@@ -1,15 +1,15 @@
 """The samplers, each a short list of moves."""
 
-from pkjax.kernels.allocation import Allocate
-from pkjax.kernels.cells import SeatWithCells, update_cells
-from pkjax.kernels.collapsed import as_conjugate, seat_collapsed
+from pkjax.kernels.assignment.collapsed import as_conjugate, assign_collapsed
+from pkjax.kernels.assignment.hybrid import assign
+from pkjax.kernels.assignment.marginal import assign_marginal
+from pkjax.kernels.cells import AssignWithCells, update_cells
+from pkjax.kernels.designed_split_merge import SplitMergeByDesign
 from pkjax.kernels.grouped.allocation import AllocateInGroups
-from pkjax.kernels.grouped.seating import SeatGroups, seat_groups_collapsed
+from pkjax.kernels.grouped.assignment import AssignGroups, assign_groups_collapsed
 from pkjax.kernels.grouped.shared import start_shared
 from pkjax.kernels.hyperparameters import update_base, update_hyperparameters
-from pkjax.kernels.jumps import SplitMergeByDesign
 from pkjax.kernels.kernel import Kernel
-from pkjax.kernels.marginal import seat_marginal
 from pkjax.kernels.moves import (
     draw_masses,
     move_masses,
@@ -18,16 +18,16 @@ from pkjax.kernels.moves import (
     update_latent,
     update_params,
 )
-from pkjax.kernels.seating import seat
-from pkjax.kernels.slices import WORK_LIMIT, SeatBySlices
-from pkjax.kernels.split_merge import SplitMerge
+from pkjax.kernels.slices import WORK_LIMIT, AssignBySlices
+from pkjax.kernels.split_merge.reversible_jump import SplitMerge
+from pkjax.kernels.split_merge.sequential import Allocate
 from pkjax.kernels.state import Move
 from pkjax.kernels.surplus import (
     SliceTotals,
     SurplusMH,
+    assign_from_surplus,
     expose_surplus,
     hide_surplus,
-    seat_from_surplus,
     share_masses,
     tiltable_measure,
 )
@@ -73,8 +73,8 @@ def hybrid(
     """
     params = _renew_params(model, move_params)
     if _is_grouped(model):
-        return _kernel(model, capacity, (*params, SeatGroups(), SplitMergeByDesign(split_merge)))
-    moves: Moves = (*_UPDATE_PRIOR, move_masses, *params, SplitMerge(split_merge), seat)
+        return _kernel(model, capacity, (*params, AssignGroups(), SplitMergeByDesign(split_merge)))
+    moves: Moves = (*_UPDATE_PRIOR, move_masses, *params, SplitMerge(split_merge), assign)
     return _kernel(model, capacity, moves)
 
 
@@ -104,19 +104,23 @@ def collapsed(model: Mixture, capacity: int = DEFAULT_CAPACITY, *, split_merge: 
     """
     as_conjugate(model.component)
     if _is_grouped(model):
-        moves: Moves = (seat_groups_collapsed, AllocateInGroups(split_merge), *_renew_params(model))
+        moves: Moves = (
+            assign_groups_collapsed,
+            AllocateInGroups(split_merge),
+            *_renew_params(model),
+        )
         return _kernel(model, capacity, moves)
-    labels = (seat_collapsed, Allocate(split_merge))
+    labels = (assign_collapsed, Allocate(split_merge))
     return _kernel(model, capacity, (*_UPDATE_PRIOR, *labels, *_renew_params(model), draw_masses))
 
 
 def hybrid_allocating(model: Mixture, capacity: int, *, split_merge: int = 4) -> Kernel:
-    """The hybrid sampler's seating with the collapsed sampler's splits, for long tables."""
+    """The hybrid sampler's assignment with the collapsed sampler's splits, for long tables."""
     if _is_grouped(model):
-        moves: Moves = (SeatGroups(), AllocateInGroups(split_merge), *_renew_params(model))
+        moves: Moves = (AssignGroups(), AllocateInGroups(split_merge), *_renew_params(model))
         return _kernel(model, capacity, moves, setup=(update_params,))
     renew = (*_renew_params(model), draw_masses)
-    return _kernel(model, capacity, (*_UPDATE_PRIOR, Allocate(split_merge), *renew, seat))
+    return _kernel(model, capacity, (*_UPDATE_PRIOR, Allocate(split_merge), *renew, assign))
 
 
 def hybrid_slice(model: Mixture, capacity: int = DEFAULT_CAPACITY) -> Kernel:
@@ -169,9 +173,9 @@ def marginal(model: Mixture, capacity: int = DEFAULT_CAPACITY) -> Kernel:
         ValueError: for a bad capacity.
     """
     if _is_grouped(model):
-        return _kernel(model, capacity, (*_renew_params(model), SeatGroups(in_blocks=False)))
+        return _kernel(model, capacity, (*_renew_params(model), AssignGroups(in_blocks=False)))
     return _kernel(
-        model, capacity, (*_UPDATE_PRIOR, *_renew_params(model), seat_marginal, draw_masses)
+        model, capacity, (*_UPDATE_PRIOR, *_renew_params(model), assign_marginal, draw_masses)
     )
 
 
@@ -191,8 +195,8 @@ def conditional(
     Raises:
         ValueError: if the prior has no Lévy measure, or for a bad argument.
     """
-    moves: Moves = (*_UPDATE_PRIOR, draw_masses, *_renew_params(model), SeatBySlices(work_limit))
-    return _kernel(_with_measure(model), capacity, moves, seating=(refill_empty_slots, seat))
+    moves: Moves = (*_UPDATE_PRIOR, draw_masses, *_renew_params(model), AssignBySlices(work_limit))
+    return _kernel(_with_measure(model), capacity, moves, assignment=(refill_empty_slots, assign))
 
 
 def tallied(model: Mixture, capacity: int, *, split_merge: int = 2) -> Kernel:
@@ -226,24 +230,24 @@ def _kernel(
     capacity: int,
     moves: Moves,
     setup: Moves = (),
-    seating: Moves = (seat,),
+    assignment: Moves = (assign,),
 ) -> Kernel:
-    """Latent cells move last. The `seating` ends with a move that suits the state by then."""
+    """Latent cells move last. The `assignment` ends with a move that suits the state by then."""
     component, is_grouped = model.component, _is_grouped(model)
     if is_grouped:
-        seating = (SeatGroups(),)
-    *before, last = seating
+        assignment = (AssignGroups(),)
+    *before, last = assignment
     moves += (update_cells,) * component.has_latent_cells
     if component.has_wide_cells:
-        moves = (*moves, *before, SeatWithCells(last))
+        moves = (*moves, *before, AssignWithCells(last))
     return Kernel(model, capacity, moves, (start_shared,) * is_grouped + setup)
 
 
 def _with_surplus(model: Mixture, capacity: int, *move_totals: Move) -> Kernel:
     setup = (draw_masses, expose_surplus)
     learn = (hide_surplus, *_UPDATE_PRIOR, *setup) if model.prior.hyperpriors else ()
-    moves = (*learn, share_masses, *move_totals, *_renew_params(model), seat_from_surplus)
-    return _kernel(_with_measure(model), capacity, moves, setup, (seat_from_surplus,))
+    moves = (*learn, share_masses, *move_totals, *_renew_params(model), assign_from_surplus)
+    return _kernel(_with_measure(model), capacity, moves, setup, (assign_from_surplus,))
 
 
 def _with_measure(model: Mixture) -> Mixture:

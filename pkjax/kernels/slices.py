@@ -1,4 +1,4 @@
-"""The conditional sampler's move: slice under the masses, then seat all rows at once.
+"""The conditional sampler's move: slice under the masses, then assign all rows at once.
 
 Each row draws a level under its cluster's mass, and picks by likelihood among all the atoms
 above that level (Walker 2007). Their number is heavy-tailed, so they pass by in batches. Each
@@ -14,13 +14,14 @@ from jax import lax
 from jax.nn import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax._arrays import EXACT, select
+from pkjax._backend.arrays import EXACT, select
+from pkjax._backend.batching import chain_by_chain
+from pkjax._backend.hints import hints
+from pkjax._backend.unrolling import cumsum
 from pkjax._checks import as_count
-from pkjax._unrolling import cumsum
 from pkjax.components.base import Component, Params, Rows
 from pkjax.components.groups import count_labels
 from pkjax.kernels.atoms import BATCH, LargestFirst, Sticks, Stream
-from pkjax.kernels.batching import chain_by_chain
 from pkjax.kernels.effects import BOTH, effects
 from pkjax.kernels.state import Report, State
 from pkjax.kernels.surplus import expose_surplus, hide_surplus
@@ -42,10 +43,13 @@ class _Picks(NamedTuple):
     overflow: Bool[Array, ""]
 
 
-@effects(needs=BOTH, nests_loops=True)
+@hints(nests_loops=True)
+@effects(
+    needs=BOTH,
+)
 @dataclass(frozen=True)
-class SeatBySlices:
-    """Seat by slices, streaming at most `work_limit` empty atoms.
+class AssignBySlices:
+    """Assign by slices, streaming at most `work_limit` empty atoms.
 
     A sweep that needs more leaves the labels as they were, and reports `over_work_limit`.
     """
@@ -63,29 +67,29 @@ class SeatBySlices:
     def __call__(
         self, key: PRNGKeyArray, state: State, model: Mixture, x: Rows
     ) -> tuple[State, Report]:
-        open_key, seat_key, close_key = split(key, 3)
+        open_key, assign_key, close_key = split(key, 3)
         if poisson := model.prior.empty_atoms(open_key, state.latent, state.counts):
             stream = LargestFirst(*(jnp.asarray(value, x.dtype) for value in poisson))
-            picks, _, report = self._seat(seat_key, state, stream, model.component, x)
+            picks, _, report = self._assign(assign_key, state, stream, model.component, x)
             return picks.state, report
 
         # Otherwise the empty atoms depend on each other through their sum, the surplus.
         state, opened = expose_surplus(open_key, state, model, x)
         sticks = Sticks(model.prior.measure(), state.log_surplus)  # type: ignore[arg-type]
-        picks, log_rest, report = self._seat(seat_key, state, sticks, model.component, x)
+        picks, log_rest, report = self._assign(assign_key, state, sticks, model.component, x)
         state = picks.state._replace(log_surplus=jnp.logaddexp(log_rest, picks.log_passed))
         state, closed = hide_surplus(close_key, state, model, x)
         report["exhausted"] |= opened["exhausted"] | closed["exhausted"]
         return state, report
 
-    def _seat(
+    def _assign(
         self, key: PRNGKeyArray, state: State, stream: Stream, component: Component, x: Rows
     ) -> tuple[_Picks, Any, Report]:
-        def seat() -> tuple[_Picks, Any, Report]:
+        def assign() -> tuple[_Picks, Any, Report]:
             return _stream(key, state, stream, component, x, self.work_limit)
 
         # Side by side, every chain would do the work of the unluckiest.
-        return chain_by_chain(seat)
+        return chain_by_chain(assign)
 
 
 def _stream(

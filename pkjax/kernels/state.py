@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from pkjax.components.base import Params
-from pkjax.components.data import Design
+from pkjax.components.rows import Design
 from pkjax.model import Mixture
 from pkjax.priors.base import Latent, Prior, count_clusters
 

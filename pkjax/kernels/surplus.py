@@ -15,12 +15,13 @@ from jax import lax
 from jax.nn import softplus
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from pkjax._backend.hints import hints
+from pkjax._backend.on_demand import on_demand
 from pkjax._checks import Range, as_real
 from pkjax.components.base import Rows
+from pkjax.kernels.assignment.hybrid import assign_rows
+from pkjax.kernels.assignment.scan import Rule
 from pkjax.kernels.effects import BOTH, effects
-from pkjax.kernels.on_demand import on_demand
-from pkjax.kernels.scan import Rule
-from pkjax.kernels.seating import seat_rows
 from pkjax.kernels.state import Report, State
 from pkjax.model import Mixture
 from pkjax.priors.base import Prior, Scalar, log_occupied_mass
@@ -86,7 +87,7 @@ class SliceTotals:
         axes, auxiliary, exhausted = [_OCCUPIED], None, jnp.array(False)
         if self.with_surplus:
             axes += [_TOTAL, _RATIO]
-            # Seating moved V with the auxiliary integrated out, so only a fresh one is valid.
+            # Assignment moved V with the auxiliary integrated out, so only a fresh one is valid.
             auxiliary, exhausted = measure.draw_auxiliary(auxiliary_key, log_surplus)
 
         def log_density(log_s: Scalar, log_v: Scalar) -> Scalar:
@@ -160,13 +161,17 @@ class _Surplus(NamedTuple):
     exhausted: Bool[Array, ""]
 
 
-@effects(needs=BOTH, heeds=("known",), nests_loops=True)
-def seat_from_surplus(
+@hints(nests_loops=True)
+@effects(
+    needs=BOTH,
+    heeds=("known",),
+)
+def assign_from_surplus(
     key: PRNGKeyArray, state: State, model: Mixture, x: Rows
 ) -> tuple[State, Report]:
-    """Seat by the masses. A death returns its mass to the surplus; a birth breaks one off."""
+    """Assign by the masses. A death returns its mass to the surplus; a birth breaks one off."""
     measure, capacity = model.prior.measure(), len(state.counts)
-    seat_key, mass_key = split(key)
+    assign_key, mass_key = split(key)
 
     def log_empty(surplus: _Surplus, others: Whole) -> Scalar:
         return surplus.log_v - jnp.log(jnp.maximum(capacity - others, 1).astype(x.dtype))
@@ -184,8 +189,8 @@ def seat_from_surplus(
         return on_demand(count == 1, break_off, (surplus, log_mass))
 
     start = _Surplus(_surplus(state), jnp.int32(0), jnp.array(False))
-    state, end, report = seat_rows(
-        seat_key, state, model, x, Rule(log_empty, give_back, take), start
+    state, end, report = assign_rows(
+        assign_key, state, model, x, Rule(log_empty, give_back, take), start
     )
     return state._replace(log_surplus=end.log_v), report | {"exhausted": end.exhausted}
 

@@ -15,7 +15,7 @@ from pkjax.numpyro.alarms import EXHAUSTED, Alarms, Flag, overflow_message
 from pkjax.numpyro.checking import find_layout
 from pkjax.numpyro.layout import Layout, log_likelihoods
 from pkjax.numpyro.log_terms import Call, Values
-from pkjax.numpyro.reseating import reseat
+from pkjax.numpyro.reassignment import reassign
 from pkjax.numpyro.slots import move_slot_sites
 from pkjax.numpyro.starts import as_starting_labels
 from pkjax.priors.base import count_clusters
@@ -129,14 +129,14 @@ class PartitionGibbs(MCMCKernel):
     def sample(self, state: BlockState, model_args: Any, model_kwargs: Any) -> BlockState:
         call, layout, z = Call(self.model, model_args, model_kwargs), state.layout, state.z
         rng_key, key = jax.random.split(state.rng_key)
-        slot_key, seat_key = split(as_key(key))
+        slot_key, assign_key = split(as_key(key))
         stuck = jnp.array(False)
         if layout.slot_axes:
             z, stuck = move_slot_sites(slot_key, call, layout, z)
         table, dependent = log_likelihoods(call, layout, z)
         prior = call.sites(z)[layout.labels]["fn"].prior
         sweeps = 1 if layout.slot_axes else _SWEEPS_BESIDE_NUTS
-        labels, overflow, exhausted = reseat(seat_key, prior, table, z[layout.labels], sweeps)
+        labels, overflow, exhausted = reassign(assign_key, prior, table, z[layout.labels], sweeps)
         z = z | {layout.labels: labels}
         exhausted |= stuck
         owner = "Partition, and the size of its slots' plate,"

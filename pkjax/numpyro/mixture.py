@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from pkjax._arrays import cast
+from pkjax._backend.arrays import cast
 from pkjax._checks import as_count, as_key
-from pkjax.components.data import values_of
+from pkjax.components.rows import values_of
 from pkjax.components.units import Units
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.state import Info, State

@@ -13,8 +13,8 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
 from numpyro.infer import init_to_sample
 
+from pkjax._backend.forks import refuse_if_forked
 from pkjax._checks import as_count, as_key
-from pkjax._forks import refuse_if_forked
 from pkjax.components.groups import count_labels
 from pkjax.generative.process import draw_partition
 from pkjax.numpyro.alarms import stop_if, too_few_slots
@@ -120,11 +120,11 @@ def _draw(
     key: PRNGKeyArray, prior: Prior, shape: tuple[int, ...], size: int, capacity: int
 ) -> tuple[Int[Array, "*shape rows"], Bool[Array, ""]]:
     def one(key: PRNGKeyArray) -> tuple[Array, Array]:
-        seating_key, slot_key = split(key)
-        seating = draw_partition(seating_key, prior, size, capacity)
+        assignment_key, slot_key = split(key)
+        assignment = draw_partition(assignment_key, prior, size, capacity)
         slots = jnp.argsort(uniform(slot_key, (capacity,), jnp.float32)).astype(jnp.int32)
-        labels = jnp.append(slots, jnp.int32(capacity))[seating.labels]
-        return labels, seating.exhausted
+        labels = jnp.append(slots, jnp.int32(capacity))[assignment.labels]
+        return labels, assignment.exhausted
 
     labels, exhausted = jax.vmap(one)(split(key, math.prod(shape)))
     return labels.reshape(*shape, size), exhausted.any()

@@ -5,8 +5,8 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from numpyro.distributions import biject_to
 from numpyro.distributions.transforms import IndependentTransform
 
+from pkjax.components.custom.slicing import Free, slice_slots, slot_log_likelihoods, slot_totals
 from pkjax.components.groups import count_labels
-from pkjax.components.slicing import Free, slice_slots, slot_log_likelihoods, slot_totals
 from pkjax.numpyro.layout import Layout
 from pkjax.numpyro.log_terms import Call, Site, Values, along, log_terms
 from pkjax.random.basic import split

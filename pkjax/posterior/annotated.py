@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 from jaxtyping import Float, Int
 
-from pkjax.posterior.annotation import Annotation
-from pkjax.posterior.classes import cluster_names, first_rows
-from pkjax.posterior.clustering import Clustering
+from pkjax.data.annotation import Annotation
+from pkjax.posterior.clustering.classes import cluster_names, first_rows
+from pkjax.posterior.clustering.clustering import Clustering
+from pkjax.posterior.clustering.grouping import Grouping
 from pkjax.posterior.columns import columns_of
-from pkjax.posterior.copies import draw_labels
+from pkjax.posterior.diagnostics.summary import Summary
 from pkjax.posterior.draws import Draws
-from pkjax.posterior.grouping import Grouping
 from pkjax.posterior.posterior import Posterior
-from pkjax.posterior.predictive import Pointwise
-from pkjax.posterior.summary import Summary
+from pkjax.posterior.predictive.copies import draw_labels
+from pkjax.posterior.predictive.density import Pointwise
 from pkjax.priors.base import Prior
 from pkjax.priors.hierarchical import Hierarchical
 
 if TYPE_CHECKING:
-    from pkjax.posterior.verdict import Verdict
+    from pkjax.posterior.diagnostics.verdict import Verdict
 
 _SEARCHED_COPIES = 4096  # or twice the rows
 _SEARCHED_LABELS = 2**23  # copies x draws

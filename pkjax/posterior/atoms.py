@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pkjax.components.base import Component
-from pkjax.components.laws.base import Laws
+from pkjax.components.distributions.base import Distributions
 from pkjax.components.units import Units
 from pkjax.posterior.draws import Draws, blocks
 
@@ -39,13 +39,13 @@ class Block(NamedTuple):
     """Columns that are independent of the others within a cluster, and their laws."""
 
     places: Int[np.ndarray, " columns"]
-    laws: Laws
+    laws: Distributions
 
 
 class HostAtoms:
     """The atoms of `max_draws` draws, numbered in one run. By default `usual`, if they fit.
 
-    With `seated`, they include any that hold rows although their weight has rounded to zero.
+    With `assigned`, they include any that hold rows although their weight has rounded to zero.
 
     Attributes:
         numbers: each slot's atom, which means nothing for an empty slot.
@@ -54,7 +54,7 @@ class HostAtoms:
     """
 
     def __init__(
-        self, sampled: Sampled, max_draws: int | None, usual: int, seated: bool = False
+        self, sampled: Sampled, max_draws: int | None, usual: int, assigned: bool = False
     ) -> None:
         self._sampled, draws = sampled, sampled.draws
         if max_draws is None:
@@ -67,7 +67,7 @@ class HostAtoms:
         total = weights.sum(1) + surplus  # which is one only to the digits of the run
         self.weights, self.surplus = weights / total[:, None], surplus / total
         occupied = weights > 0
-        for some in blocks(self.num_draws * seated, draws.labels.shape[-1]):
+        for some in blocks(self.num_draws * assigned, draws.labels.shape[-1]):
             labels = draws.labels[self._chain[some], self._place[some]]
             np.put_along_axis(occupied[some], labels, True, 1)
         self.draw, self._slot = np.nonzero(occupied)

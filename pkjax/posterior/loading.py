@@ -34,7 +34,7 @@ def load(path: str | os.PathLike[str], model: Mixture | None = None) -> Posterio
         ...     pk.load(f"{folder}/galaxy.nc").labels.shape
         (4, 200, 82)
     """
-    from pkjax.posterior.storage import read
+    from pkjax.posterior.storage.netcdf import read
 
     parts = read(path, model)
     return (AnnotatedPosterior if parts.annotation else Posterior)(*parts)

@@ -12,33 +12,33 @@ from jaxtyping import Float, Int
 
 from pkjax._checks import as_count, as_probability
 from pkjax.components.base import Component
-from pkjax.components.data import values_of
 from pkjax.components.regression import LinearRegression
-from pkjax.components.table import check_order
+from pkjax.components.rows import values_of
 from pkjax.components.units import Units
+from pkjax.data.annotation import Annotation
+from pkjax.data.table import check_order
 from pkjax.model import Mixture
-from pkjax.posterior import merging
-from pkjax.posterior.annotation import Annotation
 from pkjax.posterior.atoms import Sampled
-from pkjax.posterior.clustering import Clustering
+from pkjax.posterior.clustering import merging
+from pkjax.posterior.clustering.clustering import Clustering
+from pkjax.posterior.clustering.similarity import similarity
 from pkjax.posterior.columns import Column, columns_of
-from pkjax.posterior.distribution import Marginal
+from pkjax.posterior.diagnostics.summary import Summary, summarise, summarise_fit
 from pkjax.posterior.draws import Draws, RunInfo, Traces
-from pkjax.posterior.imputation import imputed
-from pkjax.posterior.new_rows import new_rows
-from pkjax.posterior.predictive import Pointwise, Predictive, Values
-from pkjax.posterior.similarity import similarity
-from pkjax.posterior.source import Source
-from pkjax.posterior.summary import Summary, summarise, summarise_fit
-from pkjax.posterior.unoccupied import with_unoccupied
+from pkjax.posterior.predictive.density import Pointwise, Predictive, Values
+from pkjax.posterior.predictive.imputation import imputed
+from pkjax.posterior.predictive.marginal import Marginal
+from pkjax.posterior.predictive.new_rows import new_rows
+from pkjax.posterior.predictive.unoccupied import with_unoccupied
+from pkjax.posterior.storage.source import Source
 from pkjax.priors.base import Prior
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
-    from pkjax.posterior.showing import Showing
-    from pkjax.posterior.verdict import Verdict
+    from pkjax.posterior.clustering.point_estimate import PointEstimate
+    from pkjax.posterior.diagnostics.verdict import Verdict
 
 _MOST_POINTWISE = 2**28  # values in the table of every row's log-likelihood in every draw
 _BAND_DRAWS = 2**12
@@ -429,7 +429,7 @@ class Posterior:
         return self._partition(loss, prob, max_draws, merge)
 
     def _partition(self, loss: str, prob: float, max_draws: int | None, merge: Any) -> Clustering:
-        from pkjax.posterior.partition import best_clustering
+        from pkjax.posterior.clustering.partition import best_clustering
 
         if max_draws is None and self.run.fit:  # whose wait should be for the chains
             max_draws = int(np.clip(2**20 // len(self.data), 100, 1000))
@@ -439,11 +439,13 @@ class Posterior:
             return of_components()
         return replace(best(*self._to_show(merged=True)), _unmerged=of_components)
 
-    def _to_show(self, merged: bool) -> tuple[Draws, "Showing"]:
-        from pkjax.posterior.showing import Showing
+    def _to_show(self, merged: bool) -> tuple[Draws, "PointEstimate"]:
+        from pkjax.posterior.clustering.point_estimate import PointEstimate
 
         size = self.model.prior.most_clusters if self.run.fit and not merged else None
-        return self._merged if merged else self._draws, Showing(size, not self.run.fit, self._known)
+        return self._merged if merged else self._draws, PointEstimate(
+            size, not self.run.fit, self._known
+        )
 
     def predict(
         self,
@@ -547,7 +549,7 @@ class Posterior:
         Raises:
             ValueError: for an unknown `kind` or `quantity`.
         """
-        from pkjax.posterior.plots import plot
+        from pkjax.posterior.plots.figure import plot
 
         shown, clustering = self._plotted(clustering)
         return plot(shown, kind, ax, names, clustering, quantity)
@@ -565,7 +567,7 @@ class Posterior:
         Raises:
             ValueError: if the log-likelihood would hold more than 2²⁸ values.
         """
-        from pkjax.posterior.storage import Parts, to_tree
+        from pkjax.posterior.storage.netcdf import Parts, to_tree
 
         table = None
         if log_likelihood:
@@ -590,7 +592,7 @@ class Posterior:
         Raises:
             OSError: if the file cannot be written.
         """
-        from pkjax.posterior.storage import Parts, write
+        from pkjax.posterior.storage.netcdf import Parts, write
 
         write(Parts(*self._fields), path)
 
@@ -664,8 +666,8 @@ class Posterior:
         rows = len(self.data) if sizes is None else sizes[0, 0].sum()
         return self._with_mean_surplus(self.model.prior, rows)
 
-    def _with_mean_surplus(self, prior: Prior, seated: Any) -> Draws:
-        """The draws for an answer that is a mean over them, where `prior` has `seated` so many.
+    def _with_mean_surplus(self, prior: Prior, assigned: Any) -> Draws:
+        """The draws for an answer that is a mean over them, where `prior` has `assigned` so many.
 
         A finite mixture may have an empty component in one draw of a million. Yet far from the
         data, that draw holds all the density.
@@ -673,7 +675,7 @@ class Posterior:
         at = np.s_[: len(self.surplus), self.stored_draws]
         values = {name: self.hyperparameters[name][at] for name in prior.hyperpriors}
         occupied = np.count_nonzero(self.weights, -1)
-        return self._draws.with_surplus(prior.mean_surplus(occupied, seated, values))
+        return self._draws.with_surplus(prior.mean_surplus(occupied, assigned, values))
 
     def _by_group(
         self, x: np.ndarray, group: Any, answer: Callable[..., np.ndarray], drawn: bool = False
@@ -735,12 +737,12 @@ class Posterior:
 
     @cached_property
     def _verdict(self) -> "Verdict":
-        from pkjax.posterior.verdict import Verdict
+        from pkjax.posterior.diagnostics.verdict import Verdict
 
         some = self._draws.thinned(None, -(-len(self.stored_draws) // _JUDGED_DRAWS))
         densities = merging.log_densities(some, *self._working(_JUDGED_ROWS))
-        draws, showing = self._to_show(self._merges(None))
-        return Verdict.of(draws, densities, showing)
+        draws, estimate = self._to_show(self._merges(None))
+        return Verdict.of(draws, densities, estimate)
 
     @cached_property
     def _default_clustering(self) -> Clustering:

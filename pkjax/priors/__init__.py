@@ -1,4 +1,4 @@
-"""Laws of the partition. A new one is one file, and no kernel asks which it is."""
+"""Distributions of the partition. A new one is one file, and no kernel asks which it is."""
 
 from pkjax.priors.base import Prior, hyperparameter
 from pkjax.priors.finite_mixture import FiniteMixture

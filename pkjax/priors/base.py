@@ -12,8 +12,8 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from pkjax import _unknowns as unknowns
-from pkjax._arrays import cast
+from pkjax import _hyperpriors as unknowns
+from pkjax._backend.arrays import cast
 from pkjax._checks import Range
 from pkjax._module import Module
 from pkjax.priors.measures import Measure
@@ -208,7 +208,7 @@ class Prior(Module):
     def log_relative_joint(self, latent: Latent, counts: Counts, n: int) -> Scalar:
         """`log_joint` less the same constant."""
 
-    # The latent, and the seating given it.
+    # The latent, and the assignment given it.
 
     @abstractmethod
     def init_latent(self, counts: Counts, n: int) -> Latent:

@@ -125,8 +125,8 @@ class FiniteMixture(GibbsPrior):
             return find_window(curve, self.dtype).log_integral(curve)
         k = jnp.minimum(num_clusters, self.components).astype(self.dtype)
         opened = k * jnp.log(self.gamma) + log_rising(self.components - k + 1, k)
-        seated = log_beta_function(self.gamma * self.components, jnp.asarray(n, self.dtype))
-        return jnp.where(num_clusters <= self.components, opened + seated, -jnp.inf)
+        assigned = log_beta_function(self.gamma * self.components, jnp.asarray(n, self.dtype))
+        return jnp.where(num_clusters <= self.components, opened + assigned, -jnp.inf)
 
     def init_latent(self, counts: Counts, n: int) -> Latent:
         if self.components:

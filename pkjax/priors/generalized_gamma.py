@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.nn import softplus
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from pkjax._unrolling import cumsum
+from pkjax._backend.unrolling import cumsum
 from pkjax.priors.base import (
     Counts,
     Exhausted,

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NoReturn, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from pkjax._unknowns import Distribution, describe
+from pkjax._hyperpriors import Distribution, describe
 from pkjax.priors.base import Counts, Exhausted, Latent, Masses, Prior, Scalar, hyperparameter
 
 

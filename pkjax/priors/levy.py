@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from pkjax._unrolling import cumsum
+from pkjax._backend.unrolling import cumsum
 from pkjax.priors.base import Counts, Exhausted, Latent, Masses, Prior, Scalar, log_occupied_mass
 from pkjax.priors.measures import Measure
 from pkjax.priors.quadrature import LogCurve, find_window

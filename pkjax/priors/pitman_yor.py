@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from pkjax._unknowns import bounds, describe, is_unknown
+from pkjax._hyperpriors import bounds, describe, is_unknown
 from pkjax.priors import measures
 from pkjax.priors.base import (
     Counts,

@@ -11,7 +11,7 @@ from jax.nn import logsumexp, softmax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pkjax._unrolling import cumsum
+from pkjax._backend.unrolling import cumsum
 from pkjax.random.basic import uniform
 
 LogCurve = Callable[[Float[Array, " nodes"]], Float[Array, " nodes"]]

@@ -13,7 +13,7 @@ from jax.nn import log_sigmoid, sigmoid, softplus
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from pkjax._unknowns import bounds
+from pkjax._hyperpriors import bounds
 from pkjax.priors.base import (
     Counts,
     Exhausted,

@@ -13,10 +13,10 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from pkjax._arrays import unfused
-from pkjax._forks import refuse_if_forked
-from pkjax._platforms import by_platform
-from pkjax._unrolling import short_map
+from pkjax._backend.arrays import unfused
+from pkjax._backend.forks import refuse_if_forked
+from pkjax._backend.platforms import by_platform
+from pkjax._backend.unrolling import short_map
 from pkjax.random.numerics import horner, normal_quantile
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)

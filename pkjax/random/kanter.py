@@ -17,8 +17,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from pkjax._backend.unrolling import cumsum
 from pkjax._checks import Range
-from pkjax._unrolling import cumsum
 from pkjax.random.basic import uniform
 from pkjax.random.numerics import Real, as_reals, horner
 from pkjax.random.rejection import rejection_sample

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from pkjax._arrays import select
+from pkjax._backend.arrays import select
 from pkjax._checks import POSITIVE, Range
 from pkjax.random.basic import uniform
 from pkjax.random.kanter import angle_envelope, excess, log_least_a

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from pkjax._platforms import by_platform
+from pkjax._backend.platforms import by_platform
 
 Real = Float[Array, "..."]
 

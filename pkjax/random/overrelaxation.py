@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from pkjax._platforms import by_platform
+from pkjax._backend.platforms import by_platform
 from pkjax.random.basic import log_excess, split, uniform
 from pkjax.random.numerics import normal_quantile, quick_log
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from pkjax._arrays import Tree, select
+from pkjax._backend.arrays import Tree, select
 from pkjax._checks import as_count
 from pkjax.random.basic import fold_in
 

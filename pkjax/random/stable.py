@@ -11,9 +11,9 @@ from jax.scipy.special import erf, erfinv
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from pkjax._arrays import select
+from pkjax._backend.arrays import select
+from pkjax._backend.forks import refuse_if_forked
 from pkjax._checks import Range
-from pkjax._forks import refuse_if_forked
 from pkjax.random.basic import uniform
 from pkjax.random.kanter import log_least_a, rise
 from pkjax.random.numerics import Real, as_reals, exp_remainder

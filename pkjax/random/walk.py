@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from pkjax._arrays import select
+from pkjax._backend.arrays import select
 from pkjax.random.basic import uniform
 
 Point = Float[Array, "*point"]

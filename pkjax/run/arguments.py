@@ -7,22 +7,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pkjax._arrays import cast
+from pkjax._backend.arrays import cast
 from pkjax._checks import as_key, words_of
-from pkjax._unknowns import Rescaled
-from pkjax.components.data import Data, Design, Designed, parts_of, values_of
-from pkjax.components.frames import is_foreign
-from pkjax.components.table import Table, as_table
+from pkjax._hyperpriors import Rescaled
+from pkjax.components.rows import Data, Design, Designed, parts_of, values_of
 from pkjax.components.units import Units
+from pkjax.data.annotation import Annotation
+from pkjax.data.frames import is_foreign
+from pkjax.data.table import Table, as_table
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.samplers import SAMPLERS
 from pkjax.model import Mixture
 from pkjax.posterior.annotated import AnnotatedPosterior
-from pkjax.posterior.annotation import Annotation
 from pkjax.posterior.draws import Draws, RunInfo, Traces
 from pkjax.posterior.posterior import Posterior
-from pkjax.posterior.source import Source
-from pkjax.run.designs import RowOrder, as_given, check_prior, lay_out
+from pkjax.posterior.storage.source import Source
+from pkjax.run.designs import as_given, check_prior, lay_out
 
 Factory = Callable[[Mixture, int], Kernel]
 
@@ -36,7 +36,8 @@ class Problem(NamedTuple):
     working: Mixture
     data: np.ndarray | Data | Designed
     source: Source | None = None
-    layout: RowOrder | None = None
+    annotation: Annotation | None = None
+    rows: Any = None  # with an annotation, which given row each of the chains' rows is
 
     @property
     def x(self) -> np.ndarray:
@@ -48,9 +49,9 @@ class Problem(NamedTuple):
     ) -> Posterior:
         """`sizes` are those that the chains of tallied rows record."""
         fixed = self.model, self.encoded, self.units, traces
-        if self.layout is None:
+        if self.annotation is None:
             return Posterior(*fixed, draws, run, self.source)
-        annotation, draws = as_given(self.layout, draws, sizes)
+        annotation, draws = as_given(self.annotation, self.rows, self.design, draws, sizes)
         return AnnotatedPosterior(*fixed, draws, run, self.source, annotation).with_idle_rows()
 
     @property
@@ -62,13 +63,7 @@ class Problem(NamedTuple):
         return jax.enable_x64(self.x.dtype == np.float64)
 
 
-def as_problem(
-    model: Mixture, data: Any, annotation: Annotation | None = None, factory: Any = None
-) -> Problem:
-    """Check the data, and centre and scale them in float64 before they are rounded.
-
-    The `factory` of the kernels decides whether weighted rows are repeated.
-    """
+def check_model(model: Any) -> None:
     if not isinstance(model, Mixture):
         raise ValueError(
             "model must be a Mixture, as in Mixture(PitmanYor(0.3, 1.0), Normal.from_data(x)), "
@@ -76,14 +71,24 @@ def as_problem(
         )
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
         raise ValueError("A run cannot be traced. Under jit, vmap or grad, use pk.kernels.")
+
+
+def as_problem(
+    model: Mixture, data: Any, annotation: Annotation | None = None, is_tallied: bool = False
+) -> Problem:
+    """Check the data, and centre and scale them in float64 before they are rounded.
+
+    Weighted rows are repeated, unless the sampler tallies them.
+    """
+    check_model(model)
     check_prior(model, annotation)
     model = Mixture(model.prior, model.component.name_columns(data))
-    encoded = model.component.encode(data)
-    units, layout, fitted = model.component.units(encoded), None, encoded
+    encoded = fitted = model.component.encode(data)
+    units, order, design = model.component.units(encoded), None, Design()
     if annotation is not None:
-        layout = lay_out(annotation, model, encoded, factory)
-    if layout is not None and layout.annotation.weights is not None:
-        fitted = encoded[layout.rows]
+        order, design = lay_out(annotation, len(encoded), model.prior.most_clusters, is_tallied)
+    if annotation is not None and annotation.weights is not None:
+        fitted = encoded[order]
         units = model.component.units(fitted)
     dtype = working_dtype(data)
     with np.errstate(over="ignore"):
@@ -91,7 +96,7 @@ def as_problem(
     lost = np.isinf(values_of(rows)) & np.isfinite(fitted)
     if lost.any():
         row = np.argwhere(lost)[0, 0]
-        row = layout.rows[row] if layout else row
+        row = row if order is None else order[row]
         raise ValueError(
             f"Row {row} lies too far from the others for {dtype}. "
             "Check it, or pass float64 data after jax.config.update('jax_enable_x64', True)."
@@ -99,9 +104,8 @@ def as_problem(
     working = Mixture(model.prior, model.component.in_units(units))
     _check_unknowns(working, dtype)
     source = Source.of(data, model.component, encoded, annotation.places if annotation else ())
-    if layout is not None and layout.design.given:
-        rows = Designed(rows, layout.design)
-    return Problem(model, encoded, units, cast(working, dtype), rows, source, layout)
+    rows = Designed(rows, design) if design.given else rows
+    return Problem(model, encoded, units, cast(working, dtype), rows, source, annotation, order)
 
 
 def _check_unknowns(working: Mixture, dtype: np.dtype) -> None:

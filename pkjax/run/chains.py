@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pkjax._arrays import cast
+from pkjax._backend.arrays import cast
+from pkjax._backend.shards import Shards
 from pkjax.kernels.state import State
 from pkjax.model import Mixture
 from pkjax.priors.base import Prior
 from pkjax.run.arguments import build_kernel
 from pkjax.run.chunk import Length, Record, Span, Tally, refill_chains, start_chains
 from pkjax.run.compiling import Compiler
-from pkjax.run.lanes import Lanes
 from pkjax.run.memory import return_freed_memory
 from pkjax.run.padding import for_real_rows, pad_labels, pad_rows, with_rows
 from pkjax.run.plan import Plan
@@ -77,7 +77,9 @@ class Chains:
             return state._replace(labels=None, params=None, extras={})  # type: ignore[arg-type]
 
         own = self._state
-        return self._placement.gather(Lanes(map(small, own)) if type(own) is Lanes else small(own))
+        return self._placement.gather(
+            Shards(map(small, own)) if type(own) is Shards else small(own)
+        )
 
     def prepare(self) -> Any:
         """The program of a chunk, which is compiled now if it has not been."""

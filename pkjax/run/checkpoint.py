@@ -19,8 +19,8 @@ import jax
 import numpy as np
 
 from pkjax import __version__
+from pkjax._advice import Advice
 from pkjax.kernels.state import State
-from pkjax.posterior.advice import Advice
 from pkjax.run.archive import damaged, read_archive, write_archive
 from pkjax.run.chains import Chains
 from pkjax.run.chunk import Record

@@ -1,7 +1,7 @@
 """The compiled programs of a run: starting the chains, filling new slots, and a chunk of draws.
 
 In a `batch` each chain has a kernel and data of its own, which lead with the chains. With a
-`wave`, a device works on only so many chains at a time.
+`microbatch`, a device works on only so many chains at a time.
 """
 
 from collections.abc import Callable
@@ -15,19 +15,18 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
-from pkjax._arrays import narrowest_int, zeros_like
-from pkjax._platforms import chosen_shape
+from pkjax._backend.arrays import narrowest_int, zeros_like
+from pkjax._backend.microbatches import in_microbatches
+from pkjax._backend.placement import CHAINS, SHARED
+from pkjax._backend.platforms import chosen_shape
+from pkjax._backend.tape import Tape
 from pkjax.components.base import Rows
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.moves import refill_empty_slots
 from pkjax.kernels.state import SIZES, Info, State
 from pkjax.posterior.draws import NUM_STARTS
 from pkjax.random.basic import fold_in, split
-from pkjax.run.tape import Tape
-from pkjax.run.waves import in_waves
 
-CHAINS = PartitionSpec("chains")
-SHARED = PartitionSpec()
 RECORDS = PartitionSpec(None, "chains")
 
 Seed = UInt32[Array, "2"]
@@ -80,7 +79,7 @@ def start_chain(kernel: Kernel, seed: Seed, index: Array, x: Rows, labels: Array
     return kernel.init(streams_of(seed, index % NUM_STARTS)[0], x, labels)
 
 
-@partial(jax.jit, static_argnames=("mesh", "batch", "wave"))
+@partial(jax.jit, static_argnames=("mesh", "batch", "microbatch"))
 def start_chains(
     kernel: Kernel,
     seed: Seed,
@@ -90,16 +89,16 @@ def start_chains(
     *,
     mesh: Mesh | None = None,
     batch: bool = False,
-    wave: int | None = None,
+    microbatch: int | None = None,
 ) -> State:
     """Every chain's first state."""
     axis, own = (0, CHAINS) if batch else (None, SHARED)
-    start = in_waves(start_chain, wave, (axis, None, 0, axis, 0))
+    start = in_microbatches(start_chain, microbatch, (axis, None, 0, axis, 0))
     specs = (own, SHARED, CHAINS, own, CHAINS)
     return _on_each_device(start, mesh, specs, CHAINS)(kernel, seed, indices, x, labels)
 
 
-@partial(jax.jit, static_argnames=("mesh", "batch", "wave"))
+@partial(jax.jit, static_argnames=("mesh", "batch", "microbatch"))
 def refill_chains(
     kernel: Kernel,
     seed: Seed,
@@ -110,17 +109,17 @@ def refill_chains(
     *,
     mesh: Mesh | None = None,
     batch: bool = False,
-    wave: int | None = None,
+    microbatch: int | None = None,
 ) -> State:
     """Every chain's state, with its empty slots drawn afresh."""
     axis, own = (0, CHAINS) if batch else (None, SHARED)
-    refill = in_waves(_refill_chain, wave, (axis, None, 0, axis, 0, None))
+    refill = in_microbatches(_refill_chain, microbatch, (axis, None, 0, axis, 0, None))
     specs = (own, SHARED, CHAINS, own, CHAINS, SHARED)
     arguments = (kernel, seed, indices, x, state, sweeps_done)
     return _on_each_device(refill, mesh, specs, CHAINS)(*arguments)
 
 
-@partial(jax.jit, static_argnames=("length", "mesh", "batch", "wave", "in_turn"))
+@partial(jax.jit, static_argnames=("length", "mesh", "batch", "microbatch", "in_turn"))
 def run_chunk(
     kernel: Kernel,
     seed: Seed,
@@ -132,7 +131,7 @@ def run_chunk(
     length: Length,
     mesh: Mesh | None = None,
     batch: bool = False,
-    wave: int | None = None,
+    microbatch: int | None = None,
     in_turn: bool = False,
 ) -> tuple[State, Tally, Record]:
     """Make the span's draws, into records that lead with (draw, chain).
@@ -142,7 +141,12 @@ def run_chunk(
     """
     own = CHAINS if batch else SHARED
     specs = (own, SHARED, CHAINS, own, CHAINS, SHARED)
-    chunk = partial(_chunk, length, batch, _in_turn if in_turn else partial(in_waves, wave=wave))
+    chunk = partial(
+        _chunk,
+        length,
+        batch,
+        _in_turn if in_turn else partial(in_microbatches, microbatch=microbatch),
+    )
     run = _on_each_device(chunk, mesh, specs, (CHAINS, CHAINS, RECORDS))
     return run(kernel, seed, indices, x, state, span)
 
@@ -330,12 +334,7 @@ def record_draw(
 
 
 def _record(
-    span: Span,
-    kernel: Kernel,
-    key: PRNGKeyArray,
-    state: State,
-    tally: Tally,
-    rates: dict[str, Array],
+    span: Span, kernel: Kernel, key: PRNGKeyArray, state: State, tally: Tally, rates: dict
 ) -> tuple[Tally, Record]:
     weights, surplus, exhausted = kernel.weights(key, state)
     tally = tally._replace(

@@ -9,13 +9,13 @@ from typing import NamedTuple, Self
 import jax
 import psutil
 
-from pkjax._arrays import accelerator_rows, narrowest_int
+from pkjax._advice import Advice
+from pkjax._backend.arrays import accelerator_rows, narrowest_int
+from pkjax._backend.cgroups import room_in_cgroups
+from pkjax._backend.placement import Placement
 from pkjax.components.groups import SUM_BLOCK
 from pkjax.components.multivariate_normal import UNROLLED_COLUMNS
 from pkjax.kernels.state import CELLS, SIZES, TALLIES, State
-from pkjax.posterior.advice import Advice
-from pkjax.run.cgroups import room_in_cgroups
-from pkjax.run.placement import Placement
 
 DEFAULT_BUDGET = 2**30
 
@@ -30,8 +30,8 @@ class Need(NamedTuple):
     held: int
     sweeping: int
 
-    def of(self, chains: int, wave: int | None = None) -> int:
-        return self.held * chains + self.sweeping * (wave or chains)
+    def of(self, chains: int, microbatch: int | None = None) -> int:
+        return self.held * chains + self.sweeping * (microbatch or chains)
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Footprint:
         """An estimate of a sweep's temporary arrays. Its factors come from the compiler's plans."""
         throughout = 2 * self.state(capacity) + 3 * self.rows * self.real
         terms = self.columns + self.joint**2
-        if shape == "cpu":  # its chains take turns at seating
+        if shape == "cpu":  # its chains take turns at assignment
             return throughout + self.real * min(self.rows, SUM_BLOCK) * terms
         block = -(-self.rows // -(-self.rows // accelerator_rows(self.columns, capacity)))
         whitened = self.joint if self.joint > UNROLLED_COLUMNS else 0
@@ -115,22 +115,24 @@ def least_free(placement: Placement, on_all_hosts: bool = False) -> int:
     return free
 
 
-def wave_that_fits(need: Need, free: int, capacity: int, placement: Placement) -> int | None:
+def microbatch_that_fits(need: Need, free: int, capacity: int, placement: Placement) -> int | None:
     """How many of a device's chains may sweep at once, or `None` if all may.
 
-    It halves the wave until it fits, so that a little more or less memory gives the same program.
+    It halves the microbatch until it fits, so that a little more or less memory gives the same
+    program.
     """
-    chains, lanes = placement.chains_per_device, placement.lanes
-    wave = chains
-    while need.of(chains, wave) > free and wave > lanes:
-        wave = lanes * -(-wave // (2 * lanes))
-    if need.of(chains, wave) <= free:
-        return None if wave == chains else wave
+    chains, shards = placement.chains_per_device, placement.shards
+    microbatch = chains
+    while need.of(chains, microbatch) > free and microbatch > shards:
+        microbatch = shards * -(-microbatch // (2 * shards))
+    if need.of(chains, microbatch) <= free:
+        return None if microbatch == chains else microbatch
     fit = _rounded_down(free // need.of(1)) * len(placement.devices)
     cure = f"`num_chains={fit}` would fit" if fit else "Not even one chain would fit"
     message = (
         f"{placement.num_chains:,} chains of {capacity:,} slots need about "
-        f"{as_text(need.of(chains, wave))} of memory on each device, and {as_text(free)} is free. "
+        f"{as_text(need.of(chains, microbatch))} of memory on each device, "
+        f"and {as_text(free)} is free. "
         f"{cure}. The need also falls with the rows[, and with the slots (see `capacity` and "
         "`init`)]."
     )

@@ -1,6 +1,6 @@
 """Rows added to short data, so that one compiled program serves all nearby lengths.
 
-An added row has the label `NO_SLOT`, so no sum counts it and no move seats it. Only the devices
+An added row has the label `NO_SLOT`, so no sum counts it and no move assigns it. Only the devices
 see such rows: states, draws and checkpoints on the host hold the real ones alone.
 """
 
@@ -10,15 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from pkjax.kernels.choice import HALF_TURN_ROWS
+from pkjax._backend.hints import hints_of
+from pkjax.kernels.assignment.categorical import ANTITHETIC_ROWS
 from pkjax.kernels.effects import effects_of
 from pkjax.kernels.kernel import Kernel
-from pkjax.kernels.split_merge import SplitMerge, default_attempts
+from pkjax.kernels.split_merge.reversible_jump import SplitMerge, default_attempts
 from pkjax.kernels.state import CELLS, NO_SLOT, State
 from pkjax.run.slots import capacity_above
 
 # Beyond it the sweeps take longer than compiling them, and renumber every row's slot.
-LONGEST_PADDED = HALF_TURN_ROWS
+LONGEST_PADDED = ANTITHETIC_ROWS
 _ONE_COLUMN = (16, 32, 96, 256, 512)
 
 
@@ -26,7 +27,7 @@ def rows_on_devices(kernel: Kernel, x: np.ndarray) -> int | None:
     """The length to pad `x` to, or `None` if the kernel takes no added rows."""
     if not can_be_padded(kernel, x):
         return None
-    in_turn = any(effects_of(move).in_turn for move in kernel.moves)
+    in_turn = any(hints_of(move).in_turn for move in kernel.moves)
     return padded_length(len(x), cheap=x.size == len(x) and not in_turn)
 
 

@@ -5,7 +5,7 @@ a sixteenth. No size that shapes a program depends on the length of the run.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,21 +13,32 @@ from typing import Any
 import jax
 import numpy as np
 
+from pkjax._backend.placement import Placement, as_devices, outside_any_mesh
+from pkjax._backend.platforms import shape_for, shaped_for
+from pkjax._backend.programs import remembered
 from pkjax._checks import as_count
-from pkjax._platforms import shape_for, shaped_for
-from pkjax.components.data import values_of
+from pkjax.components.rows import values_of
+from pkjax.data.annotation import Annotation
+from pkjax.data.table import as_table
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.samplers import DEFAULT_CAPACITY
-from pkjax.posterior.annotation import Annotation
-from pkjax.run.arguments import Factory, Problem, as_factory, as_problem, as_seed, build_kernel
+from pkjax.run import costs
+from pkjax.run.arguments import (
+    Factory,
+    Problem,
+    as_factory,
+    as_problem,
+    as_seed,
+    build_kernel,
+    check_model,
+    sampler_name,
+)
 from pkjax.run.chunk import Length, start_chain
-from pkjax.run.designs import COPIES_FOR_A_TALLY
-from pkjax.run.memory import DEFAULT_BUDGET, Footprint, Need, least_free, wave_that_fits
+from pkjax.run.memory import DEFAULT_BUDGET, Footprint, Need, least_free, microbatch_that_fits
 from pkjax.run.padding import LONGEST_PADDED, pad_rows, rows_on_devices
-from pkjax.run.placement import Placement, as_devices, outside_any_mesh
-from pkjax.run.programs import remembered
+from pkjax.run.sampler_choice import choose_sampler, is_tallied
 from pkjax.run.slots import FEWEST_SLOTS, capacity_above, capacity_foreseen, capacity_with_room
-from pkjax.run.starts import Init, as_init, for_layout, most_clusters
+from pkjax.run.starts import Init, as_init, for_rows, most_clusters
 from pkjax.run.stopwatch import Stopwatch
 
 LONGEST_CHUNK = 256
@@ -43,6 +54,7 @@ class Plan:
 
     problem: Problem
     factory: Factory
+    sampler: str  # its name, as the user would know it
     seed: np.ndarray
     init: Init
     capacity: int  # at the start
@@ -58,6 +70,7 @@ class Plan:
     batch: tuple[Problem, ...] = ()
     in_stages: bool = False  # whether a sweep is worth several calls, for compiling sooner
     least_growth: int = 1  # the fewest slots that are worth compiling anew for
+    fits_starts: bool = False  # whether the chains start from a first fit, and not far apart
 
     @property
     def num_chains(self) -> int:
@@ -67,6 +80,16 @@ class Plan:
     def rows(self) -> int:
         """On the devices."""
         return self.padded_rows or self.footprint.rows
+
+    @property
+    def size(self) -> costs.Size:
+        footprint, problem = self.footprint, self.problem
+        rows = len(problem.x) * (costs.ROWS_FOR_A_TALLY if problem.design.copies else 1)
+        return costs.Size(rows, footprint.slot // footprint.real, self.capacity)
+
+    @property
+    def is_long(self) -> bool:
+        return (self.problem.design.copies or len(self.problem.x)) > costs.LONGEST_SHORT_TABLE
 
     def grown(self, capacity: int, needed: int) -> int:
         """The capacity that follows `capacity`, once the chains want `needed` slots."""
@@ -123,16 +146,28 @@ def make_plan(
     memory_budget: float = DEFAULT_BUDGET,
     every_core: bool = False,
     annotation: Annotation | None = None,
+    is_brief: bool = False,
+    batch: Sequence[Problem] = (),
+    saved_sampler: str | None = None,
 ) -> Plan:
-    """Check the arguments, which are those of `sample`, and fill in the defaults."""
+    """Check the arguments, which are those of `sample`, and fill in the defaults.
+
+    With no `sampler`, one is chosen. A run that `is_brief` would spend much of its time compiling
+    or warming up, so it spares both. The problems of a `batch` share the chains.
+    """
     if isinstance(memory_budget, float) and np.isfinite(memory_budget):
         memory_budget = int(memory_budget)
     budget = as_count("memory_budget", memory_budget)
-    factory, seed, devices = as_factory(sampler), as_seed(seed), as_devices(devices)
-    problem = as_problem(model, data, annotation, factory)
+    seed, devices = as_seed(seed), as_devices(devices)
+    check_model(model)
+    asked = None if sampler is None else as_factory(sampler)
+    n = 0 if asked else len(as_table(data).cells[0])
+    weights = annotation.weights if annotation else None
+    factory = choose_sampler(asked, model, n, weights, shape_for(devices[0]), saved_sampler)
+    problem = as_problem(model, data, annotation, weights is not None and is_tallied(factory))
     init = as_init(init, len(problem.encoded), model.prior.most_clusters)
-    if problem.layout is not None:
-        factory, init = problem.layout.factory, for_layout(init, problem.layout)
+    if annotation is not None:
+        init = for_rows(init, problem.rows, problem.design.known)
     num_chains = _chosen_chains(num_chains, init)
     nominal, least = _first_and_least_capacity(capacity, init, problem)
     first = max(nominal, _usual_capacity(problem, num_chains or 1)) if capacity is None else nominal
@@ -144,16 +179,31 @@ def make_plan(
         padded = pad_rows(problem.data, rows) if rows else problem.data  # to share one trace
         footprint = replace(remembered(_footprint, kernel, padded), rows=len(problem.x))
     if num_chains is None:
-        cells = problem.x.size * (COPIES_FOR_A_TALLY if problem.design.copies else 1)
+        cells = problem.x.size * (costs.COPIES_FOR_A_TALLY if problem.design.copies else 1)
         num_chains = _default_chains(cells, devices[0].platform)
         while num_chains > 2 and num_chains * footprint.least(nominal) > budget // 4:
             num_chains //= 2
     placement = Placement(devices, num_chains, every_core)
     sizes = (first, least, nominal, placement, footprint, rows, budget)
     least_growth = DEFAULT_CAPACITY if _is_short(problem) else 1
-    plan = Plan(problem, factory, seed, init, *sizes, compiling, least_growth=least_growth)
-    wave_that_fits(plan.need(first), least_free(placement), first, placement)  # or else refuse
+    name = sampler_name(asked or factory)
+    plan = Plan(problem, factory, name, seed, init, *sizes, compiling)
+    plan = replace(plan, batch=(*batch,), least_growth=least_growth)
+    plan = _sparing_a_brief_run(plan) if is_brief else plan
+    microbatch_that_fits(
+        plan.need(first), least_free(placement), first, placement
+    )  # or else refuse
     return plan
+
+
+def _sparing_a_brief_run(plan: Plan) -> Plan:
+    # By the padded length, so that nearby tables share their programs.
+    size = plan.size._replace(rows=plan.rows)
+    plan = replace(plan, in_stages=size.repays_stages(plan.num_chains, plan.placement.shards))
+    if plan.batch:
+        return plan
+    least_growth = 1 if plan.is_long else costs.SLOTS_WORTH_COMPILING
+    return replace(plan, least_growth=least_growth, fits_starts=True)
 
 
 @contextmanager

@@ -1,27 +1,16 @@
 """Running many chains to a posterior."""
 
 import os
-import time
-import warnings
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
-from dataclasses import replace
 from typing import Any
 
+from pkjax.data.annotating import annotate
 from pkjax.model import Mixture
-from pkjax.posterior.draws import RunInfo
-from pkjax.posterior.misfit import find_misfits, misfit_warning
 from pkjax.posterior.posterior import Posterior
-from pkjax.run.annotating import annotate
-from pkjax.run.arguments import Factory, sampler_name
-from pkjax.run.chains import Chains
-from pkjax.run.checkpoint import Checkpoint
-from pkjax.run.drive import drive
-from pkjax.run.fingerprint import fingerprint
-from pkjax.run.memory import DEFAULT_BUDGET, check_draws_fit
-from pkjax.run.plan import Plan, make_plan
-from pkjax.run.schedule import MOST_SWEEPS, Counters, Run, Schedule
-from pkjax.run.store import Store
+from pkjax.run.arguments import Factory, as_factory
+from pkjax.run.driver import StoppingRule, drive
+from pkjax.run.memory import DEFAULT_BUDGET
+from pkjax.run.plan import make_plan
+from pkjax.run.schedule import Schedule
 
 
 def sample(
@@ -91,8 +80,7 @@ def sample(
         >>> pk.sample(model, x, num_chains=8, num_samples=100, progress=False).labels.shape
         (8, 100, 82)
     """
-    began = time.perf_counter()
-    schedule = Schedule.checked(num_warmup, num_samples, thin)
+    rule = StoppingRule([Schedule.checked(num_warmup, num_samples, thin)])
     own = getattr(getattr(model, "component", None), "columns", None) or ()
     data, annotation = annotate(data, groups, known, weights, own)
     plan = make_plan(
@@ -100,7 +88,7 @@ def sample(
         data,
         seed=seed,
         num_chains=num_chains,
-        sampler=sampler,
+        sampler=as_factory(sampler),
         capacity=capacity,
         init=init,
         devices=devices,
@@ -108,124 +96,4 @@ def sample(
         every_core=True,
         annotation=annotation,
     )
-    run = execute(plan, [schedule], identity_of(plan, schedule), checkpoint, progress)
-    post = posterior_of(run, sampler, began)
-    warn_of_faults(post.run, run.store.count)
-    seen = post._unweighted
-    misfits = find_misfits(post.model.component, seen.data, seen._draws)
-    for how in misfits:
-        warnings.warn(misfit_warning(how), stacklevel=2)
-    return replace(post, run=replace(post.run, misfits=misfits))
-
-
-def execute(
-    plan: Plan,
-    stages: Sequence[Schedule],
-    identity: dict[str, Any],
-    checkpoint: str | os.PathLike[str] | None,
-    progress: bool,
-    is_enough: Callable[[Run], bool] = lambda _: True,
-) -> Run:
-    """Start or resume a run, and take it through `stages` of growing length until one is enough."""
-    longest = stages[-1]
-    _check_length(plan, longest)
-    if plan.placement.many_hosts:
-        _check_hosts_agree(plan, longest, saving=checkpoint is not None)
-    saves = None if checkpoint is None else Checkpoint(checkpoint, plan, identity)
-    with saves or nullcontext():
-        run = saves.resume(longest) if saves else None
-        run = run or Run(longest, Chains(plan), Counters(), Store(plan, longest.num_samples))
-        drive(run, stages, is_enough, saves, progress)
-    if not run.store.count:
-        raise KeyboardInterrupt
-    return run
-
-
-def posterior_of(run: Run, sampler: Any, began: float, skip: int = 0) -> Posterior:
-    """The draws so far. About `skip` of the first are counted as warm-up."""
-    skip -= skip % run.store.stride
-    info = _describe(run, sampler_name(sampler), time.perf_counter() - began, skip)
-    problem = run.chains.plan.problem
-    return problem.posterior(
-        *run.store.finish(skip), info, run.store.since(skip).whole.get("sizes")
-    )
-
-
-def _check_length(plan: Plan, schedule: Schedule) -> None:
-    stored = plan.stored_bytes(plan.capacity, schedule.num_samples)
-    check_draws_fit(plan.footprint.scalars, stored, plan.num_chains, schedule.num_samples)
-    if schedule.sweeps > MOST_SWEEPS:
-        raise ValueError(
-            f"num_warmup + num_samples * thin must be at most {MOST_SWEEPS:,}, "
-            f"but is {schedule.sweeps:,}."
-        )
-
-
-def _check_hosts_agree(plan: Plan, schedule: Schedule, *, saving: bool) -> None:
-    own = identity_of(plan, schedule) | {
-        "num_samples": schedule.num_samples,
-        "memory_budget": plan.budget,
-        "checkpoint": saving,
-    }
-    digests = plan.placement.share(*(int(fingerprint(value)[:7], 16) for value in own.values()))
-    if names := [name for name, all_ in zip(own, digests.T, strict=True) if len(set(all_)) > 1]:
-        raise ValueError(
-            f"Every host must make the same call, but they differ in {' and '.join(names)}. "
-            "For a separate run on each, pass devices=jax.local_devices()."
-        )
-
-
-def identity_of(plan: Plan, schedule: Schedule) -> dict[str, Any]:
-    """All that the draws depend on."""
-    layout = plan.problem.layout
-    said = {name: fingerprint(a) for name, a in layout.annotation.arrays.items()} if layout else {}
-    return said | {
-        "data": fingerprint((plan.problem.encoded, *said) if said else plan.problem.encoded),
-        "model": fingerprint(plan.problem.model),
-        "sampler": fingerprint(plan.factory),
-        "seed": fingerprint(plan.seed),
-        "init": fingerprint(plan.init),
-        "precision": 8 * plan.problem.x.itemsize,
-        "num_chains": plan.num_chains,
-        "num_warmup": schedule.num_warmup,
-        "thin": schedule.thin,
-        "capacity": [plan.nominal_capacity, plan.least_capacity],
-    }
-
-
-def _describe(run: Run, sampler: str, seconds: float, skipped: int) -> RunInfo:
-    compiling, counters = run.chains.plan.compiling, run.counters
-    notes = []
-    if counters.exhausted_in_warmup:
-        notes.append(
-            f"A bounded loop reached its bound in {counters.exhausted_in_warmup:,} sweeps of "
-            "warm-up, which were discarded."
-        )
-    return RunInfo(
-        sampler=sampler,
-        num_warmup=run.schedule.num_warmup + skipped * run.schedule.thin,
-        thin=run.schedule.thin,
-        capacity=run.store.capacity,
-        exhausted_sweeps=counters.exhausted,
-        interrupted=not run.finished,
-        compile_seconds=compiling.wall,
-        compile_cpu_seconds=compiling.cpu,
-        sampling_seconds=seconds - compiling.wall,
-        notes=notes,
-        devices=str(run.chains.plan.placement),
-    )
-
-
-def warn_of_faults(info: RunInfo, num_draws: int) -> None:
-    """Warn the caller's caller of an interruption, or of sweeps that were not exact."""
-    if info.interrupted:
-        message = (
-            f"The run was interrupted. It returns the {num_draws:,} draws a chain made so far."
-        )
-        warnings.warn(message, stacklevel=3)
-    if info.exhausted_sweeps:
-        message = (
-            f"A slice or rejection loop reached its bound in {info.exhausted_sweeps:,} sweeps, so "
-            "the draws may be biased. Compare with another sampler, or run in float64."
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return drive(plan, rule, checkpoint, progress)

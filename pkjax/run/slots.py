@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pkjax._unknowns import typical
+from pkjax._hyperpriors import typical
 from pkjax.kernels.samplers import DEFAULT_CAPACITY
 from pkjax.kernels.state import BY_SLOT, State
 from pkjax.priors.base import Prior
@@ -67,8 +67,8 @@ def law_of_clusters(sigma: float, theta: float, n: int) -> np.ndarray:
     """The chance of each K from 0 to n, among n rows of a Pitman-Yor process."""
     clusters = np.arange(n + 1)
     law = (clusters == 1).astype(float)
-    for seated in range(1, n):
-        opened = law * (theta + sigma * clusters) / (theta + seated)
+    for assigned in range(1, n):
+        opened = law * (theta + sigma * clusters) / (theta + assigned)
         law += np.roll(opened, 1) - opened
     return law
 

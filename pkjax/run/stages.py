@@ -16,11 +16,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
-from pkjax._arrays import select
-from pkjax._compiler_options import cpu_options
+from pkjax._backend.arrays import select
+from pkjax._backend.compiler_options import cpu_options
+from pkjax._backend.hints import hints_of
+from pkjax._backend.programs import Program, compiled, compiled_together
 from pkjax.components.base import Rows
-from pkjax.components.data import ANY_DESIGN
-from pkjax.kernels.effects import effects, effects_of
+from pkjax.kernels.effects import effects
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.state import Report, State
 from pkjax.model import Mixture
@@ -35,7 +36,6 @@ from pkjax.run.chunk import (
     record_draw,
     streams_of,
 )
-from pkjax.run.programs import Program, compiled, compiled_together
 
 # Calls cost less in a burst, with no wait between them. Each holds a state meanwhile.
 _BURST_SWEEPS = 8
@@ -76,7 +76,7 @@ class Staged(NamedTuple):
     def compiled(cls, arguments: tuple, batch: bool, rows: int) -> "Staged":
         *fixed, state, span = arguments
         own, moves = (_Fixed(*fixed), _Going.at(state), span), fixed[0].moves
-        ends = [i + 1 for i, move in enumerate(moves[:-1]) if effects_of(move).ends_stage]
+        ends = [i + 1 for i, move in enumerate(moves[:-1]) if hints_of(move).ends_stage]
         static, options = {"mesh": None, "batch": batch}, partial(cpu_options, True, rows)
         stages = [
             partial(compiled, _run_stage, own, static | {"moves": some}, options())
@@ -129,7 +129,7 @@ def _latest(old: Array, new: Array | None) -> Array:
     return old if new is None else new
 
 
-@effects(binds=True, pads=True, heeds=ANY_DESIGN)
+@effects(binds=True, pads=True, heeds=("groups", "known", "weights"))
 def _elsewhere(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """It holds the place of another stage's move."""
     return state, {}

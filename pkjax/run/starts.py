@@ -8,7 +8,6 @@ from jaxtyping import Int
 
 from pkjax._checks import as_count
 from pkjax.posterior.draws import NUM_STARTS
-from pkjax.run.designs import RowOrder
 
 Labels = Int[np.ndarray, "chains rows"]
 Init = int | np.ndarray | None
@@ -53,19 +52,21 @@ def _as_init(init: Any, n: int) -> Init:
     return np.apply_along_axis(renumber, -1, labels)
 
 
-def for_layout(init: Init, layout: RowOrder) -> Init:
+def for_rows(init: Init, order: np.ndarray, known: np.ndarray | None) -> Init:
     """`init` for the rows that chains work with. Labels must agree with the classes known."""
     if not isinstance(init, np.ndarray):
         return init
-    init, known = init[..., layout.rows], layout.design.known
-    for labels in np.atleast_2d(init) if known is not None else ():
+    init = init[..., order]
+    if known is None:
+        return init
+    for labels in np.atleast_2d(init):
         rows = np.flatnonzero(known >= 0)
         own, classes = labels[rows], known[rows]
         first_alike = [np.unique(a, True, True)[1:] for a in (own, classes)]
         (a, b) = (first[places] for first, places in first_alike)
         if (a != b).any():
             at = int((a != b).argmax())
-            pair = layout.rows[rows[[min(a[at], b[at]), at]]]
+            pair = order[rows[[min(a[at], b[at]), at]]]
             raise ValueError(
                 f"init and known disagree on whether rows {pair[0]} and {pair[1]} share a cluster. "
                 "Mend init, or leave it out."

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pkjax._arrays import narrowest_int
+from pkjax._backend.arrays import narrowest_int
 from pkjax.posterior.draws import Draws, Traces
 from pkjax.run.chunk import Record
 from pkjax.run.plan import Plan

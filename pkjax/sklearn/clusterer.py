@@ -11,10 +11,10 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from pkjax._arrays import cast
+from pkjax._backend.arrays import cast
 from pkjax._checks import as_count
-from pkjax.components.laws.discrete import pick
-from pkjax.components.table import as_table
+from pkjax.components.distributions.discrete import pick
+from pkjax.data.table import as_table
 from pkjax.fitting.tables import fit
 from pkjax.posterior.posterior import Posterior
 

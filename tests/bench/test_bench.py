@@ -12,7 +12,7 @@ from pkjax.bench import Measurement, Report, cases, measure, session
 from pkjax.bench.hardware import MemoryWatch
 from pkjax.bench.report import FILE_NAMES
 from pkjax.bench.session import run_bench
-from pkjax.posterior.convergence import ess
+from pkjax.posterior.diagnostics.convergence import ess
 from tests.run.toy import X, run_toy, toy_model, walker
 
 MEASUREMENT = Measurement(

@@ -14,8 +14,8 @@ from pkjax.cli import flags, main
 from pkjax.cli.folder import claim_folder
 from pkjax.cli.results import Results
 from pkjax.cli.rows import as_text, write_rows
-from pkjax.cli.selection import make_selection
-from pkjax.cli.table import ReadOptions, parse_table
+from pkjax.cli.selection import select
+from pkjax.data.io import ReadOptions, parse_table
 from pkjax.kernels.samplers import SAMPLERS
 from tests.posterior.made import from_labels
 
@@ -145,7 +145,7 @@ def test_formulas_become_text_and_numbers_stay_numbers():
 
 def test_rows_go_back_in_their_own_dialect(tmp_path):
     table = parse_table(b"x;cluster\n-1,5;a\nNA;\n2,25;a\n", "test", ReadOptions())
-    selection = make_selection(table, (), (), "auto")
+    selection = select(table, missing="omit")
     write_rows(tmp_path / "rows.csv", selection, np.array([1, 0]), np.array([0.5, 1.0]))
     with (tmp_path / "rows.csv").open(encoding="ascii", newline="") as file:
         assert list(csv.reader(file, delimiter=";")) == [

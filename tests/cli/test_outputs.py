@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import pkjax as pk
-from pkjax.cli.guessed import guess_selection
 from pkjax.cli.rows import write_rows
-from pkjax.cli.table import ReadOptions, parse_table
+from pkjax.cli.selection import select
+from pkjax.data.io import ReadOptions, parse_table
 
 pytestmark = pytest.mark.slow
 
@@ -97,9 +97,7 @@ def test_a_row_with_no_value_keeps_its_place(tmp_path, text, empty):
     table = parse_table(text.encode(), "table", ReadOptions())
     assert table.empty_lines == empty
     count = len(table.lines)
-    write_rows(
-        tmp_path / "out", guess_selection(table, (), (), "auto"), np.arange(count), np.ones(count)
-    )
+    write_rows(tmp_path / "out", select(table, (), (), "auto"), np.arange(count), np.ones(count))
     with (tmp_path / "out").open(newline="") as file:
         written = [row[-2] for row in csv.reader(file)][1:]
     labels = dict(zip(table.lines.tolist(), map(str, range(count)), strict=True))

@@ -11,9 +11,8 @@ import pkjax as pk
 from pkjax.cli import report
 from pkjax.cli.account import account_of
 from pkjax.cli.results import Results
-from pkjax.cli.sampling import _component_and_data
-from pkjax.cli.selection import make_selection
-from pkjax.cli.table import ReadOptions, parse_table
+from pkjax.cli.selection import select
+from pkjax.data.io import ReadOptions, parse_table
 from tests.posterior.made import from_labels
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::RuntimeWarning")]
@@ -27,8 +26,12 @@ def results_of(cells, labels, columns=()):
     text = io.StringIO()
     csv.writer(text).writerows([cells, *zip(*cells.values(), strict=True)])
     table = parse_table(text.getvalue().encode(), "table.csv", ReadOptions(header=1))
-    selection = make_selection(table, columns, (), "integrate")
-    component, data = _component_and_data(selection)
+    selection = select(table, columns, (), "integrate")
+    data = {own.column.name: own.values for own in selection.variables}
+    families = {
+        v.column.name: (pk.Normal, pk.Categorical)[v.is_category] for v in selection.variables
+    }
+    component = pk.Product.from_data(data, families, "integrate")
     mixture = pk.Mixture(pk.DirichletProcess(1.0), component)
     post = from_labels(np.tile(labels, (2, 4, 1)), component.encode(data), mixture)
     return Results(selection, account_of(selection), post, seed=0)

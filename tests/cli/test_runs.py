@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pkjax as pk
@@ -17,7 +18,7 @@ import pkjax as pk
 pytestmark = pytest.mark.slow
 
 BACKEND = (
-    "import jax; from pkjax.cli.backend import start_backend\n"
+    "import jax; from pkjax._backend.process import start_backend\n"
     "start_backend(); print(jax.local_device_count(), int(jax.jit(lambda x: x + 1)(1)))"
 )
 
@@ -125,3 +126,24 @@ def test_bench_measures_the_grid_asked_for(pkjax, tmp_path):
     assert [(row["chains"], row["rows"]) for row in report["measurements"]] == [(2, 20)]
     assert json.loads((tmp_path / "bench.json").read_text()) == report
     assert "--overwrite" in pkjax("bench", *grid, "--out", tmp_path).stderr
+
+
+@pytest.mark.slow
+def test_a_run_begun_with_fixed_bases_resumes_once_they_are_named(pkjax, tmp_path):
+    random = np.random.default_rng(0)
+    table = {
+        "a": random.normal(size=40),
+        "n": random.poisson(3, 40) * 1.0,
+        "b": random.normal(size=40),
+    }
+    pd.DataFrame(table).to_csv(tmp_path / "t.csv", index=False)
+    families = {"a": pk.MultivariateNormal, "b": pk.MultivariateNormal, "n": pk.Poisson}
+    model = pk.Mixture(pk.DirichletProcess(1.0), pk.Product.from_data(table, families))
+    options = {"num_chains": 2, "num_warmup": 10, "progress": False, "checkpoint": tmp_path / "run"}
+    begun = pk.sample(model, table, num_samples=20, **options)
+    flags = "--prior dirichlet --family a,b=multivariate-normal --family n=poisson --draws 30"
+    where = "--checkpoint", tmp_path / "run", "--out", tmp_path
+    done = pkjax("fit", tmp_path / "t.csv", *flags.split(), *where)
+    assert done.returncode == 0, done.stderr
+    labels = pk.load(tmp_path / "posterior.nc").labels
+    assert labels.shape == (2, 30, 40) and (labels[:, :20] == begun.labels).all()

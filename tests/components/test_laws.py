@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pkjax as pk
-from pkjax._arrays import cast
-from pkjax.components.densities import log_gamma_peak
+from pkjax._backend.arrays import cast
 from pkjax.components.groups import Groups
+from pkjax.components.maths.densities import log_gamma_peak
 from pkjax.components.moments import Moments, pool, temper
 from pkjax.components.units import Units
 from tests.components.cases import CASES

@@ -78,3 +78,6 @@ def assert_posterior(post, truth, worst_error=0.01):
     exactly = truth.chances @ events(truth.labels.max(1) + 1, largest, truth.labels[:, truth.first])
     drawn = events(post.num_clusters, post.largest_cluster, post.labels)
     assert_mean(drawn, exactly.clip(0, 1), worst_error=worst_error)
+
+
+ANY_DESIGN = ("groups", "known", "weights")

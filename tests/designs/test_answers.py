@@ -9,9 +9,8 @@ import pytest
 from scipy import special
 
 import pkjax as pk
-from pkjax.components.data import ANY_DESIGN
 from pkjax.kernels.samplers import tallied
-from tests.designs.cases import BASE, SAID, assert_posterior, enumerated, rows_with
+from tests.designs.cases import ANY_DESIGN, BASE, SAID, assert_posterior, enumerated, rows_with
 from tests.exactness import assert_mean, run
 from tests.posterior.made import some_draws
 from tests.reference import exact

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pkjax.data.annotating import annotate
 from pkjax.posterior.annotated import AnnotatedPosterior
 from pkjax.posterior.draws import Fitted
-from pkjax.run.annotating import annotate
 from tests.posterior.made import from_labels
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pkjax as pk
-from pkjax.run.annotating import annotate
+from pkjax.data.annotating import annotate
 from pkjax.run.chains import Chains
 from pkjax.run.plan import make_plan
 
@@ -22,5 +22,5 @@ def test_the_groups_sizes_are_updated_in_place():
     plan = make_plan(model, x, num_chains=2, sampler="collapsed", annotation=annotation)
     functions = Chains(plan).prepare().as_text().split("\n\n")
     steps = [text for text in functions if re.search(rf"update.slice\S* {SIZES}fusion", text)]
-    assert len(steps) >= 2  # the seating's, and the splits'
+    assert len(steps) >= 2  # the assignment's, and the splits'
     assert not any(re.search(rf"{SIZES}copy\(", text) for text in steps)

@@ -8,17 +8,17 @@ import pytest
 from scipy import special
 
 import pkjax as pk
-from pkjax.components.data import ANY_DESIGN
-from pkjax.kernels import moves, samplers, seating
-from pkjax.kernels.allocation import Allocate
+from pkjax.kernels import moves, samplers
+from pkjax.kernels.assignment import hybrid as assignment
+from pkjax.kernels.designed_split_merge import SplitMergeByDesign
 from pkjax.kernels.effects import effects
 from pkjax.kernels.grouped.allocation import AllocateInGroups
-from pkjax.kernels.grouped.seating import SeatGroups
+from pkjax.kernels.grouped.assignment import AssignGroups
 from pkjax.kernels.grouped.shared import renew_shared, start_shared
-from pkjax.kernels.jumps import SplitMergeByDesign
-from pkjax.kernels.split_merge import SplitMerge
+from pkjax.kernels.split_merge.reversible_jump import SplitMerge
+from pkjax.kernels.split_merge.sequential import Allocate
 from pkjax.priors import weights as weight_laws
-from tests.designs.cases import BASE, SAID, assert_posterior, enumerated, rows_with
+from tests.designs.cases import ANY_DESIGN, BASE, SAID, assert_posterior, enumerated, rows_with
 from tests.exactness import assert_mean, lognormal_tilt, run
 from tests.reference import exact, latent
 
@@ -53,8 +53,10 @@ def kernel_of(ungrouped, grouped):
 RENEW = (moves.draw_masses, moves.update_params)
 SAMPLERS = {
     "sequential": "hybrid",
-    "blocked": kernel_of((*RENEW, seating.seat), (moves.update_params, SeatGroups(in_blocks=True))),
-    # With no seating beside them, which would hide a small bias.
+    "blocked": kernel_of(
+        (*RENEW, assignment.assign), (moves.update_params, AssignGroups(in_blocks=True))
+    ),
+    # With no assignment beside them, which would hide a small bias.
     "jumps": kernel_of(
         (*RENEW, SplitMerge(3)), (renew_only, moves.update_params, SplitMergeByDesign(3))
     ),
@@ -112,9 +114,9 @@ CASES = [
 @pytest.mark.vital
 def test_against_enumeration(sampler, names, prior, monkeypatch):
     if sampler == "blocked":  # with several blocks, of which the last overlaps
-        monkeypatch.setattr(seating, "CPU_SCAN_CELLS", 0)
-        monkeypatch.setattr(seating, "CPU_BLOCK", 3)
-        monkeypatch.setattr("pkjax.kernels.grouped.seating.CPU_BLOCK", 3)
+        monkeypatch.setattr(assignment, "CPU_SCAN_CELLS", 0)
+        monkeypatch.setattr(assignment, "CPU_BLOCK", 3)
+        monkeypatch.setattr("pkjax.kernels.grouped.assignment.CPU_BLOCK", 3)
     check(sampler, names, prior)
 
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import pkjax as pk
 from pkjax.cli import main
+from pkjax.data.annotating import annotate
 from pkjax.fitting.choice import choose
-from pkjax.run.annotating import annotate
 
 X = np.array([-1.6, -1.1, 0.2, 0.9, 1.7])
 TABLE = pd.DataFrame({"x": X, "site": [*"abacb"], "n": [3, 0, 1, 2, 5]})

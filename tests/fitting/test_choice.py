@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 import pkjax as pk
 from pkjax.cli.account import account_of
-from pkjax.cli.guessed import guess_selection
-from pkjax.cli.table import ReadOptions, parse_table
+from pkjax.cli.selection import select
+from pkjax.data.columns.numbers import guess_numbers
+from pkjax.data.columns.steps import rounding_step
+from pkjax.data.io import ReadOptions, parse_table
 from pkjax.fitting.choice import choose
-from pkjax.kinds.numbers import guess_numbers
-from pkjax.kinds.steps import rounding_step
 
 RANDOM, N = np.random.default_rng(0), 300
 A, B, C = RANDOM.normal(size=(3, N))
@@ -81,7 +81,7 @@ def test_a_file_and_a_frame_get_the_same_guesses():
             "twice": 2 * np.exp(8 + B).round(),
         }
     )
-    selection = guess_selection(
+    selection = select(
         parse_table(frame.to_csv(index=False).encode(), "t", ReadOptions()), [], [], "auto"
     )
     choice = choose(frame, None, None)
@@ -159,11 +159,23 @@ def test_bad_input_names_its_cause(table, options, message):
     ],
 )
 def test_every_family_can_learn_its_base_and_be_saved(family, names):
-    from pkjax.posterior.model_json import agree, from_json
-    from pkjax.posterior.model_json import to_json as as_json
+    from pkjax.posterior.storage.model_json import agree, from_json
+    from pkjax.posterior.storage.model_json import to_json as as_json
 
     x = np.c_[MOOD, MOOD[::-1] + 1]
     assert not family.from_data(x).hyperpriors
     learned = family.from_data(x, learn=True)
     assert set(learned.hyperpriors) == names
     assert agree(as_json(from_json(as_json(learned))), as_json(learned))
+
+
+def test_a_prior_or_a_fixed_base_changes_only_what_it_names():
+    table = pk.datasets.penguins().drop(columns="year").assign(eggs=np.arange(344) % 4)
+    usual = choose(table, None, None).model
+    other = choose(table, None, None, prior=pk.DirichletProcess(2.0)).model
+    assert repr(other.component) == repr(usual.component) and other.prior.theta == 2
+    parts = choose(table, {"eggs": pk.Poisson}, None).model.component.parts
+    assert [type(part) for part in parts] == [pk.Categorical, pk.MultivariateNormal, pk.Poisson]
+    assert [bool(part.hyperpriors) for part in parts] == [True, True, False]
+    with pytest.raises(ValueError, match="clusters sets a prior of its own"):
+        choose(table, None, 3, prior=pk.DirichletProcess(2.0))

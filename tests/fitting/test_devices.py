@@ -8,8 +8,11 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import pkjax as pk
-from pkjax.fitting import effort, tables
+from pkjax.fitting import tables
 from pkjax.fitting.choice import choose
+from pkjax.run import costs
+from pkjax.run.checkpoint import saved_identity
+from pkjax.run.sampler_choice import choose_sampler
 
 CARD = SimpleNamespace(platform="gpu")
 
@@ -24,7 +27,7 @@ def chosen(monkeypatch):
     """The devices that a fit would take, on a host that has a card."""
     cpu = jax.devices("cpu")
 
-    def stop(choice, seed, num_chains, devices, checkpoint):
+    def stop(*_, devices, **__):
         raise StopIteration(devices)
 
     def devices_of(rows, has_cpu=True, **options):
@@ -34,7 +37,7 @@ def chosen(monkeypatch):
             return cpu if backend == "cpu" else [CARD]
 
         monkeypatch.setattr(jax, "devices", devices)
-        monkeypatch.setattr(tables, "plan_for", stop)
+        monkeypatch.setattr(tables, "make_plan", stop)
         with pytest.raises(StopIteration) as stopped:
             pk.fit(planted(rows)[0], **options)
         return stopped.value.value[0].platform
@@ -59,10 +62,12 @@ def test_the_users_own_choice_of_device_is_kept(chosen):
     ("rows", "on_a_cpu"), [(30, "collapsed"), (60, "hybrid_allocating"), (90, "hybrid")]
 )
 def test_only_a_cpu_is_given_a_sampler_that_goes_row_by_row(monkeypatch, rows, on_a_cpu):
-    monkeypatch.setattr(effort, "LONGEST_SHORT_TABLE", 50)
-    monkeypatch.setattr(effort, "LONGEST_ALLOCATED", 80)
+    monkeypatch.setattr(costs, "LONGEST_SHORT_TABLE", 50)
+    monkeypatch.setattr(costs, "LONGEST_ALLOCATED", 80)
     choice = choose(planted(rows)[0], None, None)
-    found = [tables._sampler_for(choice, shape, None).__name__ for shape in ("cpu", "plain")]
+    found = [
+        choose_sampler(None, choice.model, rows, None, shape).__name__ for shape in ("cpu", "plain")
+    ]
     assert found == [on_a_cpu, "hybrid"]
 
 
@@ -73,7 +78,8 @@ def test_a_fit_says_where_it_ran_and_resumes_with_the_sampler_that_it_began_with
     post.save(tmp_path / "saved.nc")
     for each in (post, pk.load(tmp_path / "saved.nc")):
         assert "on the CPU" in " ".join(str(each).split())
-    resumed = tables._sampler_for(choose(x, None, None), "plain", tmp_path / "run")
+    saved = saved_identity(tmp_path / "run")["sampler"]
+    resumed = choose_sampler(None, post.model, len(x), None, "plain", saved)
     assert resumed.__name__ == post.run.sampler == "collapsed"
 
 

@@ -19,5 +19,5 @@ from pkjax.fitting.tables import plan_for
 )
 def test_a_short_table_grows_by_enough_slots_to_be_worth_compiling(rows, capacity, needed, wanted):
     x = np.random.default_rng(0).normal(size=rows)
-    plan = plan_for(choose(x, None, None), 0, None, jax.devices())[0]
+    plan = plan_for(choose(x, None, None), 0, None, jax.devices())
     assert plan.grown(capacity, needed) == wanted

@@ -101,9 +101,9 @@ def test_too_few_slots_are_reported():
     def draw(key):
         return draw_partition(key, pk.DirichletProcess(2), N, capacity=3)
 
-    seating = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), DRAWS))
+    assignment = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), DRAWS))
     truth = prior_laws.pitman_yor_num_clusters(0, 2, N)[3:].sum()
-    assert_mean(in_groups(np.asarray(seating.overflow)), truth)
+    assert_mean(in_groups(np.asarray(assignment.overflow)), truth)
 
 
 @pytest.mark.parametrize(

@@ -14,9 +14,9 @@ from pkjax.bench.cards import absent_devices, placed_as
 from pkjax.bench.cases import Case
 from pkjax.bench.launches import count_launches
 from pkjax.bench.target import compile_for, counts_of
+from pkjax.data.annotating import annotate
 from pkjax.fitting.choice import choose
 from pkjax.fitting.tables import plan_for
-from pkjax.run.annotating import annotate
 from pkjax.run.plan import make_plan
 from tests.run.test_lowering import CASES, FAMILIES, PRIORS, table
 
@@ -56,7 +56,7 @@ def sample_plan(card, model, x, chains=512, cards=1, **options):
 
 def fit_plan(card, data, chains=None, groups=None, known=None, weights=None):
     data, annotation = annotate(data, groups, known, weights)
-    return plan_for(choose(data, None, None, annotation), 0, chains, absent_devices(card))[0]
+    return plan_for(choose(data, None, None, annotation), 0, chains, absent_devices(card))
 
 
 def measurements():
@@ -126,8 +126,8 @@ def test_every_program_of_pk_fit(name, card, record_property):
     checked(card, FITS[name](card), record_property)
 
 
-def test_chains_too_many_for_a_card_go_in_waves(record_property):
+def test_chains_too_many_for_a_card_go_in_microbatches(record_property):
     x = table(8000)["a"]
     plan = sample_plan("l4", pk.Mixture(PRIOR, pk.Normal.from_data(x)), x, 20_000)
     counts = checked("l4", plan, record_property)
-    assert counts.waves > 1 and counts.memory < 0.75 * 23e9
+    assert counts.microbatches > 1 and counts.memory < 0.75 * 23e9

@@ -11,7 +11,7 @@ import pkjax as pk
 from pkjax.bench import Report, exactness
 from pkjax.bench.launches import Launches, count_launches
 from pkjax.components.groups import Groups
-from pkjax.kernels import seating
+from pkjax.kernels.assignment import hybrid as assignment
 from pkjax.random.basic import log_gamma
 from pkjax.run.arguments import sampler_name
 from tests.components.cases import CASES
@@ -150,8 +150,8 @@ def test_the_commands_check_passes_a_true_sampler_and_fails_a_biased_one():
 
 @pytest.mark.slow
 def test_many_chains_take_one_pass_and_match_enumeration(monkeypatch):
-    monkeypatch.setattr(seating, "sweep_in_blocks", lambda rule, state, *_: (state, np.False_))
-    monkeypatch.setattr(seating, "CHAINS_FOR_ONE_PASS", 2)  # a core's lane has only some
+    monkeypatch.setattr(assignment, "sweep_in_blocks", lambda rule, state, *_: (state, np.False_))
+    monkeypatch.setattr(assignment, "CHAINS_FOR_ONE_PASS", 2)  # a core's shard has only some
     jax.clear_caches()
     with pk.kernels.shaped_for("plain"):
         assert exactness.check("hybrid", 1, num_samples=100).passed

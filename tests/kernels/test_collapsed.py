@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 
 import pkjax as pk
-from pkjax._compiler_options import loops_may_be_marked
-from pkjax.kernels import allocation, moves
-from pkjax.kernels.allocation import Allocate
-from pkjax.kernels.collapsed import seat_collapsed
-from pkjax.kernels.one_kernel import one_kernel, when
-from pkjax.kernels.seating import seat
+from pkjax._backend.compiler_options import loops_may_be_marked
+from pkjax._backend.fused_loops import fused_loop, when
+from pkjax.kernels import moves
+from pkjax.kernels.assignment.collapsed import assign_collapsed
+from pkjax.kernels.assignment.hybrid import assign
+from pkjax.kernels.split_merge import sequential as allocation
+from pkjax.kernels.split_merge.sequential import Allocate
 from tests.components.cases import CASES
 from tests.exactness import assert_partitions, lognormal_tilt, switched_chains, thorough_unless
 from tests.reference import exact
@@ -49,7 +50,7 @@ def prepared(name, label_moves):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", thorough_unless(USUAL.__contains__, PRIORS))
 def test_every_family_and_prior_matches_enumeration_with_either_move(name):
-    run, truth = prepared(name, (Allocate(3), seat_collapsed))
+    run, truth = prepared(name, (Allocate(3), assign_collapsed))
     assert_partitions(run(True, False), *truth, worst_error=0.015)
     assert_partitions(run(False, True), *truth)
 
@@ -93,28 +94,28 @@ def test_giving_up_early_on_a_hopeless_merge_changes_no_outcome(monkeypatch):
 def test_a_row_that_counts_itself_fails(monkeypatch):
     usual = pk.Normal.log_predictive
     monkeypatch.setattr(pk.Normal, "log_predictive", lambda *a: usual(*a[:3], a[3] & False))
-    run, truth = prepared("Normal", (seat_collapsed,))
+    run, truth = prepared("Normal", (assign_collapsed,))
     with pytest.raises(AssertionError, match="biased"):
         assert_partitions(run(True), *truth)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("columns", [15, pytest.param(70, marks=pytest.mark.thorough)])
-def test_a_roster_keeps_its_digits_through_hundreds_of_rows(columns):
+def test_a_cache_keeps_its_digits_through_hundreds_of_rows(columns):
     random = np.random.default_rng(0)
     x = random.normal(size=(400, 1)) + 0.05 * random.normal(size=(400, columns))
     base = (np.zeros(columns), 0.1, columns + 2.0, 0.01 * np.eye(columns))
     family, rows = pk.MultivariateNormal(*base), jnp.asarray(x, jnp.float32)
 
-    def shift(roster, step):
-        return family.shift_row(roster, rows[step[0]], jnp.full(16, step[1])), None
+    def shift(cache, step):
+        return family.shift_row(cache, rows[step[0]], jnp.full(16, step[1])), None
 
     @jax.jit
     def after_coming_and_going():
         steps = np.r_[:400, 200:400], np.repeat(np.float32([1, -1]), [400, 200])
-        empty = family.roster(family.no_statistics(16, rows))
-        roster = one_kernel(lambda: jax.lax.scan(shift, empty, steps)[0])
-        return [family.log_predictive(roster, rows[i], jnp.full(16, i < 200))[0] for i in (0, 399)]
+        empty = family.cache_statistics(family.no_statistics(16, rows))
+        cache = fused_loop(lambda: jax.lax.scan(shift, empty, steps)[0])
+        return [family.log_predictive(cache, rows[i], jnp.full(16, i < 200))[0] for i in (0, 399)]
 
     evidence = exact.multivariate_normal(*base)
     inside = evidence(x[:200]) - evidence(x[1:200])
@@ -125,7 +126,7 @@ def test_a_roster_keeps_its_digits_through_hundreds_of_rows(columns):
 def test_a_plain_loop_is_one_function_and_one_that_calls_a_library_is_left_alone():
     def loop(change, x):
         step = lambda i, x: when(i % 2 == 0, change, x)  # noqa: E731
-        return one_kernel(lambda: jax.lax.fori_loop(0, 4, step, x))
+        return fused_loop(lambda: jax.lax.fori_loop(0, 4, step, x))
 
     x = np.arange(10_000, 0, -1, dtype=np.float32).reshape(2, -1)
     cases = [
@@ -150,5 +151,7 @@ def test_a_family_that_is_not_conjugate_is_refused():
 
 def test_moves_in_an_order_that_reads_what_is_stale_are_refused():
     model = pk.Mixture(pk.DirichletProcess(1), pk.Normal(0, 1, 2, 1))
-    with pytest.raises(ValueError, match="seat needs the params, which seat_collapsed has left"):
-        pk.kernels.Kernel(model, 8, (seat_collapsed, moves.draw_masses, seat))
+    with pytest.raises(
+        ValueError, match="assign needs the params, which assign_collapsed has left"
+    ):
+        pk.kernels.Kernel(model, 8, (assign_collapsed, moves.draw_masses, assign))

@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 import pytest
 
 import pkjax as pk
-from pkjax.kernels import seating
+from pkjax.kernels.assignment import hybrid as assignment
 from pkjax.kernels.samplers import SAMPLERS
 from tests.exactness import POINTS, assert_partitions, run
 from tests.reference import exact
@@ -50,9 +50,9 @@ def test_a_sweep_that_fills_its_slots_says_so():
 
 @pytest.mark.slow
 def test_the_blocked_sweep_is_exact(monkeypatch):
-    monkeypatch.setattr(seating, "CPU_SCAN_CELLS", 0)
-    monkeypatch.setattr(seating, "CPU_BLOCK", 3)
-    monkeypatch.setattr("pkjax.kernels.choice.HALF_TURN_ROWS", 0)
+    monkeypatch.setattr(assignment, "CPU_SCAN_CELLS", 0)
+    monkeypatch.setattr(assignment, "CPU_BLOCK", 3)
+    monkeypatch.setattr("pkjax.kernels.assignment.categorical.ANTITHETIC_ROWS", 0)
     states, _ = own_chains(pk.kernels.hybrid(MODEL, capacity=9), POINTS, 64, 1000)
     assert_partitions(states.labels[:, 100:], *truth())
 
@@ -62,12 +62,12 @@ def test_the_blocked_sweep_is_exact(monkeypatch):
 @pytest.mark.vital
 def test_a_planted_bug_is_caught(monkeypatch):
     """Sharing a new cluster's weight among one slot too many."""
-    right = seating.empty_rule
+    right = assignment.empty_rule
 
     def wrong(prior, latent, capacity, n):
         return right(prior, latent, capacity + 1, n)
 
-    monkeypatch.setattr(seating, "empty_rule", wrong)
+    monkeypatch.setattr(assignment, "empty_rule", wrong)
     states, _ = own_chains(pk.kernels.hybrid(MODEL, capacity=12), POINTS, 128, 700)
     with pytest.raises(AssertionError, match="biased"):
         assert_partitions(states.labels[:, 100:], *truth())

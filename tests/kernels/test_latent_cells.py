@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pkjax as pk
-from pkjax.components import joint_cells
-from pkjax.components.data import Data
+from pkjax.components.latent import joint as joint_cells
+from pkjax.components.rows import Data
 from pkjax.kernels.samplers import hybrid, hybrid_allocating
 from tests.exactness import assert_partitions, run, thorough_unless
 from tests.reference import evidence, exact, families, latent

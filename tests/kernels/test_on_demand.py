@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from pkjax.kernels.on_demand import on_demand
+from pkjax._backend.on_demand import on_demand
 
 
 @pytest.mark.parametrize("branch", ["cpu", "default"])

@@ -11,13 +11,13 @@ from jax import lax
 from sklearn.metrics import adjusted_rand_score
 
 import pkjax as pk
-from pkjax._arrays import cast
-from pkjax.kernels import split_merge
+from pkjax._backend.arrays import cast
+from pkjax.kernels.assignment.hybrid import assign
 from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.moves import draw_masses, update_latent, update_params
-from pkjax.kernels.seating import seat
-from pkjax.kernels.split_merge import SplitMerge, default_attempts, log_jump_ratio
-from pkjax.kernels.split_merge_proposal import draw_trio, make_proposal
+from pkjax.kernels.split_merge import reversible_jump as split_merge
+from pkjax.kernels.split_merge.proposal import draw_trio, make_proposal
+from pkjax.kernels.split_merge.reversible_jump import SplitMerge, default_attempts, log_jump_ratio
 from tests.components.cases import CASES
 from tests.exactness import assert_partitions, lognormal_tilt, switched_chains, thorough_unless
 from tests.reference import exact
@@ -52,7 +52,7 @@ def test_every_family_matches_enumeration_with_either_move_and_with_both(name):
     component, x, evidence = CASES[name]
     prior, law = OTHER_PRIORS.get(name, (PRIOR, lambda: PRIOR_TRUTH))
     truth = exact.posterior(law(), evidence, x)
-    run = chains(pk.Mixture(prior, component), x, (SplitMerge(2), seat))
+    run = chains(pk.Mixture(prior, component), x, (SplitMerge(2), assign))
     assert_partitions(run(True, False), *truth, worst_error=ALONE_ERROR)
     assert_partitions(run(False, True), *truth)
     assert_partitions(run(True, True), *truth)

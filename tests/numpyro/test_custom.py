@@ -9,9 +9,9 @@ import pytest
 from scipy import special, stats
 
 import pkjax as pk
-from pkjax.components.custom_parameter import Parameter
+from pkjax.components.custom.parameter import Parameter
+from pkjax.components.custom.slicing import slot_log_likelihoods
 from pkjax.components.groups import Groups
-from pkjax.components.slicing import slot_log_likelihoods
 from tests.exactness import POINTS, assert_mean, assert_partitions, run
 from tests.reference import exact, hierarchies
 

@@ -1,6 +1,6 @@
 import pickle
 
-from pkjax.posterior.advice import Advice, message_of, reworded
+from pkjax._advice import Advice, message_of, reworded
 
 FLAGS = {"num_samples": "--draws", "thin": "--thin"}
 

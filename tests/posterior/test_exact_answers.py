@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pkjax as pk
-from pkjax.components.laws import normal as normal_laws
+from pkjax.components.distributions import normal as normal_laws
 from tests.exactness import assert_mean, run
 from tests.posterior.made import PLAIN, PRIOR, some_draws
 from tests.reference import exact, families, latent
@@ -86,7 +86,7 @@ def test_impute_gives_the_exact_posterior_means(monkeypatch):
     assert filled[1, 3] == ratios(ROWS, (1, 3), [0, 1, 2]).argmax()
     assert (filled[seen] == ROWS[seen]).all()
 
-    monkeypatch.setattr(normal_laws.NormalLaws, "_condition", lambda *_: None)
+    monkeypatch.setattr(normal_laws.NormalDistributions, "_condition", lambda *_: None)
     with pytest.raises(AssertionError, match="biased"):
         assert_mean(by_group(mixed(), means), truth)
 

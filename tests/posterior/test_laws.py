@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import pkjax as pk
-from pkjax.components.laws import conditional
+from pkjax.components.distributions import conditional
 from tests.exactness import assert_mean, thorough_unless
 from tests.posterior.chosen import joint, with_params
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from pkjax.posterior.clustering.marks import marks, marks_within, parting_power, ranked
 from pkjax.posterior.columns import Column
-from pkjax.posterior.marks import marks, marks_within, parting_power, ranked
-from pkjax.posterior.pairs import best_pairs
+from pkjax.posterior.plots.pairs import best_pairs
 from pkjax.posterior.text import Rounding, align, percent
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

@@ -8,25 +8,27 @@ from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import pkjax as pk
-from pkjax.components.outline import Bells, LevelShares
-from pkjax.posterior.agreement import adjusted_rand, agreement
+from pkjax.components.approximation import Gaussians, LevelShares
+from pkjax.posterior.clustering.merging import VALLEY, join
+from pkjax.posterior.clustering.point_estimate import PointEstimate
+from pkjax.posterior.diagnostics.agreement import adjusted_rand, agreement
+from pkjax.posterior.diagnostics.misfit import find_misfits
+from pkjax.posterior.diagnostics.verdict import Verdict
 from pkjax.posterior.draws import Fitted
-from pkjax.posterior.merging import VALLEY, join
-from pkjax.posterior.misfit import find_misfits
-from pkjax.posterior.showing import Showing
-from pkjax.posterior.verdict import Verdict
 from tests.posterior.made import from_labels
 
 RANDOM = np.random.default_rng(0)
 NO_ROWS = np.zeros((1, 1))
 
 
-def groups(weights, *outline):
-    return np.unique(join(np.array(weights, float), list(outline)), return_inverse=True)[1].tolist()
+def groups(weights, *approximation):
+    return np.unique(join(np.array(weights, float), list(approximation)), return_inverse=True)[
+        1
+    ].tolist()
 
 
 def bells(means, sds):
-    return Bells.independent(np.array(means, float), np.array(sds, float), NO_ROWS)
+    return Gaussians.independent(np.array(means, float), np.array(sds, float), NO_ROWS)
 
 
 @given(st.floats(0.1, 6), st.floats(0.3, 3), st.floats(0.05, 0.95))
@@ -53,7 +55,7 @@ def test_two_classes_of_one_width_and_weight_stay_apart_without_a_valley():
 def test_the_gap_counts_in_the_clusters_own_correlated_widths():
     whitener = np.linalg.inv(np.linalg.cholesky([[1, 0.98], [0.98, 1]]))
     for offset, wanted in (([1.2, 1.2], [0, 0]), ([0.6, -0.6], [0, 1])):
-        pair = Bells(np.array([[0, 0], offset]), np.stack([whitener] * 2), NO_ROWS)
+        pair = Gaussians(np.array([[0, 0], offset]), np.stack([whitener] * 2), NO_ROWS)
         assert groups([1, 1], pair) == wanted
 
 
@@ -89,7 +91,7 @@ def test_a_family_with_no_centres_cannot_be_merged():
 
 def verdict(labels, densities=None):
     densities = RANDOM.normal(size=(*labels.shape[:2], 5)) if densities is None else densities
-    return Verdict.of(from_labels(labels)._draws, densities, Showing(hedges=False))
+    return Verdict.of(from_labels(labels)._draws, densities, PointEstimate(hedges=False))
 
 
 def noisy_chains():
@@ -149,5 +151,5 @@ def test_steadiness_is_judged_on_a_clustering_of_the_size_that_was_asked_for():
     """Every draw cuts its own few rows off, so one cluster is steady and two are not."""
     labels = (np.random.default_rng(0).random((8, 40, 120)) < 0.1).astype(int)
     draws = from_labels(labels)._draws
-    assert agreement(draws, Showing(hedges=False)).index == 1
-    assert agreement(draws, Showing(size=2, hedges=False)).index < 0.9
+    assert agreement(draws, PointEstimate(hedges=False)).index == 1
+    assert agreement(draws, PointEstimate(size=2, hedges=False)).index < 0.9

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import pkjax as pk
-from pkjax.posterior import search
+from pkjax.posterior.clustering import search
 from tests.posterior.made import eight_points, family, from_labels, some_draws
 from tests.reference.evidence import distance, expected_losses
 

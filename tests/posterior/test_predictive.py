@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pkjax._arrays import cast
-from pkjax.posterior import predictive
+from pkjax._backend.arrays import cast
+from pkjax.posterior.predictive import density as predictive
 from tests.exactness import POINTS, assert_mean
 from tests.posterior.made import BASE, PRIOR, eight_points, family, from_labels, some_draws
 from tests.reference import exact

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 import pytest
 
 import pkjax as pk
-from pkjax.posterior.model_json import Foreign, agree, from_json, to_json
+from pkjax.posterior.storage.model_json import Foreign, agree, from_json, to_json
 from tests.exactness import POINTS, lognormal_tilt
 from tests.posterior.made import eight_points, family, from_labels, some_draws, student
 
@@ -96,13 +96,13 @@ def test_every_built_in_model_survives_json(part):
     assert json.dumps(to_json(again)) == text
 
 
-def test_only_listed_classes_are_built():
+def test_only_priors_families_and_distributions_are_built():
     tilted = to_json(pk.StablePK(0.6, lognormal_tilt))
     with pytest.raises(Foreign, match="lognormal_tilt"):
         from_json(tilted)
     assert not agree(tilted, to_json(pk.StablePK(0.5, lognormal_tilt)))
     for entry in ({"class": "load"}, {"distribution": "kl_divergence"}):
-        with pytest.raises(ValueError, match="unknown entry"):
+        with pytest.raises((ValueError, Foreign), match=r"unknown entry|^load$"):
             from_json(entry | {"fields": {}})
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import pkjax as pk
-from pkjax.posterior import convergence
+from pkjax.posterior.diagnostics import convergence
 from pkjax.posterior.draws import NUM_STARTS
 from tests.exactness import run
 from tests.posterior.made import PLAIN, eight_points, from_labels, some_draws

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import pkjax as pk
-from pkjax.posterior.annotation import Annotation
-from pkjax.posterior.grouping import Grouping
+from pkjax.data.annotation import Annotation
+from pkjax.posterior.clustering.grouping import Grouping
 from tests.designs.cases import SAID, X, enumerated
 from tests.exactness import assert_mean, run
 from tests.posterior.made import from_labels

@@ -14,8 +14,8 @@ import pytest
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import pkjax as pk
-from pkjax.components.table import Position, as_table
-from pkjax.posterior import packing
+from pkjax.data import packing
+from pkjax.data.table import Position, as_table
 from tests.posterior.chosen import with_params
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

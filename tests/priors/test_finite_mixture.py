@@ -7,7 +7,8 @@ import pytest
 from scipy import special
 
 import pkjax as pk
-from pkjax.kernels import moves, seating
+from pkjax.kernels import moves
+from pkjax.kernels.assignment import hybrid as assignment
 from tests.exactness import POINTS, assert_mean, assert_partitions, run, switched_chains
 from tests.reference import exact, latent, prior_laws
 
@@ -78,11 +79,11 @@ def test_the_samplers_match_enumeration(numbers, sampler):
 @pytest.mark.slow
 @pytest.mark.thorough
 def test_the_blocked_sweep_matches_enumeration(monkeypatch):
-    monkeypatch.setattr(seating, "CPU_SCAN_CELLS", 0)
-    monkeypatch.setattr(seating, "CPU_BLOCK", 3)
+    monkeypatch.setattr(assignment, "CPU_SCAN_CELLS", 0)
+    monkeypatch.setattr(assignment, "CPU_BLOCK", 3)
     model = pk.Mixture(pk.FiniteMixture(0.7, components=3), pk.Normal(*BASE))
     first = (moves.draw_masses, moves.update_params)
-    labels = switched_chains(model, POINTS, first, (seating.seat,))(True)
+    labels = switched_chains(model, POINTS, first, (assignment.assign,))(True)
     truth = exact.posterior(exact.finite_mixture(0.7, components=3), exact.normal(*BASE), POINTS)
     assert_partitions(labels, *truth)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pkjax._platforms import shaped_for
+from pkjax._backend.platforms import shaped_for
 from pkjax.random import basic
 from pkjax.random.numerics import (
     compact_log,

@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import pkjax as pk
-from pkjax._arrays import cast
+from pkjax._backend.arrays import cast
 from pkjax.components.groups import Groups
 from pkjax.random import overrelaxation
 from tests.random.test_basic import SIZE, gamma_ranks, is_uniform

@@ -59,8 +59,8 @@ def log_beta(a, b):
 def pitman_yor_num_clusters(sigma, theta, n):
     """By the Chinese restaurant, one customer at a time."""
     law, k = np.eye(n)[0], np.arange(1, n + 1)
-    for seated in range(1, n):
-        opens = law * (theta + k * sigma) / (theta + seated)
+    for assigned in range(1, n):
+        opens = law * (theta + k * sigma) / (theta + assigned)
         law = law - opens + np.append(0, opens[:-1])
     return law
 

@@ -7,13 +7,13 @@ import sys
 import jax
 import numpy as np
 
-from pkjax.run import checkpoint, drive
+from pkjax.run import checkpoint, loop
 from tests.run.toy import GROWER, arrays, run_toy
 
 
 def hurry(patch=setattr):
     """Chunks of a few draws, and a save after nearly each."""
-    patch(drive, "SECONDS_PER_CHUNK", 0.001)
+    patch(loop, "SECONDS_PER_CHUNK", 0.001)
     patch(checkpoint, "SECONDS_BETWEEN_SAVES", 0.0)
     patch(checkpoint, "LARGEST_SHARE_OF_TIME", 1.0)
 

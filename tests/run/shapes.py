@@ -48,7 +48,7 @@ def checking(function):
 
 def main():
     install_import_hook([f"pkjax.{layer}" for layer in LAYERS], f"{__name__}.checking")
-    from pkjax.kernels.choice import choose
+    from pkjax.kernels.assignment.categorical import choose
     from tests.run.test_lowering import CASES, run_arguments, whole_run
 
     for case in CASES:

@@ -11,9 +11,10 @@ import numpyro.distributions as dist
 import pytest
 
 import pkjax as pk
+from pkjax._backend import cgroups
 from pkjax.components import Groups
 from pkjax.numpyro.alarms import stop_if
-from pkjax.run import cgroups, compiling, memory
+from pkjax.run import compiling, memory
 from pkjax.run.chains import Chains
 from pkjax.run.checkpoint import Checkpoint
 from pkjax.run.plan import make_plan
@@ -94,16 +95,16 @@ print(json.dumps([post.num_clusters.tolist() for post in inside]))
 
 
 @pytest.mark.thorough
-def test_chains_in_waves_make_the_same_draws(monkeypatch):
+def test_chains_in_microbatches_make_the_same_draws(monkeypatch):
     together = run_toy(GROWER, num_samples=600)
-    monkeypatch.setattr(compiling, "wave_that_fits", lambda *_: 2)
+    monkeypatch.setattr(compiling, "microbatch_that_fits", lambda *_: 2)
     with jax.default_device(jax.devices()[0]):
-        monkeypatch.setattr("pkjax.run.placement.usable_cores", lambda: 1)
+        monkeypatch.setattr("pkjax._backend.placement.usable_cores", lambda: 1)
         assert_same_draws(run_toy(GROWER, num_samples=600), together)
     assert together.run.capacity > 16
 
 
-def test_waves_shrink_until_the_compilers_own_figure_fits(monkeypatch):
+def test_microbatches_shrink_until_the_compilers_own_figure_fits(monkeypatch):
     def greedy(key, state, model, x):
         table = jnp.sort(jnp.outer(x + state.labels, x), axis=0)
         return state._replace(log_masses=table.sum(1)[: len(state.counts)]), {}
@@ -115,7 +116,7 @@ def test_waves_shrink_until_the_compilers_own_figure_fits(monkeypatch):
     x = np.arange(3000.0)  # 34 MiB for each table, which no estimate foresees
     chains = Chains(make_plan(toy_model(), x, sampler=sampler, num_chains=128))
     assert chains.prepare().memory_analysis().temp_size_in_bytes < 2**30
-    assert 4 <= chains.compiler.wave <= 16
+    assert 4 <= chains.compiler.microbatch <= 16
 
 
 def test_the_prior_is_fitted_without_copying_what_is_as_long_as_the_rows():

@@ -8,8 +8,8 @@ import numpyro.distributions as dist
 import pytest
 
 import pkjax as pk
-from pkjax._compiler_options import loops_may_be_marked
-from pkjax.kernels import seating
+from pkjax._backend.compiler_options import loops_may_be_marked
+from pkjax.kernels.assignment import hybrid as assignment
 from pkjax.run import chains
 from pkjax.run.padding import (
     LONGEST_PADDED,
@@ -81,15 +81,15 @@ def test_nearby_lengths_share_a_program_and_match_enumeration():
 @pytest.mark.slow
 @pytest.mark.thorough
 def test_the_blocked_sweep_and_its_splits_pass_over_added_rows(monkeypatch):
-    monkeypatch.setattr(seating, "CPU_SCAN_CELLS", 0)
-    monkeypatch.setattr(seating, "CPU_BLOCK", 5)
+    monkeypatch.setattr(assignment, "CPU_SCAN_CELLS", 0)
+    monkeypatch.setattr(assignment, "CPU_BLOCK", 5)
     post = run(MODEL, POINTS[:7], sampler=partial(pk.kernels.hybrid, split_merge=2), capacity=11)
     truth = exact.posterior(exact.finite_mixture(1.0, 0.2), exact.normal(*BASE), POINTS[:7])
     assert_partitions(post.labels, *truth)
 
 
 @pytest.mark.slow
-def test_added_rows_that_are_seated_fail(monkeypatch):
+def test_added_rows_that_are_assigned_fail(monkeypatch):
     monkeypatch.setattr(chains, "pad_labels", lambda labels, rows: chains.pad_rows(labels, rows, 1))
     truth = exact.posterior(exact.finite_mixture(1.0, 0.2), exact.normal(*BASE), POINTS)
     with pytest.raises(AssertionError, match="biased"):

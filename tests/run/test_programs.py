@@ -12,9 +12,9 @@ import numpyro.distributions as dist
 import pytest
 
 import pkjax as pk
-from pkjax import _cache
-from pkjax.run import programs
-from pkjax.run.signature import signature
+from pkjax._backend import cache as _cache
+from pkjax._backend import programs
+from pkjax._backend.signature import signature
 
 TRACES = []
 
@@ -172,7 +172,7 @@ def test_the_signature_covers_the_form_of_a_model_and_refuses_a_users_code(x64):
 def test_a_distribution_means_the_same_in_a_process_that_flattens_it_otherwise(folder):
     script = """
 import jax, numpyro.distributions as dist
-from pkjax.run.programs import compiled
+from pkjax._backend.programs import compiled
 ratio = jax.jit(lambda law, mesh: law.concentration / law.rate, static_argnames="mesh")
 law = jax.device_put(dist.Gamma(6.0, 2.0))
 print(jax.tree.leaves(law)[0], compiled(ratio, (law,), {"mesh": None}, {})(law))

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pkjax as pk
-from pkjax._arrays import narrowest_int
+from pkjax._backend.arrays import narrowest_int
 from pkjax.kernels import State
-from pkjax.run import drive, schedule
+from pkjax.run import loop, schedule
 from pkjax.run.chains import Chains
 from pkjax.run.plan import make_plan
 from pkjax.run.slots import capacity_above, resize, with_room
@@ -47,7 +47,7 @@ def test_no_draw_comes_from_a_sweep_that_overflowed(thin):
 
 def test_draws_do_not_depend_on_where_chunks_begin(monkeypatch):
     usual = run_toy(GROWER, num_warmup=150, **LONG)
-    monkeypatch.setattr(drive, "SECONDS_PER_CHUNK", 0.0)
+    monkeypatch.setattr(loop, "SECONDS_PER_CHUNK", 0.0)
     assert_same_draws(usual, run_toy(GROWER, num_warmup=150, **LONG))
 
 

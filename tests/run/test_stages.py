@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from pkjax._backend.hints import hints
 from pkjax.fitting.choice import choose
 from pkjax.fitting.tables import plan_for
 from pkjax.kernels import Kernel
 from pkjax.kernels.effects import effects
 from pkjax.random.basic import uniform
+from pkjax.run.driver import _posterior_of
+from pkjax.run.loop import run_stages
 from pkjax.run.plan import make_plan
-from pkjax.run.sample import execute, posterior_of
 from pkjax.run.schedule import Schedule
 from pkjax.run.stages import Staged
 from tests.run.toy import X, assert_same_draws, level_masses, toy_model, walk
@@ -21,7 +23,8 @@ from tests.run.toy import X, assert_same_draws, level_masses, toy_model, walk
 pytestmark = pytest.mark.slow
 
 
-@effects(in_turn=True, ends_stage=True)
+@hints(in_turn=True, ends_stage=True)
+@effects()
 def first(*arguments):
     return walk(*arguments)
 
@@ -39,9 +42,9 @@ def in_two(model, capacity):
 def run(in_stages, every_core=False, **levels):
     options = {"num_chains": 5, "capacity": 16, "init": 3, "devices": jax.devices()[0]}
     plan = make_plan(toy_model(**levels), X, sampler=in_two, every_core=every_core, **options)
-    done = execute(replace(plan, in_stages=in_stages), [Schedule(20, 200, 3)], {}, None, False)
+    done = run_stages(replace(plan, in_stages=in_stages), [Schedule(20, 200, 3)], None, False)
     assert isinstance(done.chains.prepare(), Staged) == in_stages
-    return posterior_of(done, in_two, 0.0), done.counters
+    return _posterior_of(done, 0.0, 0), done.counters
 
 
 @pytest.mark.parametrize("every_core", [False, True])
@@ -63,6 +66,6 @@ def test_stages_stop_at_the_same_fault():
 
 @pytest.mark.parametrize(("shape", "wanted"), [((30, 2), False), ((2000, 12), True)])
 def test_only_a_dear_sweep_is_made_in_stages(shape, wanted, monkeypatch):
-    monkeypatch.setattr("pkjax.run.placement.usable_cores", lambda: 4)
+    monkeypatch.setattr("pkjax._backend.placement.usable_cores", lambda: 4)
     choice = choose(np.random.default_rng(0).normal(size=shape), None, None)
-    assert plan_for(choice, 0, None, jax.devices()[:1])[0].in_stages == wanted
+    assert plan_for(choice, 0, None, jax.devices()[:1]).in_stages == wanted

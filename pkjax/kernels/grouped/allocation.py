@@ -9,28 +9,28 @@ from jax.nn import log_sigmoid
 from jax.scipy.special import logit
 from jaxtyping import Array, PRNGKeyArray
 
-from pkjax.kernels.allocation import Allocate, Seating, TermsFor
-from pkjax.kernels.dealing import SIDES, Terms
+from pkjax._backend.hints import hints
+from pkjax.kernels.assignment.scan import Scalar, Whole
 from pkjax.kernels.effects import effects
 from pkjax.kernels.grouped.shared import weight_law
 from pkjax.kernels.grouped.sizes import concentration_of, groups_of, own_sizes, with_own_sizes
-from pkjax.kernels.scan import Scalar, Whole
+from pkjax.kernels.split_merge.allocation import SIDES, Terms
+from pkjax.kernels.split_merge.sequential import Allocate, Assignment, TermsFor
 from pkjax.kernels.state import State, design_of
 from pkjax.model import Mixture
 from pkjax.priors.weights import Surplus
 from pkjax.random.basic import fold_in, split, uniform
 
 
+@hints(in_turn=True, ends_stage=True)
 @effects(
     needs=("masses",),
     leaves_stale=("params",),
-    in_turn=True,
-    ends_stage=True,
     heeds=("groups", "known"),
 )
 @dataclass(frozen=True)
 class AllocateInGroups(Allocate):
-    """A split first cuts the cluster's shared weight at a uniform point, then deals the rows."""
+    """A split cuts the cluster's shared weight at a uniform point, then allocates the rows."""
 
     def prior_terms(
         self, key: PRNGKeyArray, state: State, model: Mixture
@@ -40,14 +40,14 @@ class AllocateInGroups(Allocate):
         of_group, put = partial(own_sizes, groups), partial(with_own_sizes, groups)
 
         def terms_for(
-            seating: Seating, turn: Whole, first: Whole, second: Whole, clusters: Whole
+            assignment: Assignment, turn: Whole, first: Whole, second: Whole, clusters: Whole
         ) -> Terms:
-            log_masses, merging = seating.held["log_masses"], first != second
+            log_masses, merging = assignment.held["log_masses"], first != second
             share_key, jump_key = split(fold_in(key, 2 + turn))
             a, b = log_masses[first], log_masses[second]
             share = jnp.where(merging, a - b, logit(uniform(share_key, (), a.dtype)))
             log_total = jnp.where(merging, jnp.logaddexp(a, b), a)
-            surplus = Surplus(seating.held["log_surplus"], seating.held["latent"])
+            surplus = Surplus(assignment.held["log_surplus"], assignment.held["latent"])
             jump = weight_law(model).jump(jump_key, merging, clusters, log_total, share, surplus)
             pulls = concentration * jnp.exp(jnp.pad(jump.log_parts, (0, SIDES - 2)))
             pull = concentration * jnp.exp(jump.log_whole)

@@ -1,7 +1,7 @@
 """The grouped sweep, a block of rows at a time.
 
 Given each group's own weights, the rows are independent from one birth or death to the next. So
-seat a whole block, keep the choices up to the first such event, apply it, and go on from there.
+assign a whole block, keep the choices up to the first such event, apply it, and go on from there.
 """
 
 from typing import NamedTuple
@@ -10,9 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from pkjax._backend.fused_loops import when
 from pkjax.components.base import Rows, slots_first
 from pkjax.components.groups import by_label, count_labels
-from pkjax.kernels.choice import choose, in_choosing_order
+from pkjax.kernels.assignment.categorical import choose, in_choosing_order
+from pkjax.kernels.assignment.scan import Rule, Whole
 from pkjax.kernels.grouped.pool import Pool
 from pkjax.kernels.grouped.sizes import (
     concentration_of,
@@ -21,8 +23,6 @@ from pkjax.kernels.grouped.sizes import (
     groups_of,
 )
 from pkjax.kernels.known import is_pinned, pin_known
-from pkjax.kernels.one_kernel import when
-from pkjax.kernels.scan import Rule, Whole
 from pkjax.kernels.state import State, design_of
 from pkjax.model import Mixture
 from pkjax.random.basic import fold_in
@@ -75,7 +75,7 @@ def sweep_groups_in_blocks(
         last, log_shared = slots.last.at[slot].set(n), slots.log_shared.at[slot].set(log_weight)
         return _Slots(last, log_shared, slots.log_own.at[slot].set(own), pool)
 
-    def seat_block(carry: tuple) -> tuple:
+    def assign_block(carry: tuple) -> tuple:
         done, labels, slots, full = carry
         start = jnp.minimum(done, n - block)
         rows, old, u, group = (
@@ -107,7 +107,7 @@ def sweep_groups_in_blocks(
     last = by_label("max", places, state.labels, capacity, _EMPTY)
     slots = _Slots(last, state.log_masses, draw_group_masses(fold_in(key, 0), state, model), pool)
     start = (jnp.int32(0), state.labels, slots, jnp.array(False))
-    _, labels, slots, full = lax.while_loop(lambda carry: carry[0] < n, seat_block, start)
+    _, labels, slots, full = lax.while_loop(lambda carry: carry[0] < n, assign_block, start)
     counts = count_labels(labels, capacity)
     state = state._replace(labels=labels, counts=counts, log_masses=slots.log_shared)
     return put_back(state), slots.pool, full

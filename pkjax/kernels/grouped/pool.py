@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from pkjax._arrays import entry
-from pkjax._unrolling import cumsum, running_sum
-from pkjax.kernels.one_kernel import when
-from pkjax.kernels.scan import Rule, Scalar, Whole
+from pkjax._backend.arrays import entry
+from pkjax._backend.fused_loops import when
+from pkjax._backend.unrolling import cumsum, running_sum
+from pkjax.kernels.assignment.scan import Rule, Scalar, Whole
 from pkjax.kernels.state import Report, State, count_rows
 from pkjax.priors.weights import Weights
 from pkjax.random.basic import uniform

@@ -12,7 +12,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from pkjax.components.base import Rows
-from pkjax.components.data import ANY_DESIGN
 from pkjax.kernels.effects import effects
 from pkjax.kernels.grouped.sizes import Sizes, concentration_of, group_sizes
 from pkjax.kernels.hyperparameters import Line, move_unknowns
@@ -28,7 +27,7 @@ from pkjax.random.walk import walk
 _REACHES = (6.0, 3.0, 3.0, 1.0)  # of the log concentration, for one table
 
 
-@effects(renews=("masses",), heeds=ANY_DESIGN)
+@effects(renews=("masses",), heeds=("groups", "known", "weights"))
 def start_shared(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Weights in proportion to the clusters' sizes, which the first sweep replaces."""
     log_total = jnp.log1p(count_rows(state).astype(x.dtype))
@@ -83,13 +82,13 @@ def draw_tables(
     pull = pull[:, None]
 
     def skip(carry: tuple) -> tuple:
-        turn, seated, tables = carry
+        turn, assigned, tables = carry
         wait, test = uniform(fold_in(key, turn), (2, *sizes.shape), pull.dtype)
-        i, left = seated.astype(pull.dtype), sizes - seated
+        i, left = assigned.astype(pull.dtype), sizes - assigned
         gap = jnp.minimum(-jnp.log(wait) / jnp.log1p(pull / i), 2.0**31 - 2**8)
         gap = jnp.minimum(jnp.nan_to_num(gap).astype(jnp.int32), left)
         opens = (gap < left) & (test * (pull + i + gap.astype(pull.dtype)) < pull + i)
-        return turn + 1, seated + gap + (gap < left), tables + opens
+        return turn + 1, assigned + gap + (gap < left), tables + opens
 
     first = jnp.minimum(sizes, 1)
     start = (jnp.int32(0), first, first)
@@ -104,8 +103,8 @@ def _move_concentration(
 
     def log_likelihood(values: dict[str, Array]) -> Scalar:
         alpha = values["concentration"]
-        seated = log_beta_function(alpha, jnp.maximum(rows, 1).astype(alpha.dtype))
-        return tables * jnp.log(alpha) + jnp.where(rows > 0, seated, 0).sum()
+        assigned = log_beta_function(alpha, jnp.maximum(rows, 1).astype(alpha.dtype))
+        return tables * jnp.log(alpha) + jnp.where(rows > 0, assigned, 0).sum()
 
     line = Line({"concentration": law}, state.hyperparameters)
     # It is known to within about one over the root of the tables, or of the rows that open none.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
-from pkjax._arrays import entry
-from pkjax._platforms import by_platform
+from pkjax._backend.arrays import entry
+from pkjax._backend.platforms import by_platform
 from pkjax.components.groups import Groups
 from pkjax.kernels.state import TALLIES, State, design_of
 from pkjax.model import Mixture

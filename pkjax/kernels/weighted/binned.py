@@ -12,17 +12,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pkjax._arrays import select, unfused, zeros_like
+from pkjax._backend.arrays import select, unfused, zeros_like
 from pkjax.components.base import Component, Params, Rows, slots_first
 from pkjax.components.columnwise import sum_columns
-from pkjax.components.data import ANY_DESIGN, Data
-from pkjax.components.densities import log_normal_density
-from pkjax.components.intervals import fine_interval_moments
-from pkjax.components.joint_cells import given_cells
+from pkjax.components.latent.intervals import fine_interval_moments
+from pkjax.components.latent.joint import given_cells
+from pkjax.components.maths.cholesky import inverse
+from pkjax.components.maths.densities import log_normal_density
 from pkjax.components.moments import Moments, divide, outer, temper
 from pkjax.components.multivariate_normal import MultivariateNormal
 from pkjax.components.normal import Normal
-from pkjax.components.triangles import inverse
+from pkjax.components.rows import Data
 from pkjax.kernels.effects import effects
 from pkjax.kernels.hyperparameters import params_of
 from pkjax.kernels.moves import by_slot
@@ -80,7 +80,7 @@ class Binned(NamedTuple):
         return self.inner.no_statistics(num_slots, x[:, 0])
 
 
-@effects(renews=("params",), takes_data=True, heeds=ANY_DESIGN)
+@effects(renews=("params",), takes_data=True, heeds=("groups", "known", "weights"))
 def update_binned(
     key: PRNGKeyArray, state: State, model: Mixture, data: Data
 ) -> tuple[State, Report]:

@@ -11,16 +11,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from pkjax._arrays import EXACT, select
-from pkjax._unrolling import cumsum
-from pkjax.components.data import ANY_DESIGN, Data
-from pkjax.kernels.batching import chain_by_chain
+from pkjax._backend.arrays import EXACT, select
+from pkjax._backend.batching import chain_by_chain
+from pkjax._backend.hints import hints
+from pkjax._backend.unrolling import cumsum
+from pkjax.components.rows import Data
+from pkjax.kernels.assignment.hybrid import empty_rule
+from pkjax.kernels.assignment.scan import Rule, Whole
 from pkjax.kernels.effects import BOTH, effects
 from pkjax.kernels.grouped.pool import pool_rule, settled
 from pkjax.kernels.grouped.shared import renew_shared
 from pkjax.kernels.grouped.sizes import concentration_of, draw_log_masses, sum_by_group
-from pkjax.kernels.scan import Rule, Whole
-from pkjax.kernels.seating import empty_rule
 from pkjax.kernels.state import TALLIES, Report, State, count_rows, design_of, most_rows
 from pkjax.kernels.weighted.binned import log_probabilities
 from pkjax.kernels.weighted.tallies import Tallies, with_tallies
@@ -39,7 +40,8 @@ class _Held(NamedTuple):
     full: Bool[Array, ""]
 
 
-@effects(needs=BOTH, takes_data=True, in_turn=True, heeds=ANY_DESIGN)
+@hints(in_turn=True)
+@effects(needs=BOTH, takes_data=True, heeds=("groups", "known", "weights"))
 def exchange_copies(
     key: PRNGKeyArray, state: State, model: Mixture, data: Data
 ) -> tuple[State, Report]:

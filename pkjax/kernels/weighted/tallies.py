@@ -6,9 +6,8 @@ The state's labels are then those of one random copy of each row, drawn for the 
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from pkjax._unrolling import cumsum
+from pkjax._backend.unrolling import cumsum
 from pkjax.components.base import Rows
-from pkjax.components.data import ANY_DESIGN
 from pkjax.kernels.effects import effects
 from pkjax.kernels.grouped.sizes import group_sizes
 from pkjax.kernels.state import SIZES, TALLIES, Report, State, design_of
@@ -33,7 +32,7 @@ def random_copy(key: PRNGKeyArray, copies: Int[Array, "*rows"]) -> Int[Array, "*
     return (high * upper + (first >> 16) + (second >> 16)).astype(jnp.int32)
 
 
-@effects(heeds=ANY_DESIGN)
+@effects(heeds=("groups", "known", "weights"))
 def start_tallies(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Put all of a row's copies where its label is."""
     if (weights := design_of(state).weights) is None:
@@ -42,7 +41,7 @@ def start_tallies(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> t
     return _with_sizes(with_tallies(state, jnp.where(state.labels == slots, weights, 0))), {}
 
 
-@effects(heeds=ANY_DESIGN)
+@effects(heeds=("groups", "known", "weights"))
 def pick_copies(key: PRNGKeyArray, state: State, model: Mixture, x: Rows) -> tuple[State, Report]:
     """Label each row as a random one of its copies is."""
     copies = random_copy(key, design_of(state).weights)

@@ -1,0 +1,1 @@
+"""All that knows a platform or XLA: dispatch, batching, options and caches."""

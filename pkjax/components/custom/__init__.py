@@ -1,0 +1,1 @@
+"""A family from NumPyro's distributions."""

@@ -1,0 +1,1 @@
+"""Cells that are known only within bounds."""

@@ -1,0 +1,1 @@
+"""Linear algebra and densities that the families share."""

@@ -1,0 +1,1 @@
+"""Users' tables and files, and what their columns hold. Nothing here imports JAX."""

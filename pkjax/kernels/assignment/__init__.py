@@ -1,0 +1,1 @@
+"""The moves that assign rows to slots."""

@@ -1,0 +1,1 @@
+"""The moves that split a cluster, or merge two."""

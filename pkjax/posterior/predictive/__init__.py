@@ -1,0 +1,1 @@
+"""Answers about new rows and missing cells."""
