@@ -26,7 +26,7 @@ def results_of(cells, labels, columns=()):
     text = io.StringIO()
     csv.writer(text).writerows([cells, *zip(*cells.values(), strict=True)])
     table = parse_table(text.getvalue().encode(), "table.csv", ReadOptions(header=1))
-    selection = select(table, columns, (), "integrate")
+    selection = select(table, columns, ["normal"])
     data = {own.column.name: own.values for own in selection.variables}
     families = {
         v.column.name: (pk.Normal, pk.Categorical)[v.is_category] for v in selection.variables

@@ -128,7 +128,7 @@ def _similarity(ax: Axes, post: Plotted, clustering: Clustering) -> None:
         together[np.ix_(order, order)], cmap=shades, vmin=0, vmax=1, interpolation="nearest"
     )
     scale = ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.035, 1)))
-    scale.approximation.set_visible(False)
+    scale.outline.set_visible(False)
     scale.ax.tick_params(labelsize=9, length=0)
     key = ax.inset_axes((0, -0.04, 1, 0.028))
     key.imshow(colours(labels[order])[None], aspect="auto", interpolation="nearest")
