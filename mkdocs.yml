@@ -67,6 +67,7 @@ nav:
       - families.md
       - results.md
       - cli.md
+      - methods.md
       - paper.md
       - performance.md
       - glossary.md
