@@ -26,7 +26,14 @@ def fit_selection(
     from pkjax.fitting.tables import fit_choice
 
     variables, rows = selection.variables, selection.fitted
-    cells = as_table({v.column.name: v.values[rows] for v in variables})
+    cells = as_table(
+        {
+            v.column.name: (v.column.parsed if v.column.signs and not v.is_category else v.values)[
+                rows
+            ]
+            for v in variables
+        }
+    )
     said: Any = {name: entries[rows] for name, (_, entries) in selection.annotating.items()}
     fixed = {
         j: getattr(pk, FIXED_BASES[v.fixed_base][0])

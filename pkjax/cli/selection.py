@@ -107,7 +107,7 @@ def variable_of(column: FileColumn, guess: Numbers, fixed_base: str | None = Non
         missing = np.isnan(values)
         negative = (values < 0) & (guess.kind in (Kind.AMOUNT, Kind.COUNT))
         fractional = (values % 1 > 0) & (guess.kind in (Kind.COUNT, Kind.RATING))
-        if (faulty := negative | fractional).any():
+        if (faulty := (negative | fractional) & ~np.isin(values, guess.masses)).any():
             fault = f"is no {guess.kind}. Mend it, or change --family."
             raise column.fault(int(faulty.argmax()), fault)
     if missing.all():

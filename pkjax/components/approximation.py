@@ -44,7 +44,10 @@ class Gaussians(NamedTuple):
 
     def squares(self) -> Squares:
         """At [m, k], the squared distance of centre k from m, in m's own widths."""
-        return _squared(self._whitened(self.loc))
+        return self.squares_to(self.loc)
+
+    def squares_to(self, points: np.ndarray) -> Float[np.ndarray, "*draws slots points"]:
+        return _squared(self._whitened(points))
 
     def squares_between(self, first: Pairs, second: Pairs) -> Float[np.ndarray, "slots pairs"]:
         """For one draw, the squared distance between two centres, in each cluster's widths."""
@@ -53,7 +56,7 @@ class Gaussians(NamedTuple):
 
     def log_densities(self) -> Float[np.ndarray, "*draws slots rows"]:
         """Up to a constant. A missing cell is put at the cluster's centre."""
-        return self.log_heights()[..., None] - _squared(self._whitened(self.rows)) / 2
+        return self.log_heights()[..., None] - self.squares_to(self.rows) / 2
 
 
 class LevelShares(NamedTuple):
@@ -71,9 +74,12 @@ class LevelShares(NamedTuple):
     def log_heights(self) -> Float[np.ndarray, "*draws slots"]:
         return np.zeros(self.log_probs.shape[:-2])
 
-    def squares(self) -> Squares:
-        roots = np.exp(self.log_probs.astype(float) / 2).swapaxes(-3, -2)
-        return -8 * np.log(np.clip(roots @ roots.mT, 1e-300, 1)).sum(-3)
+    def squares(self, others: "LevelShares | None" = None) -> Squares:
+        own, theirs = (
+            np.exp(block.log_probs.astype(float) / 2).swapaxes(-3, -2)
+            for block in (self, others or self)
+        )
+        return -8 * np.log(np.clip(own @ theirs.mT, 1e-300, 1)).sum(-3)
 
     def squares_between(self, first: Pairs, second: Pairs) -> Float[np.ndarray, "1 pairs"]:
         return self.squares()[None, first, second]

@@ -93,6 +93,11 @@ class Component(Module):
         """The shape of a row as far as the fields tell: `()` if they suit any."""
         return ()
 
+    @property
+    def as_sampled(self) -> "Component":
+        """The family that the chains work with."""
+        return self
+
     def encode(self, data: Any) -> np.ndarray:
         """Users' data as the float64 array that the other methods take.
 

@@ -32,6 +32,7 @@ class Annotation:
         known: each row's place in `class_names`, or -1 where it is unknown.
         weights: the copies of each row, which may be none.
         sizes: with weights, the copies of each group in each slot, in every stored draw.
+        originals: if some rows were taken for copies, the row of which each is one, or else itself.
         places: where the columns that say all this stand in the user's table, if they do.
     """
 
@@ -39,13 +40,14 @@ class Annotation:
     known: Int[np.ndarray, " rows"] | None = None
     weights: Int[np.ndarray, " rows"] | None = None
     sizes: Int[np.ndarray, "chain stored slots groups"] | None = None
+    originals: Int[np.ndarray, " rows"] | None = None
     group_names: tuple[Name, ...] = ()
     class_names: tuple[Name, ...] = ()
     places: tuple[int, ...] = ()
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
-        names = ("groups", "known", "weights", "sizes")
+        names = ("groups", "known", "weights", "sizes", "originals")
         return {name: a for name in names if (a := getattr(self, name)) is not None}
 
     @cached_property
@@ -59,7 +61,7 @@ class Annotation:
     def take(self, rows: Rows) -> Self:
         """For those rows, each counted once."""
         own: Any = {name: a[rows] for name, a in self.arrays.items() if name in ("groups", "known")}
-        return replace(self, weights=None, **own)
+        return replace(self, weights=None, originals=None, **own)
 
     def stand_ins(self, most: int, least: int = 0) -> Rows:
         assert self.weights is not None

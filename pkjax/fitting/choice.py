@@ -11,17 +11,21 @@ from pkjax._checks import as_count
 from pkjax._wording import counted, listed
 from pkjax.components import Categorical, Component, MultivariateNormal, Normal, Product
 from pkjax.components.poisson import Poisson
+from pkjax.components.recoded.bounds import Bounds
+from pkjax.components.recoded.family import RecodedFamily
 from pkjax.data.annotation import Annotation, count_copies
-from pkjax.data.columns.guessing import Described, describe
+from pkjax.data.censoring import with_limits_encoded
+from pkjax.data.columns.guessing import Described, codes_of, describe
 from pkjax.data.columns.kind import FITTED, Kind, Numbers
 from pkjax.data.columns.numbers import is_joint
+from pkjax.data.copies import originals
 from pkjax.data.table import Position, Table, as_table
 from pkjax.data.weights import SEEN_COPIES, rows_then_copies, shuffled
+from pkjax.fitting.recoding import Recoder, recode
 from pkjax.model import Mixture
 from pkjax.priors import FiniteMixture, Hierarchical, Prior
 from pkjax.run.sampler_choice import are_large
 
-_OFTEN_REPEATED = 0.1  # a share of the rows
 _CURES = {
     "left out": "To fit it, name it in families=.",
     "fitted": "If that is wrong, drop it or name it in families=.",
@@ -72,31 +76,94 @@ def model_for(
 ) -> Choice:
     """The same, once each column's kind is settled. Some may have a family with a `fixed` base."""
     _check_rows(table, clusters, annotation)
-    prior, weights = (
-        _prior_for(prior, clusters, annotation),
-        annotation.weights if annotation else None,
-    )
-    numeric = sum(guess.kind != Kind.CATEGORY and j not in fixed for j, guess in enumerate(guesses))
-    # A lone column is the same model either way, and its copies can then be tallied exactly.
-    is_apart = numeric == 1 and are_large(weights)
-    table = replace(table, flat=True) if fixed and table.width == 1 else table
+    prior = _prior_for(prior, clusters, annotation)
+    if fixed:  # whose families take the cells as they stand
+        guesses = [_as_it_stands(guess) for guess in guesses]
+        table = replace(table, flat=True) if table.width == 1 else table
+    plain, limits = (table, {}) if fixed else with_limits_encoded(table)
+    notes: list[str] = []
+    if not (annotation and annotation.weights is not None):
+        annotation, notes = _without_copies(plain, guesses, annotation)
+    is_tallied = are_large(annotation.weights if annotation else None)
 
-    def encoded_by(copies: Table) -> tuple[Component, np.ndarray]:
-        component = _component(copies, guesses, fixed, is_apart)
+    def encoded_by(copies: Table) -> tuple[Component, np.ndarray, list[str]]:
+        component = _component(_without_masses(copies, guesses), guesses, fixed, is_tallied)
+        recoded = None
+        if not fixed:
+            reader = component.allowing_gaps()
+            x = reader.encode(copies)
+            recoded = recode(x, reader.describe_columns(x), guesses, limits)
+        if recoded and recoded.steps:
+            component = _recoded_family(recoded, is_tallied)
         if component.hyperpriors.keys() & prior.hyperpriors.keys():  # a part's have a prefix
-            component = Product([component], [range(table.width)], columns=table.names)
+            places = [range(component.row_shape[0] if component.row_shape else 1)]
+            component = Product([component], places, columns=component.columns)
+        if recoded and recoded.steps:
+            component = RecodedFamily(reader, tuple(recoded.steps), component, columns=table.names)
         encoded = component.encode(table)
         component.units(encoded)  # which refuses a cell that its kind rules out
-        return component, encoded.reshape(-1, table.width)
+        return component, encoded.reshape(-1, table.width), recoded.notes if recoded else []
 
-    component, encoded = _from_copies(encoded_by, table, annotation)
+    component, encoded, recodings = _from_copies(encoded_by, plain, annotation)
     names = [column.name for column in component.describe_columns(encoded)]
     columns = {
         name: f"{fixed[j].__name__}, with a fixed base" if j in fixed else str(guesses[j])
         for j, name in enumerate(names)
     }
-    notes = _doubts(encoded, numeric, annotation)
+    notes += [*recodings, *_doubts(encoded, annotation, not recodings)]
     return Choice(Mixture(prior, component), table, columns, notes, annotation)
+
+
+def _as_it_stands(guess: Numbers) -> Numbers:
+    is_odd = guess.kind == Kind.ANGLE or any(value <= 0 or value % 1 for value in guess.masses)
+    return Numbers(Kind.MEASUREMENT if is_odd else guess.kind, guess.step)
+
+
+def _without_masses(table: Table, guesses: list[Numbers]) -> Table:
+    own = {j: table.rough_numbers(j) for j, guess in enumerate(guesses) if guess.masses}
+    return table.with_cells(
+        {j: np.where(np.isin(x, guesses[j].masses), np.nan, x) for j, x in own.items()}
+    )
+
+
+def _without_copies(
+    table: Table, guesses: list[Numbers], annotation: Annotation | None
+) -> tuple[Annotation | None, list[str]]:
+    """With a weight of zero for each row that is a copy, and a note of them."""
+    columns = [
+        codes_of(table, j) if guess.kind == Kind.CATEGORY else table.rough_numbers(j)
+        for j, guess in enumerate(guesses)
+    ]
+    said = annotation.arrays.values() if annotation else ()
+    if (first := originals(np.stack([*columns, *said], 1))) is None:
+        return annotation, []
+    is_first = first == np.arange(len(first))
+    note = (
+        f"{counted(int((~is_first).sum()), 'row')} were exact copies of others, beyond any chance. "
+        f"The {is_first.sum():,} distinct rows were fitted, and each copy has its row's label. "
+        "If every copy is an observation, say so with weights of 1."
+    )
+    return replace(annotation or Annotation(), weights=is_first.astype(int), originals=first), [
+        note
+    ]
+
+
+def _recoded_family(recoded: Recoder, is_tallied: bool) -> Component:
+    cells = {
+        f"{j} {column.name}": np.array([*column.levels, None], object)[
+            np.nan_to_num(values, nan=-1).astype(int)
+        ]
+        if column.levels
+        else values
+        for j, (column, values) in enumerate(zip(recoded.columns, recoded.x.T, strict=True))
+    }
+    levels = tuple(column.levels or None for column in recoded.columns)
+    table = replace(as_table(cells), names=None, categories=levels)
+    guesses, has_bounds = (
+        [own.guess for own in recoded.columns],
+        isinstance(recoded.steps[-1], Bounds),
+    )
+    return _component(table, guesses, {}, is_tallied, has_bounds)
 
 
 def _prior_for(prior: Prior | None, clusters: int | None, annotation: Annotation | None) -> Prior:
@@ -169,7 +236,11 @@ def _account(table: Table, described: Described) -> list[str]:
 
 
 def _component(
-    table: Table, guesses: list[Numbers], fixed: Mapping[int, Any], is_apart: bool
+    table: Table,
+    guesses: list[Numbers],
+    fixed: Mapping[int, Any],
+    is_tallied: bool,
+    has_bounds: bool = False,
 ) -> Component:
     """One normal family for the numbers, one categorical, and one for each fixed base."""
     places: dict[Any, list[int]] = {}
@@ -182,36 +253,30 @@ def _component(
         has_gaps = (own if is_learned or family is MultivariateNormal else table).has_gaps
         options: dict[str, Any] = {"missing": "integrate" if has_gaps else "refuse"}
         if family is False:
-            are_joint = not is_apart and is_joint(len(own.cells[0]), own.width)
-            kinds, steps = zip(*(guesses[j] for j in place), strict=True)
-            options |= {"kinds": kinds, "resolution": steps if any(steps) else None}
-            family = MultivariateNormal if are_joint else Normal
+            # A lone column is the same model either way, and its copies can be tallied exactly.
+            is_lone = is_tallied and own.width == 1
+            family = (
+                MultivariateNormal
+                if is_joint(len(own.cells[0]), own.width) and not is_lone
+                else Normal
+            )
+            kinds = [
+                Kind.MEASUREMENT if guesses[j].kind == Kind.ANGLE else guesses[j].kind
+                for j in place
+            ]
+            steps = tuple(guesses[j].step for j in place)
+            options |= {"kinds": kinds, "resolution": steps if any(steps) or has_bounds else None}
+            options |= {"missing": "integrate"} if has_bounds else {}
         family = Categorical if family is True else family
         parts.append(family.from_data(own, learn=is_learned, **options))
     return parts[0] if len(parts) == 1 else Product(parts, [*places.values()], columns=table.names)
 
 
-def _doubts(x: np.ndarray, numeric: int, annotation: Annotation | None) -> list[str]:
+def _doubts(x: np.ndarray, annotation: Annotation | None, is_plain: bool) -> list[str]:
     n, width = count_copies(len(x), annotation), x.shape[1]
-    notes, gaps = [], np.isnan(x)
-    if gaps.any():
-        notes.append(_note_on_gaps(gaps))
-    if width > n:
+    notes = [_note_on_gaps(gaps)] if (gaps := np.isnan(x)).any() else []
+    if width > n and is_plain:
         notes.append(f"With {width} columns for {n} rows, the clusters rest much on the prior.")
-    if numeric and not is_joint(n, numeric):
-        notes.append(
-            f"The {numeric} columns of numbers are too many to learn their correlations, so they "
-            "are taken as independent within a cluster. Principal components may serve better."
-        )
-    if annotation is not None and annotation.weights is not None:
-        return notes
-    rows = np.nan_to_num(x[:50_000], nan=np.inf)
-    repeats = len(rows) - len(np.unique(rows, axis=0))
-    if repeats > _OFTEN_REPEATED * len(rows) and repeats > 4 * _repeats_by_chance(rows):
-        notes.append(
-            f"{repeats / len(rows):.0%} of the rows are duplicates of others, and each counts as "
-            "new evidence. If they are copies, drop them."
-        )
     return notes
 
 
@@ -223,10 +288,3 @@ def _note_on_gaps(gaps: np.ndarray) -> str:
     if empty:
         note += f" For {counted(empty, 'row')} with no value at all, the label is only a guess."
     return note
-
-
-def _repeats_by_chance(rows: np.ndarray) -> int:
-    """Were the columns unrelated. A lone column is taken to repeat by chance unless all do."""
-    if rows.shape[1] == 1:
-        return len(rows) * int(np.unique(rows, return_counts=True)[1].min() == 1)
-    return len(rows) - len(np.unique(np.random.default_rng(0).permuted(rows, axis=0), axis=0))

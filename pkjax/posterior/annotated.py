@@ -12,6 +12,7 @@ from pkjax.data.annotation import Annotation
 from pkjax.posterior.clustering.classes import cluster_names, first_rows
 from pkjax.posterior.clustering.clustering import Clustering
 from pkjax.posterior.clustering.grouping import Grouping
+from pkjax.posterior.clustering.tree import Tree
 from pkjax.posterior.columns import columns_of
 from pkjax.posterior.diagnostics.summary import Summary
 from pkjax.posterior.draws import Draws
@@ -37,7 +38,9 @@ class AnnotatedPosterior(Posterior):
     def with_idle_rows(self) -> Self:
         """With a drawn label for each row of weight zero, which no chain has seen."""
         weights = self._about.weights
-        if weights is not None and len(idle := np.flatnonzero(weights == 0)):
+        if self._about.originals is not None:
+            self._draws.labels[:] = self._draws.labels[..., self._about.originals]
+        elif weights is not None and len(idle := np.flatnonzero(weights == 0)):
             self._draws.labels[..., idle] = self._draw_labels(idle)
         return self
 
@@ -150,7 +153,7 @@ class AnnotatedPosterior(Posterior):
 
     def _summary(self, lines: np.ndarray | None = None) -> Summary:
         about, summary = self._about, super()._summary(lines)
-        if about.weights is not None:
+        if about.weights is not None and about.originals is None:
             note = f"By their weights, the rows stand for {about.weights.sum():,} observations."
             if idle := int((about.weights == 0).sum()):
                 note += f" Those of weight zero ({idle:,}) are labelled, but were not fitted."
@@ -159,8 +162,12 @@ class AnnotatedPosterior(Posterior):
             return summary
         return replace(summary, clustering=self._default_clustering)
 
-    def _partition(self, loss: str, prob: float, max_draws: int | None, merge: Any) -> Clustering:
-        return self._as_given(self._plain._partition(loss, prob, max_draws, merge))
+    @cached_property
+    def _tree(self) -> Tree:
+        return self._plain._tree
+
+    def _partition(self, *options: Any) -> Clustering:  # type: ignore[override]
+        return self._as_given(self._plain._partition(*options))
 
     def _as_given(self, found: Clustering) -> Clustering:
         """A clustering of the copies, with one label for each row given."""
@@ -178,12 +185,14 @@ class AnnotatedPosterior(Posterior):
         shown, fitted = about.stand_ins(max(_SHOWN_COPIES, 2 * len(labels))), np.unique(self._rows)
         unshown = fitted[~np.isin(labels[fitted], labels[shown])]  # of clusters too light to show
         shown = np.append(shown, unshown)
+        scattered = [labels[self._rows[found.labels == k]] for k in found.scattered]
         bounds = ("coarsest", "finest", "farthest")
         ends: Any = {name: _renumbered(getattr(found.ball, name)[first]) for name in bounds}
         found = replace(
             found,
             labels=labels,
             certainty=certainty,
+            scattered=tuple(sorted({int(np.bincount(own).argmax()) for own in scattered})),
             ball=replace(found.ball, **ends),
             stored_draws=self.surplus.size,
             _columns=columns_of(self.model.component, self.data[shown]),
@@ -214,6 +223,9 @@ class AnnotatedPosterior(Posterior):
         about, idle = self._about, np.flatnonzero(self._about.weights == 0)
         if not len(idle):
             return found
+        if about.originals is not None:
+            labels, certainty = found.labels[about.originals], found.certainty[about.originals]
+            return replace(found, labels=labels, certainty=certainty)
         found.labels[idle] = 0
         groups = None if about.groups is None else np.array(about.group_names, object)[about.groups]
         chances = self._memberships(

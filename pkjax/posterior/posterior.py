@@ -22,9 +22,12 @@ from pkjax.posterior.atoms import Sampled
 from pkjax.posterior.clustering import merging
 from pkjax.posterior.clustering.clustering import Clustering
 from pkjax.posterior.clustering.similarity import similarity
+from pkjax.posterior.clustering.tree import Tree, tree_of
 from pkjax.posterior.columns import Column, columns_of
 from pkjax.posterior.diagnostics.summary import Summary, summarise, summarise_fit
 from pkjax.posterior.draws import Draws, RunInfo, Traces
+from pkjax.posterior.predictive.conditional import Conditional
+from pkjax.posterior.predictive.covariates import absent, with_absent_columns, with_gaps
 from pkjax.posterior.predictive.density import Pointwise, Predictive, Values
 from pkjax.posterior.predictive.imputation import imputed
 from pkjax.posterior.predictive.marginal import Marginal
@@ -149,9 +152,11 @@ class Posterior:
         if self.run.fit is None:
             return summarise(self.model, self._traces, self._draws, self.run)
         found = self._default_clustering
-        return summarise_fit(
+        summary = summarise_fit(
             self.model, self._traces, self._draws, self.run, found, self._verdict, lines
         )
+        summary.notes[:0] = self._other_cuts()
+        return summary
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -224,22 +229,31 @@ class Posterior:
         return Band(*ends.T.reshape(2, *shape))
 
     def conditional_mean(
-        self, covariates: Any, *, max_draws: int | None = None, group: Any = None
+        self,
+        covariates: Any,
+        *,
+        column: str | int | None = None,
+        max_draws: int | None = None,
+        group: Any = None,
     ) -> Any:
-        """For a regression, the posterior mean of the response at the given covariates.
+        """The posterior mean of one column given some others, or of a regression's response.
 
         Args:
-            covariates: one row or a table of the covariates, without the response.
-            max_draws: how many stored draws to use, spread evenly over the chains. By default all.
+            covariates: a table of some other columns, by name. With no names, it has all the others.
+            column: its name or position. By default the one that `covariates` lacks.
+            max_draws: how many stored draws to use. By default 1,024, or for a regression all.
             group: after a fit with `groups`, the group's name, or a list of one for each point. By
                 default a group not yet seen.
 
         Returns:
-            A number for one point, or else an array with an entry for each.
+            A number for one point, or else an array with an entry for each. For a category that is
+            no number, a last axis has the chance of each level.
 
         Raises:
-            ValueError: if the family is no `LinearRegression`, or the covariates do not fit it.
+            ValueError: if the fit lacks the column or one of the covariates.
         """
+        if not self._is_regression:
+            return self._of_joint(covariates, column, max_draws, group, Conditional.mean)
         x, shape = self._covariates(covariates, group)
 
         def answer(post: Posterior, x: np.ndarray) -> np.ndarray:
@@ -252,15 +266,18 @@ class Posterior:
         covariates: Any,
         prob: float = 0.95,
         *,
+        column: str | int | None = None,
         max_draws: int | None = None,
         group: Any = None,
     ) -> Band:
         """The central interval that holds `prob` of the draws' mean responses, point by point.
 
         Args:
-            covariates: one row or a table of the covariates, without the response.
+            covariates: as for `conditional_mean`.
             prob: the probability that the interval holds.
-            max_draws: how many stored draws to use. By default 4,000 to 8,000.
+            column: as for `conditional_mean`.
+            max_draws: how many stored draws to use. By default 1,024, or for a regression 4,000 to
+                8,000.
             group: after a fit with `groups`, the group's name, or a list of one for each point. By
                 default a group not yet seen.
 
@@ -270,6 +287,9 @@ class Posterior:
         Raises:
             ValueError: as `conditional_mean` does, or if `prob` is not in (0, 1).
         """
+        if not self._is_regression:
+            band = partial(Conditional.band, prob=as_probability(prob))
+            return Band(*self._of_joint(covariates, column, max_draws, group, band, is_band=True))
         x, shape = self._covariates(covariates, group)
 
         def answer(post: Posterior, x: np.ndarray) -> np.ndarray:
@@ -292,8 +312,10 @@ class Posterior:
         Args:
             points: a number or an array of numbers. For a regression they may be whole rows.
             column: its name, or its position among the fitted columns, if there are several.
-            covariates: for a regression, one row of covariates, or one for each point.
-            max_draws: how many stored draws to use. By default it is up to 16,384.
+            covariates: the other cells that are given, as for `conditional_mean`: one row, or one
+                for each point.
+            max_draws: how many stored draws to use. By default up to 16,384, or with covariates
+                1,024.
             group: after a fit with `groups`, the group's name. By default a group not yet seen.
 
         Returns:
@@ -302,7 +324,7 @@ class Posterior:
         Raises:
             ValueError: for a column of categories, a covariate, or a family with no cdf.
         """
-        return Marginal(self._in_group(group)._sampled, column, max_draws).cdf(points, covariates)
+        return self._in_group(group)._law(column, covariates, max_draws).cdf(points, covariates)
 
     def quantile(
         self,
@@ -318,7 +340,7 @@ class Posterior:
         Args:
             q: a number between 0 and 1, or an array of them.
             column: as for `cdf`.
-            covariates: for a regression, rows of covariates, against which `q` is broadcast.
+            covariates: rows of the other cells that are given, against which `q` is broadcast.
             max_draws: as for `cdf`.
             group: after a fit with `groups`, the group's name. By default a group not yet seen.
 
@@ -328,7 +350,7 @@ class Posterior:
         Raises:
             ValueError: as `cdf` does, or if `q` is not between 0 and 1.
         """
-        return Marginal(self._in_group(group)._sampled, column, max_draws).quantile(q, covariates)
+        return self._in_group(group)._law(column, covariates, max_draws).quantile(q, covariates)
 
     def draw(self, n: int, *, seed: Any = 0, covariates: Any = None, group: Any = None) -> Any:
         """New rows from the posterior predictive, each independent of the others.
@@ -392,6 +414,7 @@ class Posterior:
         self,
         loss: str = "vi",
         *,
+        clusters: int | None = None,
         prob: float = 0.95,
         max_draws: int | None = None,
         merge: bool | None = None,
@@ -404,6 +427,8 @@ class Posterior:
         Args:
             loss: "vi", the variation of information, or "binder", which counts the pairs of rows
                 misplaced.
+            clusters: how many to have, by a cut of the tree of components that `plot("tree")`
+                draws. It takes the place of `merge`.
             prob: the probability that the credible ball holds.
             max_draws: how many stored draws to use. By default large problems use only some, and
                 the result says how many.
@@ -426,18 +451,30 @@ class Posterior:
             >>> bool(labels[0] == labels[1]), bool(labels[0] == labels[-1])
             (True, False)
         """
-        return self._partition(loss, prob, max_draws, merge)
+        return self._partition(loss, prob, max_draws, merge, clusters)
 
-    def _partition(self, loss: str, prob: float, max_draws: int | None, merge: Any) -> Clustering:
+    def _partition(
+        self, loss: str, prob: float, max_draws: int | None, merge: Any, clusters: int | None
+    ) -> Clustering:
         from pkjax.posterior.clustering.partition import best_clustering
 
         if max_draws is None and self.run.fit:  # whose wait should be for the chains
             max_draws = int(np.clip(2**20 // len(self.data), 100, 1000))
         best = partial(best_clustering, self._sampled, loss, as_probability(prob), max_draws)
         of_components = partial(best, *self._to_show(merged=False))
-        if not self._merges(merge):
+        if clusters is not None:
+            size = as_count("clusters", clusters)
+            if self.run.fit and self._default_clustering.num_clusters == size:
+                return self._partition(loss, prob, max_draws, None, None)
+            draws, estimate = self._to_show(merged=False)
+            found = best(self._tree.cut(draws, size), estimate._replace(size=size))
+        elif self._merges(merge):
+            found = best(*self._to_show(merged=True))
+        else:
             return of_components()
-        return replace(best(*self._to_show(merged=True)), _unmerged=of_components)
+        is_scattered = np.bincount(found.labels, self._tree.scattered[self._tree.leaves] - 0.5) > 0
+        scattered = tuple(np.flatnonzero(is_scattered).tolist())
+        return replace(found, scattered=scattered, _unmerged=of_components)
 
     def _to_show(self, merged: bool) -> tuple[Draws, "PointEstimate"]:
         from pkjax.posterior.clustering.point_estimate import PointEstimate
@@ -458,7 +495,7 @@ class Posterior:
         """Each new point's probability of joining each cluster, and in the last column a new one.
 
         A point that joins a drawn cluster is shared among the clusters as that one's rows are.
-        Cells may be missing. After `pk.fit`, one beyond its column's scale counts as the scale's
+        Cells may be missing, and so may whole columns. After `pk.fit`, one beyond its column's scale counts as the scale's
         end, and an unseen category as missing.
 
         Args:
@@ -475,6 +512,9 @@ class Posterior:
             ValueError: if the points have other columns than the data, or a bad cell, or if
                 `clustering` is of other rows.
         """
+        if self.model.component.columns and not self.model.component.covariate_places(self.data):
+            _check_order(new, group)
+            new = with_absent_columns(new, *self._names)
         x, shape = self._points(new, group, nearest=True)
         found = self._memberships(x, self._clustering(clustering), max_draws, group)
         return found.reshape(*shape, -1)
@@ -532,16 +572,21 @@ class Posterior:
         names: Sequence[str] | None = None,
         clustering: Clustering | None = None,
         quantity: str = "num_clusters",
+        column: str | int | None = None,
+        given: str | int | None = None,
     ) -> Any:
         """Draw the data, the number of clusters, the similarity matrix and the traces.
 
         Args:
-            kind: "data", "num_clusters", "similarity" or "trace". By default all four.
+            kind: "data", "num_clusters", "similarity", "trace", "tree" or "regression". By default
+                the first four.
             ax: the matplotlib axis on which to draw one `kind`. By default a new one.
             names: names for the data's columns, in place of their own.
             clustering: the clusters to colour and order by. By default those of `partition()`.
             quantity: what a trace shows: "num_clusters", "largest_cluster", "log_likelihood" or the
                 name of a hyperparameter.
+            column: what a regression plot predicts. By default the last column.
+            given: from what it does so. By default the first other column.
 
         Returns:
             The matplotlib figure, or the axis if a `kind` was given.
@@ -552,7 +597,7 @@ class Posterior:
         from pkjax.posterior.plots.figure import plot
 
         shown, clustering = self._plotted(clustering)
-        return plot(shown, kind, ax, names, clustering, quantity)
+        return plot(shown, kind, ax, names, clustering, quantity, (column, given))
 
     def to_datatree(self, *, log_likelihood: bool = False) -> "xr.DataTree":
         """The draws in ArviZ's layout.
@@ -637,13 +682,56 @@ class Posterior:
     def _covariates(self, covariates: Any, group: Any) -> tuple[np.ndarray, tuple[int, ...]]:
         _check_order(covariates, group)
         component = self.model.component
-        if not isinstance(component, LinearRegression):
-            raise ValueError(
-                f"Conditional means need a LinearRegression, but this is a mixture of "
-                f"{type(component).__name__}. Use density() or partition().table()."
-            )
         x = component.encode_covariates(covariates, self.data)
         return x, _answer_shape(covariates, len(x), x[0].size - 1)
+
+    @property
+    def _is_regression(self) -> bool:
+        return isinstance(self.model.component, LinearRegression)
+
+    @property
+    def _names(self) -> tuple[list[str], set[str]]:
+        """The columns that were fitted, and those that were left out."""
+        fitted = [own.name for own in self.model.component.describe_columns(self.data)]
+        return fitted, set(self._source.names if self._source else ()) - {*fitted}
+
+    def _law(self, column: str | int | None, covariates: Any, max_draws: int | None) -> Any:
+        if covariates is None or self.model.component.covariate_places(self.data):
+            return Marginal(self._sampled, column, max_draws)
+        names, left_out = self._names
+
+        def encode(covariates: Any, target: int) -> np.ndarray:
+            component = self.model.component.allowing_gaps()
+            table = with_gaps(covariates, names, left_out, target)
+            return component.encode_like(table, self.data, self.run.fit is not None)
+
+        return Conditional(
+            self._sampled,
+            absent(covariates, names) if column is None else column,
+            max_draws,
+            encode,
+        )
+
+    def _of_joint(
+        self,
+        covariates: Any,
+        column: Any,
+        max_draws: int | None,
+        group: Any,
+        answer: Callable,
+        is_band: bool = False,
+    ) -> Any:
+        _check_order(covariates, group)
+        if self.model.component.covariate_places(self.data):
+            raise ValueError(
+                "A regression inside a Product has no conditional mean. Use quantile()."
+            )
+        x = self._law(column, covariates, max_draws).rows(covariates)
+        found = self._by_group(
+            x, group, lambda post, x: answer(post._law(column, covariates, max_draws), x), is_band
+        )
+        at = np.s_[:] if _answer_shape(covariates, len(x), x.shape[1] - 1) else 0
+        return (found[at, 0], found[at, 1]) if is_band else found[at]
 
     def _predictive(self, max_draws: int | None) -> Predictive:
         return Predictive(
@@ -733,7 +821,23 @@ class Posterior:
 
     @cached_property
     def _merged(self) -> Draws:
-        return merging.merged(self._draws, *self._working(1), self._known)
+        return self._tree.whole(merging.merged(self._draws, *self._working(1), self._known))
+
+    @cached_property
+    def _tree(self) -> Tree:
+        columns = columns_of(self.model.component, self.data)
+        return tree_of(self._draws, *self._working(1), columns, self._known)
+
+    def _other_cuts(self) -> list[str]:
+        """A line on any cut of the tree that is nearly as good as the one shown."""
+        shown = self._default_clustering.num_clusters
+        cuts = [k for k in self._tree.near_cuts() if k != shown] if self._merges(None) else []
+        if not cuts:
+            return []
+        return [
+            f"A cut into {' or '.join(map(str, cuts))} clusters is nearly as good: see "
+            f"partition(clusters={cuts[0]}) and plot('tree')."
+        ]
 
     @cached_property
     def _verdict(self) -> "Verdict":

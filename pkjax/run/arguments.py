@@ -93,7 +93,7 @@ def as_problem(
     dtype = working_dtype(data)
     with np.errstate(over="ignore"):
         rows = jax.tree.map(lambda a: units.apply(a).astype(dtype), model.component.as_data(fitted))
-    lost = np.isinf(values_of(rows)) & np.isfinite(fitted)
+    lost = np.isinf(values_of(rows))
     if lost.any():
         row = np.argwhere(lost)[0, 0]
         row = row if order is None else order[row]

@@ -29,7 +29,7 @@ def choose_sampler(
     `saved` is the fingerprint of a checkpoint's sampler, which may have begun on another device.
     """
     if weights is not None and are_large(weights):
-        can_repeat, family = bool(weights.sum() <= MOST_REPEATED), model.component
+        can_repeat, family = bool(weights.sum() <= MOST_REPEATED), model.component.as_sampled
         may_tally = asked is None or _is(asked, hybrid)
         if may_tally and can_be_tallied(family, family.row_template(1), exactly=can_repeat):
             options = {k: v for k, v in getattr(asked, "keywords", {}).items() if v is not None}

@@ -1,7 +1,7 @@
 """What an answer may ask of a family's clusters."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,21 @@ class Quantity(NamedTuple):
     values: Float[np.ndarray, " pools"]
 
 
+class Given(NamedTuple):
+    """Each atom's law of one column, given the cells that some rows have.
+
+    Attributes:
+        log_density: of those cells, up to a constant for each row.
+        cdf: at one value for each row.
+        mean: with the centre moved by so many SDs. Its last axis is of length one, or for a
+            category has each level's chance.
+    """
+
+    log_density: Float[np.ndarray, "#atoms rows"]
+    cdf: Callable[[np.ndarray], Float[np.ndarray, "#atoms rows"]]
+    mean: Callable[[Any], Float[np.ndarray, "#atoms #rows levels"]]
+
+
 class Distributions(ABC):
     """The law of a row under each of some atoms."""
 
@@ -36,6 +51,24 @@ class Distributions(ABC):
     @abstractmethod
     def quantities(self, pools: Pools, names: Sequence[str], largest: Largest) -> list[Quantity]:
         """The parameters of each pool of atoms, taken as one cluster."""
+
+    def given(self, column: int, rows: HostRows, largest: Largest, sides: Any = 0) -> Given:
+        """`rows` have NaN in `column` and in any other cell that is not given.
+
+        The `column` may be -1, if only the density is wanted. A cell whose `sides` is -1 or 1
+        stands for all that lies below or above it.
+        """
+        raise ValueError(
+            "This family does not say how a column depends on others. Fit the table with pk.fit."
+        )
+
+    def _given_apart(self, column: int, rows: HostRows, log_density: Any, mean: Any) -> Given:
+        """For independent columns."""
+
+        def cdf(x: np.ndarray) -> np.ndarray:
+            return self.cdf(column, np.broadcast_to(x[:, None], rows.shape))
+
+        return Given(log_density, cdf, lambda _: mean)
 
     def fill(
         self,

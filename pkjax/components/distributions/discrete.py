@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,6 +10,7 @@ from scipy import special
 
 from pkjax.components.distributions.base import (
     Distributions,
+    Given,
     HostRows,
     Largest,
     Pools,
@@ -43,6 +45,17 @@ class CountDistributions(Distributions):
         shape = self.shape[:, column, None]
         return (x >= 0) * special.betainc(shape, above, shape / (shape + mean))
 
+    def given(self, column: int, rows: HostRows, largest: Largest, sides: Any = 0) -> Given:
+        from scipy import stats
+
+        x, mean = np.nan_to_num(rows), self.mean[:, None]
+        if self.shape is None:
+            terms = stats.poisson.logpmf(x, mean)
+        else:
+            terms = stats.nbinom.logpmf(x, shape := self.shape[:, None], shape / (shape + mean))
+        log_density = np.where(np.isnan(rows), 0, terms).sum(-1)
+        return self._given_apart(column, rows, log_density, mean[..., column, None])
+
     def fill(
         self,
         random: np.random.Generator,
@@ -74,6 +87,11 @@ class CategoryDistributions(Distributions):
             "Categories have no order, so that column has no cdf and no quantiles. density() "
             "gives their probabilities, and partition().parameters() those in each cluster."
         )
+
+    def given(self, column: int, rows: HostRows, largest: Largest, sides: Any = 0) -> Given:
+        probs = self.probs[:, np.arange(rows.shape[1]), np.nan_to_num(rows).astype(int)]
+        log_density = np.log(np.where(np.isnan(rows), 1, probs + 1e-300)).sum(-1)
+        return self._given_apart(column, rows, log_density, self.probs[:, None, column])
 
     def fill(
         self,

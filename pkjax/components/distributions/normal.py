@@ -12,6 +12,7 @@ from scipy import special
 
 from pkjax.components.distributions.base import (
     Distributions,
+    Given,
     HostRows,
     Largest,
     Pools,
@@ -20,6 +21,7 @@ from pkjax.components.distributions.base import (
 )
 from pkjax.components.distributions.conditional import given_the_rest
 from pkjax.components.distributions.moments import amount_moment, count_moment, rating_moment
+from pkjax.components.distributions.sequential import below, last_given_the_others
 from pkjax.components.latent.cells import Scales
 from pkjax.components.rows import Data
 
@@ -58,6 +60,11 @@ class NormalDistributions(Distributions):
         shape = (max(len(loc), len(scale)), *covariance.shape[1:])
         return cls.of(loc, scale, cells, correlation=np.broadcast_to(correlation, shape), **more)
 
+    @property
+    def covariance(self) -> Float[np.ndarray, "atoms d d"]:
+        unit = np.eye(self.loc.shape[1]) if self.correlation is None else self.correlation
+        return unit * _outer(self.scale)
+
     def _cells_of(self, column: int) -> Scales:
         return Scales(*(np.broadcast_to(a, self.loc.shape[1])[column] for a in self.cells))
 
@@ -86,17 +93,77 @@ class NormalDistributions(Distributions):
         )
 
     def cdf(self, column: int, rows: HostRows) -> Float[np.ndarray, "atoms rows"]:
-        cells, x = self._cells_of(column), rows[:, column]
+        z = (self._edge(column, rows[:, column]) - self.loc[:, column, None]) / self.scale[
+            :, column, None
+        ]
+        return below(z, self._df_of(column))
+
+    def _df_of(self, column: int) -> Float[np.ndarray, "atoms 1"] | None:
+        return (
+            None if self.df is None else np.broadcast_to(self.df, self.loc.shape)[:, column, None]
+        )
+
+    def _edge(self, column: int, x: np.ndarray) -> np.ndarray:
+        """The latent value below which a cell is no higher than `x`."""
+        cells = self._cells_of(column)
         x = np.floor(x) if cells.whole else x
         values, _, high = cells.latent(x)
         # A rounded measurement is taken before its rounding, as its density is.
         if not cells.whole:
             values = np.maximum(values, cells.latent(np.zeros(())).high) if cells.logged else x
-        edge = np.where(x < cells.least, -np.inf, high if cells.whole else values)
-        z = (edge - self.loc[:, column, None]) / self.scale[:, column, None]
-        if self.df is None:
-            return special.ndtr(z)
-        return special.stdtr(np.broadcast_to(self.df, self.loc.shape)[:, column, None], z)
+        return np.where(x < cells.least, -np.inf, high if cells.whole else values)
+
+    def given(self, column: int, rows: HostRows, largest: Largest, sides: Any = 0) -> Given:
+        values, low, high = self.cells.latent(rows)
+        seen, is_wide = ~np.isnan(rows), self.cells.has_probability(rows)
+        low = np.where(sides < 0, -np.inf, np.where(is_wide, low, values))
+        high = np.where(sides > 0, np.inf, np.where(is_wide, high, values))
+        patterns, kinds = np.unique(np.c_[seen, low < high], axis=0, return_inverse=True)
+        log_density, lasts = np.zeros((len(self.loc), len(rows))), []
+        for kind, pattern in enumerate(patterns):
+            at, places = np.flatnonzero(kinds == kind), np.flatnonzero(pattern[: rows.shape[1]])
+            sets = [places] if self.correlation is not None else [*places[:, None], places[:0]]
+            for own in sets:
+                cells = Data(*(a[np.ix_(at, own)] for a in (values, low, high)))
+                last = self._last(own, column, cells)
+                log_density[:, at] += (total := special.logsumexp(last.log_density, -1))
+            lasts.append((at, np.exp(last.log_density - total[..., None]), last))
+
+        def averaged(answer: Any) -> np.ndarray:
+            parts = [(shares * answer(at, last)).sum(-1) for at, shares, last in lasts]
+            return np.hstack(parts)[:, np.argsort(np.concatenate([at for at, *_ in lasts]))]
+
+        def cdf(x: np.ndarray) -> np.ndarray:
+            edge = self._edge(column, x)[:, None]
+            return averaged(lambda at, last: below((edge[at] - last.loc) / last.scale, last.df))
+
+        def mean(shift: Any) -> np.ndarray:
+            def of(_: Any, last: Any) -> np.ndarray:
+                loc = last.loc + np.expand_dims(shift, -1) * last.scale
+                return self._mean(column, *np.broadcast_arrays(loc, last.scale), largest[column])
+
+            return averaged(of)[..., None]
+
+        return Given(log_density, cdf, mean)
+
+    def _last(self, places: np.ndarray, column: int, cells: Data) -> Any:
+        """`column` on the latent scale, given the `cells` at `places`."""
+        every = np.append(places, column)
+        loc, scale = self.loc[:, None, every], self.scale[:, None, every]
+        correlation = np.eye(len(every))[None]
+        if self.correlation is not None and column >= 0:
+            correlation = self.correlation[:, every][:, :, every]
+        elif self.correlation is not None:
+            correlation = np.tile(correlation, (len(loc), 1, 1))
+            correlation[:, :-1, :-1] = self.correlation[:, places][:, :, places]
+        standard = Data(*((a - loc[..., :-1]) / scale[..., :-1] for a in cells))
+        last = last_given_the_others(correlation, self._df_of(every[0]), standard)
+        slope = np.log(scale[..., :-1])[..., (cells.low == cells.high)[0]].sum(-1, keepdims=True)
+        return last._replace(
+            log_density=last.log_density - slope - np.log(last.loc.shape[-1]),
+            loc=loc[..., -1:] + scale[..., -1:] * last.loc,
+            scale=scale[..., -1:] * last.scale,
+        )
 
     def fill(
         self,

@@ -1,5 +1,7 @@
 """Numbers such as -999, which stand for a missing cell."""
 
+from typing import Any
+
 import numpy as np
 
 _NINES = [
@@ -16,18 +18,23 @@ _CODES = np.array([*_NINES, *_SURVEY, *_FILLS])
 _SMALL_CODES = np.array([-9.99, -9.9, -9, -8, -7, -1])
 
 
+def is_code(values: Any) -> Any:
+    """Whether point masses are customary codes. A ceiling of 99 is taken for one too."""
+    return np.isin(np.abs(values), _CODES) | np.isin(values, _SMALL_CODES)
+
+
 def missing_codes(values: np.ndarray) -> dict[float, int]:
     """The customary codes that stand apart from the other values, each with its count."""
     levels, counts = np.unique(values, return_counts=True)
-    is_code = np.isin(abs(levels), _CODES) | np.isin(levels, _SMALL_CODES)
-    if (~is_code).sum() < 2:
+    coded = np.isin(abs(levels), _CODES) | np.isin(levels, _SMALL_CODES)
+    if (~coded).sum() < 2:
         return {}
-    low, high = levels[~is_code][[0, -1]]
+    low, high = levels[~coded][[0, -1]]
     with np.errstate(over="ignore"):
         apart = (levels < low - (high - low)) | (levels > high + (high - low))
     if low >= 0:  # a lone -1 below 0, 1, 2 is the next whole number, and no code
         apart |= (levels < -1) | ((levels == -1) & (counts > 1) & (high > 10))
-    found = is_code & apart
+    found = coded & apart
     return dict(zip(levels[found].tolist(), counts[found].tolist(), strict=True))
 
 
@@ -36,4 +43,4 @@ def describe_codes(codes: dict[float, int]) -> str:
     found = " and ".join(
         f"{code:.15g} in {count:,} row{'s' * (count > 1)}" for code, count in codes.items()
     )
-    return f"has {found}, apart from its other values, and that was taken as it stands"
+    return f"has {found}, apart from its other values, which is no part of its mean"

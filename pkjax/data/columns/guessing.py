@@ -7,14 +7,18 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from pkjax._advice import Advice
-from pkjax.data.columns.codes import describe_codes, missing_codes
+from pkjax.data.censoring import with_limits_encoded
+from pkjax.data.columns.codes import describe_codes, is_code, missing_codes
 from pkjax.data.columns.identifiers import Guess, kind_of_numbers, kind_of_words
 from pkjax.data.columns.kind import Kind, Numbers
-from pkjax.data.columns.numbers import guess_numbers
+from pkjax.data.columns.numbers import guess_numbers, is_joint
 from pkjax.data.columns.redundancy import redundant
+from pkjax.data.copies import originals
 from pkjax.data.marks import MISSING_MARKS, MOST_CODES, holds_numbers
 from pkjax.data.table import Table, is_time
 from pkjax.data.weights import SEEN_COPIES, shuffled, stand_ins
+
+MOST_COLUMNS = 50_000
 
 _DRESSED_NUMBER = re.compile(r"[-+(]?[$€£¥]? ?\d[\d.,' ]*( ?[%$€£]| [^\W\d]{1,4})?\)?")
 # Whole numbers that run higher than this are more often measurements than Poisson counts.
@@ -60,10 +64,15 @@ def describe(
     No column that is given or in `keep` is left out. With `weights`, the guess rests on the rows'
     copies, since a histogram's bins would pass for row numbers.
     """
-    rows = np.s_[:] if weights is None else shuffled(stand_ins(weights, SEEN_COPIES, least=1))
-    asked = {*given, *keep}
+    rows: Any = np.s_[:] if weights is None else shuffled(stand_ins(weights, SEEN_COPIES, least=1))
+    if table.width > MOST_COLUMNS:
+        raise ValueError(
+            f"The table has {table.width:,} columns, and the limit is {MOST_COLUMNS:,}. Keep those "
+            "that vary most, or reduce them first, as by a truncated SVD."
+        )
+    asked, (table, limits) = {*given, *keep}, with_limits_encoded(table)
     names = {} if weights is None else _row_names(table, asked)
-    found, cells = Described({}, {}, []), {}
+    found, cells, numeric = Described({}, {}, []), {}, {}
     for j in range(table.width):
         kind, doubt = (names[j], "") if j in names else rough_kind(table, j, rows)
         # A table's only column is what the user wants clustered, however it counts up.
@@ -77,20 +86,48 @@ def describe(
         own = given.get(j) or (for_numbers if _holds_numbers(table, j) else None)
         asked |= {j} if own else set()
         if own == Kind.CATEGORY or (own is None and _holds_categories(table, j, kind)):
-            found.kinds[j] = Numbers(Kind.CATEGORY)
+            found.kinds[j], cells[j] = Numbers(Kind.CATEGORY), codes_of(table, j)[rows]
             found.doubts.extend(_marks_among_words(table, j))
         else:
-            values = cells[j] = table.take([j], flat=True).numbers(allow_missing=True)[rows]
-            found.kinds[j] = guess_numbers(table.names[j] if table.names else None, values, own)
-            if codes := missing_codes(values[~np.isnan(values)]):
-                found.doubts.append(Doubt(j, describe_codes(codes), "codes", codes))
+            cells[j], numeric[j] = table.take([j], flat=True).numbers(allow_missing=True)[rows], own
+    # Copied rows would pass for point masses.
+    if (
+        weights is None
+        and cells
+        and (first := originals(np.stack([*cells.values()], 1))) is not None
+    ):
+        rows = np.unique(first)
+        cells = {j: values[rows] for j, values in cells.items()}
+    is_wide = not is_joint(len(table.cells[0]), len(numeric))
+    fill = _fill_rows([cells[j] for j in numeric])
+    for j, own in numeric.items():
+        values = np.where(fill | np.isin(cells[j], [*dict(limits.get(j, ()))]), np.nan, cells[j])
+        name = table.names[j] if table.names else None
+        if is_wide and not own and len(np.unique(values)) > 3:  # whose numbers are all projected
+            masses = (*missing_codes(values[~np.isnan(values)]),)
+            found.kinds[j] = Numbers(Kind.MEASUREMENT, masses=masses)
+        else:
+            found.kinds[j] = guess_numbers(name, values, own)
+        if j in limits and found.kinds[j].kind in (Kind.CATEGORY, Kind.RATING) and not own:
+            found.kinds[j] = guess_numbers(name, values, Kind.MEASUREMENT)
+        if codes := missing_codes(values[~np.isnan(values)]):
+            found.doubts.append(Doubt(j, describe_codes(codes), "codes", codes))
         if found.kinds[j].kind == Kind.CATEGORY:
-            cells[j] = _codes(table, j)[rows]
+            cells[j] = codes_of(table, j)[rows]
     titles = {j: table.title(j) for j in cells}
     for j, why in redundant(dict(sorted(cells.items())), found.kinds, titles, asked).items():
         found.left_out[j] = why
         del found.kinds[j]
-    return found
+    doubts = sorted(found.doubts, key=lambda doubt: doubt.column)
+    return Described(dict(sorted(found.kinds.items())), found.left_out, doubts)
+
+
+def _fill_rows(columns: list[np.ndarray]) -> Any:
+    """A lone row with one code in every column, which is an outlier and no point mass."""
+    if len(columns) < 2:
+        return False
+    filled = is_code(columns[0]) & np.all([values == columns[0] for values in columns[1:]], 0)
+    return filled if filled.sum() == 1 and abs(columns[0][filled][0]) > 100 else False
 
 
 def rough_kind(table: Table, column: int, rows: Any = np.s_[:]) -> Guess:
@@ -205,7 +242,7 @@ def _marks_among_words(table: Table, column: int) -> list[Doubt]:
     return [Doubt(column, f"has {mark!r} as a category", "mark") for mark in marks[:1]]
 
 
-def _codes(table: Table, column: int) -> np.ndarray:
+def codes_of(table: Table, column: int) -> np.ndarray:
     codes = np.unique(table.cells[column].astype(str), return_inverse=True)[1]
     return np.where(table.absent(column, allowed=True), np.nan, codes)
 

@@ -1,5 +1,6 @@
 """Whether a column holds numbers, or categories, or is unfit to be clustered."""
 
+import operator
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -11,7 +12,8 @@ from pkjax.data.columns import names
 from pkjax.data.columns.kind import Kind
 from pkjax.data.marks import MISSING_NUMBER_MARKS, MOST_CODES, is_date, shapes
 
-MOST_CATEGORIES = 50
+MOST_CATEGORIES = 1000
+_FEW_CATEGORIES = 50  # any more must recur more often
 
 _SAMPLE = 1000
 _CALENDARS = (list(range(1, 13)), list(range(24)))
@@ -33,13 +35,14 @@ def kind_of_words(name: str | None, cells: Sequence[str]) -> Guess:
     if sum(count for shape, count in forms.items() if is_date(shape)) > present / 2:
         return Guess(Kind.DATE)
     words = names.words_of(name or "")
-    if len(counts) <= 4 * MOST_CATEGORIES and not names.IDENTIFIER.fullmatch(words):
+    if len(counts) <= MOST_CATEGORIES and not names.IDENTIFIER.fullmatch(words):
         found = len(counts)
         if found == 1:
             return Guess(Kind.CONSTANT)
         if found > 5 and names.INDIVIDUAL.fullmatch(words):
             return Guess(Kind.IDENTIFIER, "was taken for identifiers, by its name")
-        if found < present and found <= min(max(3, present / 2), MOST_CATEGORIES):
+        is_few = found < present and found <= min(max(3, present / 2), _FEW_CATEGORIES)
+        if is_few or _recur(counts, cells):
             return Guess(Kind.CATEGORY)
     is_text = sum(" " in cell for cell in counts) > len(counts) / 3
     return Guess(Kind.TEXT if is_text else Kind.IDENTIFIER)
@@ -74,6 +77,21 @@ def kind_of_numbers(
     if not by_name and _is_padded(written[:_SAMPLE]):
         return Guess(Kind.IDENTIFIER, "was taken for identifiers, as some begin with 0")
     return by_name or _by_pattern(values, levels, is_quantity)
+
+
+def _recur(counts: Counter, cells: Sequence[str]) -> bool:
+    """As the levels of a category do. The rows of one subject would stand together."""
+    alone = sum(count == 1 for count in counts.values())
+    runs = 1 + sum(map(operator.ne, cells, cells[1:]))
+    is_shuffled = runs > 1.5 * len(counts) or len(cells) >= 20 * len(counts)
+    return len(cells) >= 2.5 * len(counts) and alone <= len(cells) / 6 and is_shuffled
+
+
+def _tapers(levels: np.ndarray) -> bool:
+    """Whether the values thin out towards an end, as measured ones do and numbering does not."""
+    k = max(5, len(levels) // 50)
+    usual = np.median(levels[k:] - levels[:-k])
+    return bool(max(levels[k] - levels[0], levels[-1] - levels[-1 - k]) > 3.5 * usual)
 
 
 def _is_padded(written: Sequence[str]) -> bool:
@@ -151,7 +169,7 @@ def _serial_pattern(values: np.ndarray, levels: np.ndarray) -> str:
         return "counts up in blocks of rows"
     same_length = levels[0] >= 10**7 and len(f"{levels[0]:.0f}") == len(f"{levels[-1]:.0f}")
     if same_length and len(levels) >= 20 and levels[-1] < 1e19 and (levels % 100).any():
-        return "holds long whole numbers of one length"
+        return "" if _tapers(levels) else "holds long whole numbers of one length"
     return ""
 
 

@@ -10,6 +10,7 @@ class Kind(StrEnum):
     COUNT = "count"
     RATING = "rating"
     CATEGORY = "category"
+    ANGLE = "angle"
     # Each of these is also the reason to leave the column out.
     IDENTIFIER = "identifiers"
     DATE = "dates or times"
@@ -29,15 +30,25 @@ class Kind(StrEnum):
         return next((kind for kind in FITTED if word in (kind, f"{kind}s")), None)
 
 
-FITTED = (Kind.MEASUREMENT, Kind.AMOUNT, Kind.COUNT, Kind.RATING, Kind.CATEGORY)
+FITTED = (Kind.MEASUREMENT, Kind.AMOUNT, Kind.COUNT, Kind.RATING, Kind.CATEGORY, Kind.ANGLE)
 PERSONAL = (Kind.IDENTIFIER, Kind.DATE, Kind.TEXT)  # no note may show a cell of such a column
 
 
 class Numbers(NamedTuple):
-    """A column's kind, and for a measurement or an amount its step, which is zero for none."""
+    """What a column that is fitted holds.
+
+    Attributes:
+        step: that to which a measurement or an amount is rounded, or zero for none.
+        grids: the coarser steps of some of its cells, each with the least size of such a value.
+        masses: the values that many cells hold exactly. The kind is that of the other cells.
+    """
 
     kind: Kind
     step: float = 0.0
+    grids: tuple[tuple[float, float], ...] = ()
+    masses: tuple[float, ...] = ()
 
     def __str__(self) -> str:
+        if self.grids:
+            return f"{self.kind} to the nearest {self.grids[0][0]:.3g}, or finer"
         return f"{self.kind} to the nearest {self.step:.3g}" if self.step else str(self.kind)

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from pkjax.data.columns.angles import is_angle
+from pkjax.data.columns.codes import missing_codes
 from pkjax.data.columns.kind import Kind, Numbers
 from pkjax.data.columns.names import COUNT, words_of
 from pkjax.data.columns.steps import rounding_step
+from pkjax.data.columns.ties import point_masses, steps_of
 
 _LONGEST_SCALE = 10  # from a rating's lowest to its highest
 _SAMPLE = 2000
@@ -12,14 +15,27 @@ _SAMPLE = 2000
 
 def guess_numbers(name: str | None, values: np.ndarray, kind: Kind | None = None) -> Numbers:
     """From a column's name and its cells, with NaN for missing ones. `kind` overrules the guess."""
-    values = values[~np.isnan(values)]
+    values, words = values[~np.isnan(values)], words_of(name or "")
     if not len(values):
         return Numbers(kind or Kind.MEASUREMENT)
-    step = rounding_step(values)
-    kind = kind or _kind(words_of(name or ""), values, step)
+    if kind == Kind.ANGLE or (kind is None and is_angle(words, values)):
+        return Numbers(Kind.ANGLE, rounding_step(values))
+    step, grids = steps_of(values)
+    is_smooth = (kind or _kind(words, values, step)) not in (Kind.RATING, Kind.CATEGORY)
+    masses = point_masses(values, step, grids) if is_smooth else (*missing_codes(values),)
+    if masses:
+        values = values[~np.isin(values, masses)]
+        step, grids = steps_of(values)
+    # Whoever rounds large values more than small ones thinks in ratios.
+    is_relative = values.min() > 0 and any(least for _, least in grids)
+    kind = kind or (Kind.AMOUNT if is_relative else _kind(words, values, step))
+    if kind == Kind.CATEGORY:
+        return Numbers(kind)
+    if kind in (Kind.COUNT, Kind.RATING):
+        return Numbers(kind, masses=masses)
     if kind == Kind.AMOUNT and not step and values.min() == 0 < values.max():
         step = float(values[values > 0].min())  # a zero is then whatever lies below the rest
-    return Numbers(kind, step if kind in (Kind.MEASUREMENT, Kind.AMOUNT) else 0.0)
+    return Numbers(kind, step, grids, masses)
 
 
 def is_joint(rows: int, columns: int) -> bool:
@@ -55,8 +71,8 @@ def _is_amount(values: np.ndarray, step: float) -> bool:
         return False
     some, step = some / some[-1], step / some[-1]
     logs = np.log(some)
-    on_logs = _evidence(logs, (step / np.exp(logs.mean())) ** 2 / 12) - logs.sum()
-    return bool(on_logs > _evidence(some, step**2 / 12) + 2)
+    on_logs = log_evidence_of_normals(logs, (step / np.exp(logs.mean())) ** 2 / 12) - logs.sum()
+    return bool(on_logs > log_evidence_of_normals(some, step**2 / 12) + 2)
 
 
 def _skewness(values: np.ndarray) -> float:
@@ -65,7 +81,7 @@ def _skewness(values: np.ndarray) -> float:
     return float((z**3).mean() / (z**2).mean() ** 1.5) if z.any() else 0.0
 
 
-def _evidence(ordered: np.ndarray, least_variance: float) -> float:
+def log_evidence_of_normals(ordered: np.ndarray, least_variance: float) -> float:
     """The best BIC, as a log likelihood, of one to three normals fitted by EM."""
     n, best = len(ordered), -np.inf
     for count in (1, 2, 3):

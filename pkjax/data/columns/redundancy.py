@@ -1,7 +1,7 @@
 """Columns that add nothing to the others, or that hold too little to learn from."""
 
 from collections.abc import Collection, Iterator, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,8 @@ Key = TypeVar("Key")
 _FEWEST_CELLS = 10
 _LEAST_SHARE = 0.05
 _MOST_COMPARED = 50  # columns
+_MOST_SEARCHED = 50  # columns. A copy among more does no harm, as they are projected
+_WILD = 20  # times the range of most values
 _MOST_ROWS = 20_000
 _LEAST_UNEXPLAINED = 1e-3  # of a column's variance
 _EXACT = 1e-6  # of a column's SD, which is about what float32 resolves
@@ -32,9 +34,11 @@ def redundant(
     """
     categories = {key: columns[key] for key in columns if guesses[key].kind == Kind.CATEGORY}
     numbers = {key: columns[key] for key in columns if key not in categories}
+    numbers = _without_wild_rows(numbers) if len(numbers) <= _MOST_SEARCHED else {}
     reasons = {key: "nearly all missing" for key in columns if _is_sparse(columns[key])}
     if len(reasons) == len(columns):
         reasons = {}
+    categories = categories if len(categories) <= 10 * _MOST_SEARCHED else {}
     for group, same in ((numbers, _on_a_line), (categories, _same_groups)):
         earlier: list[Key] = []
         for key in (key for key in group if key not in reasons):
@@ -46,6 +50,17 @@ def redundant(
     rest = {key: values for key, values in numbers.items() if key not in reasons}
     reasons |= dict.fromkeys(_derived(rest), "computed from other columns")
     return {key: reason for key, reason in reasons.items() if key not in keep}
+
+
+def _without_wild_rows(numbers: dict[Key, np.ndarray]) -> dict[Key, np.ndarray]:
+    """One row of 99999999 would put all the columns on a line."""
+    is_tame: Any = np.s_[:]
+    for values in numbers.values():
+        if len(levels := np.unique(values[~np.isnan(values)])) >= 20:
+            low, high = np.quantile(levels, [0.1, 0.9])
+            is_wild = abs(values - low) > _WILD * (high - low)
+            is_tame = ~is_wild if isinstance(is_tame, slice) else is_tame & ~is_wild
+    return {key: values[is_tame] for key, values in numbers.items()}
 
 
 def _is_sparse(values: np.ndarray) -> bool:

@@ -15,6 +15,8 @@ def rounding_step(values: np.ndarray) -> float:
     if len(levels) < 2:
         return 0.0
     gaps, spread = np.diff(levels), float(np.ptp(levels))
+    if len(levels) > 20:  # which one wild value must not set
+        spread = min(spread, 100 * float(np.ptp(levels[2:-2])))
     gaps = gaps[gaps > 1e-9 * spread]  # or it is a float's rounding, and not a person's
     if len(levels) > 0.98 * len(values) and gaps.min() < 1e-4 * spread:
         return 0.0

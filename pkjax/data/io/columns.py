@@ -1,7 +1,7 @@
 """A column's values: numbers under the right decimal mark, or categories."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,7 @@ class FileColumn:
     decimal: str | None  # None where the file does not settle it
     heading: str | None = None  # the name as given: empty if blank, None if there is no header
     is_nominal: bool = False  # the file declares it to hold categories
+    signs: dict[int, str] = field(default_factory=dict)  # '<' or '>' by row, which `numbers` lacks
 
     def fault(self, row: int, what: str) -> ValueError:
         """An error that names a cell by its place and content."""
@@ -51,7 +52,11 @@ class FileColumn:
         texts, values = self.numbers.cells, self.rough_values
         if self.holds_numbers:
             faulty = np.isnan(values) & ~self.numbers.missing
-            return np.where(faulty, np.array(texts, object), values) if faulty.any() else values
+            if not (faulty.any() or self.signs):
+                return values
+            cells = np.where(faulty, np.array(texts, object), values)
+            cells[[*self.signs]] = [f"{sign}{values[row]:.15g}" for row, sign in self.signs.items()]
+            return cells
         if len(set(texts)) > _MOST_SPELLINGS:
             return np.array([None if t.casefold() in MISSING_MARKS else t for t in texts], object)
         return np.array([self.categories[text] for text in texts], object)

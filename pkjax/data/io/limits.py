@@ -4,7 +4,7 @@ LIMITS = {
     "bytes": 512 * 2**20,
     "bytes unpacked": 1024 * 2**20,
     "rows": 5_000_000,
-    "columns": 2_000,
+    "columns": 16_000,
     "cells": 50_000_000,
 }
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from pkjax._wording import quoted
+from pkjax.data.censoring import SIGN, side_of
 from pkjax.data.columns.guessing import rough_kind
 from pkjax.data.columns.kind import PERSONAL
 from pkjax.data.io.archives import unpack
@@ -111,7 +112,7 @@ def _columns(
     ]
     given = [(layout.names[place], layout.columns[place]) for place in places]
     names = unique_names(name or f"column {place}" for place, (name, _) in enumerate(given, 1))
-    numbers = [ParsedNumbers(tidy(cells), options.missing_marks) for _, cells in given]
+    numbers, signs = zip(*(_parsed(tidy(cells), options) for _, cells in given), strict=True)
     stored = [delimiter is None and _has_stored_fractions(cells) for _, cells in given]
     shown = {
         mark
@@ -119,16 +120,31 @@ def _columns(
         if not exact and each.readable.sum() > each.stray.sum() and (mark := each.shown_decimal())
     }
     columns: list[FileColumn] = []
-    for name, place, each, exact in zip(names, places, numbers, stored, strict=True):
+    for name, place, each, exact, own in zip(names, places, numbers, stored, signs, strict=True):
         decimal = "." if exact else options.decimal or choose_decimal(each, shown, delimiter)
         each = each.without_values_of(options.missing_marks, decimal or ".")
         # Only the first column's blank name tells anything: it stands over row names.
         heading = layout.names[place] or ("" if layout.has_header and not columns else None)
         cells, is_nominal = layout.columns[place], place in layout.nominal
-        columns.append(FileColumn(name, cells, layout.lines, each, decimal, heading, is_nominal))
+        columns.append(
+            FileColumn(name, cells, layout.lines, each, decimal, heading, is_nominal, own)
+        )
     if not options.decimal:
         notes += _guessed_marks(columns, by_custom=not shown)
     return columns
+
+
+def _parsed(cells: list[str], options: ReadOptions) -> tuple[ParsedNumbers, dict[int, str]]:
+    """The numbers, and the sign of each that is censored, if the column is one of numbers."""
+    numbers = ParsedNumbers(cells, options.missing_marks)
+    strays = np.flatnonzero(numbers.stray).tolist()
+    if not (signs := {row: sign for row in strays if (sign := SIGN.match(cells[row]))}):
+        return numbers, {}
+    bare = [cell[signs[row].end() :] if row in signs else cell for row, cell in enumerate(cells)]
+    limits = ParsedNumbers(bare, options.missing_marks)
+    if limits.stray[[*signs]].any() or limits.stray.sum() >= max(3, len(cells) / 20):
+        return numbers, {}
+    return limits, {row: "<" if side_of(sign) < 0 else ">" for row, sign in signs.items()}
 
 
 def _has_stored_fractions(cells: np.ndarray) -> bool:

@@ -66,6 +66,7 @@ class Clustering:
         expected_loss: in bits, or for Binder's loss as a share of all pairs of rows.
         ball: how far from `labels` the posterior reaches.
         num_draws: how many of the `stored_draws` all this rests on.
+        scattered: the clusters that are no groups, but rows that lie thinly round tighter ones.
     """
 
     labels: Int[np.ndarray, " rows"]
@@ -77,6 +78,7 @@ class Clustering:
     stored_draws: int
     _columns: list[Column]
     _sampled: Sampled
+    scattered: tuple[int, ...] = ()
     _unmerged: Callable[[], "Clustering"] | None = None
     _annotation: Annotation | None = None
     _grouping: Grouping | None = None
@@ -185,7 +187,7 @@ class Clustering:
         """
         columns = renamed(self._columns, names)
         fields = {"cluster": range(self.num_clusters)} | self._fields(names)
-        fields |= {"marks": marks(columns, self._shown), "components": self._inside(columns)}
+        fields |= {"marks": self._marks(columns), "components": self._inside(columns)}
         return plain(
             {
                 "num_clusters": self.num_clusters,
@@ -240,7 +242,7 @@ class Clustering:
         rows, words = [["cluster", "rows", "share", "certainty"]], ["marked by"]
         each = zip(
             self._printed_rows()[1:],
-            marks(self._columns, self._shown),
+            self._marks(self._columns),
             self._inside(self._columns),
             strict=False,
         )
@@ -270,6 +272,10 @@ class Clustering:
         if self._grouping:
             lines += [[""], self._usual_shares.lines(self._titles)]
         return [line for own in lines for line in own]
+
+    def _marks(self, columns: list[Column]) -> list[list[str]]:
+        each = enumerate(marks(columns, self._shown))
+        return [["scattered rows"] if k in self.scattered else own for k, own in each]
 
     def _inside(self, columns: list[Column]) -> list[list[dict[str, Any]]]:
         """For each cluster made of several components, their sizes and what marks each in it."""

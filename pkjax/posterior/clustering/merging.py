@@ -3,7 +3,8 @@
 A skewed or heavy-tailed group takes several normals. Two components are joined if no valley in
 the density parts them (Hennig 2010), and they overlap. Without the second test, a broad class
 would be joined to any tight one on whose shoulder it sits. The pieces of one group differ in width
-or in weight, so two that are alike in both must overlap further.
+or in weight, so two that are alike in both must overlap further. Scattered rows, which are
+far more spread than a group that they lie round, are never joined to it.
 """
 
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from pkjax.components.approximation import Approximation, Squares
+from pkjax.components.approximation import Approximation, Gaussians, Squares
 from pkjax.components.base import Component
 from pkjax.posterior.clustering.classes import first_rows
 from pkjax.posterior.draws import Draws, blocks
@@ -20,6 +21,8 @@ VALLEY = 0.75  # a dip to less than this share of the lower peak parts two group
 REACH = 3.0  # centres further apart than this many of their mean SDs do not overlap
 REACH_OF_LIKES = 1.5  # the same, for components of one width and one weight
 _REACH_GAINS = (1.5, 0.5)  # for each unit in the log ratio of their widths, and of their weights
+_SCATTER = 4.5  # the ratio of widths from which rows are scattered
+_TIGHT_SHARES = (0.02, 0.1)  # the least weight of a tight group, and the least beside theirs
 
 _ALONG = np.linspace(0, 1, 17)[:, None, None]
 _NUMBERS_AT_ONCE = 2**19
@@ -67,13 +70,37 @@ def join(
     groups = np.broadcast_to(np.arange(weights.shape[-1]), weights.shape).copy()
     squares = np.sum([block.squares() for block in approximation], 0)
     heights = np.log(weights) + sum(block.log_heights() for block in approximation)
+    variances = _variances(weights, approximation)
     pairs = np.triu(_overlap(weights, squares), 1)
     for at in map(tuple, np.argwhere(pairs.any((-2, -1)))):
         own = [block.take(at) for block in approximation]
+        sizes = np.stack([weights[at], weights[at] * variances[at]])
         groups[at] = _join_unparted(
-            own, heights[at][:, None], squares[at], named[at], *np.nonzero(pairs[at])
+            own, heights[at][:, None], squares[at], sizes, named[at], *np.nonzero(pairs[at])
         )
     return groups
+
+
+def scattered(
+    weights: Float[np.ndarray, " slots"], approximation: Approximation, groups: np.ndarray
+) -> Bool[np.ndarray, " slots"]:
+    """Which of one draw's components are in `groups` that lie thinly round a tight one."""
+    same, squares = groups[:, None] == groups, sum(block.squares() for block in approximation)
+    sizes = np.stack([weights, weights * _variances(weights, approximation)]) @ same
+    return same @ (_is_scatter(sizes[..., None], sizes[:, None]) & (squares < REACH**2)).any(1)
+
+
+def _variances(weights: np.ndarray, approximation: Approximation) -> np.ndarray:
+    """The geometric mean over each component's axes."""
+    normal = [block for block in approximation if isinstance(block, Gaussians)]
+    heights = sum((block.log_heights().astype(float) for block in normal), 0 * weights)
+    return np.exp(-2 * heights / max(sum(block.loc.shape[-1] for block in normal), 1))
+
+
+def _is_scatter(wide: np.ndarray, tight: np.ndarray) -> np.ndarray:
+    """Each has a weight, and that times its mean variance."""
+    is_group = tight[0] >= np.maximum(_TIGHT_SHARES[0], _TIGHT_SHARES[1] * wide[0])
+    return is_group & (wide[1] * tight[0] > _SCATTER**2 * tight[1] * wide[0])
 
 
 def _overlap(
@@ -89,6 +116,7 @@ def _join_unparted(
     approximation: Approximation,
     heights: Float[np.ndarray, "slots 1"],
     squares: Squares,
+    sizes: Float[np.ndarray, "2 slots"],
     named: np.ndarray,
     first: np.ndarray,
     second: np.ndarray,
@@ -104,7 +132,9 @@ def _join_unparted(
     valleys = (tops + np.log(np.exp(terms - tops[:, None]).sum(1))).min(0)
     for pair in np.argsort(-valleys, kind="stable"):
         one, other = group == group[first[pair]], group == group[second[pair]]
-        if named[one].any() and named[other].any():
+        if one[second[pair]] or (named[one].any() and named[other].any()):
+            continue
+        if _is_scatter(a := sizes @ one, b := sizes @ other) or _is_scatter(b, a):
             continue
         if valleys[pair] > np.log(VALLEY) + min(peaks[one].max(), peaks[other].max()):
             group[other] = group[first[pair]]

@@ -17,6 +17,7 @@ from pkjax.posterior.clustering.clustering import Clustering
 from pkjax.posterior.columns import columns_of, renamed
 from pkjax.posterior.plots.data import plot_data
 from pkjax.posterior.plots.plotted import Plotted
+from pkjax.posterior.plots.regression import plot_regression
 from pkjax.posterior.plots.style import (
     ACCENT,
     INK,
@@ -26,6 +27,7 @@ from pkjax.posterior.plots.style import (
     finish,
     sample_rows,
 )
+from pkjax.posterior.plots.tree import plot_tree
 
 _SIMILARITY_ROWS = 400
 _TRACED_CHAINS = 4
@@ -46,6 +48,7 @@ def plot(
     names: Sequence[str] | None,
     clustering: Clustering | None,
     quantity: str,
+    regressed: tuple[str | int | None, str | int | None],
 ) -> Figure | Axes:
     """What `Posterior.plot` documents."""
     columns = renamed(columns_of(post.model.component, post.data), names)
@@ -54,6 +57,8 @@ def plot(
         "num_clusters": lambda ax: _num_clusters(ax, post),
         "similarity": lambda ax: _similarity(ax, post, post._clustering(clustering)),
         "trace": lambda ax: _trace(ax, post, quantity),
+        "tree": lambda ax: plot_tree(ax, post._tree),
+        "regression": lambda ax: plot_regression(ax, post, columns, *regressed),
     }
     _check_choice("kind", kind or "data", list(panels))
     _check_choice("quantity", quantity, [*_TRACE_TITLES, *_unknowns(post)])

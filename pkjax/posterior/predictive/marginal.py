@@ -20,8 +20,7 @@ class Marginal:
     """One column's law, with the others summed out and any covariates given."""
 
     def __init__(self, sampled: Sampled, column: str | int | None, max_draws: int | None) -> None:
-        self._sampled = sampled
-        self._place, self._is_whole = _find(sampled, column)
+        self._settle(sampled, column)
         atoms = HostAtoms(sampled, max_draws, _USUAL_DRAWS)
         block = next(i for i, (own, _) in enumerate(atoms.occupied) if self._place in own)
         self._places = atoms.occupied[block].places
@@ -31,9 +30,15 @@ class Marginal:
             (atoms.atom_weights / atoms.num_draws, atoms.occupied[block].laws),
             (np.bincount(fresh, atoms.surplus) / atoms.num_draws, atoms.fresh[block].laws),
         )
-        self._is_conditional = bool(
-            set(sampled.component.covariate_places(sampled.data)) & set(self._places)
-        )
+        covariates = sampled.component.covariate_places(sampled.data)
+        self._is_conditional = bool(set(covariates) & set(self._places))
+
+    def _settle(self, sampled: Sampled, column: str | int | None) -> None:
+        self._sampled, self._is_conditional = sampled, False
+        self._place, self._is_whole = _find(sampled, column)
+
+    def rows(self, covariates: Any) -> Rows:
+        return self._sampled.component.encode_covariates(covariates, self._sampled.data)
 
     def cdf(self, points: Any, covariates: Any) -> Any:
         """At numbers, or with covariates and none given, at rows like the data's."""
@@ -60,7 +65,7 @@ class Marginal:
         """Each value with its row of covariates, and the answer's shape."""
         rows = np.zeros((1, self._sampled.rows.shape[1]))
         if covariates is not None:
-            rows = self._sampled.component.encode_covariates(covariates, self._sampled.data)
+            rows = self.rows(covariates)
         elif self._is_conditional:
             raise ValueError("The response's law depends on the covariates. Give covariates=.")
         try:
@@ -130,7 +135,7 @@ def _find(sampled: Sampled, column: str | int | None) -> tuple[int, bool]:
         modelled = [j for j, own in enumerate(columns) if own.kind != "covariate"]
         if len(modelled) > 1:
             raise ValueError(
-                "A cdf or a quantile is of one column. Name it with column=, from "
+                "This answer is of one column. Name it with column=, from "
                 f"{listed([repr(columns[j].name) for j in modelled])}."
             )
         column = modelled[0]

@@ -19,7 +19,7 @@ from pkjax.posterior.draws import Draws, Fitted, RunInfo, Traces
 from pkjax.posterior.storage.model_json import Foreign, agree, from_json, to_json
 from pkjax.posterior.storage.source import Source
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _ENGINE: Final = "h5netcdf"
 _COMPRESSED = {"zlib": True, "complevel": 1}

@@ -73,6 +73,10 @@ class Source:
     def _table(self) -> Any:
         return packing.unpack(self.held) if isinstance(self.held, bytes) else self.held
 
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return as_table(self._table).names or ()
+
     def packed(self) -> bytes:
         return packing.pack(self._to_share())
 

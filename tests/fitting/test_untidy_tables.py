@@ -1,0 +1,136 @@
+"""Tables as people have them: each holds two groups, and something that once passed for more."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate
+from sklearn.metrics import adjusted_rand_score
+
+import pkjax as pk
+from pkjax.fitting.choice import choose
+from tests.exactness import thorough_unless
+
+N = 320
+TWO = np.arange(N) % 2
+FORMAT_3 = Path(__file__).parents[1] / "posterior" / "format_3.nc"
+
+
+def plain():
+    x = np.random.default_rng(5).normal(size=(N, 3)) + np.outer(TWO, [7, 0, 0])
+    return pd.DataFrame(40 + 4 * x, columns=[*"abc"]).round(2)
+
+
+def chance(share, seed=1):
+    return np.random.default_rng(seed).random(N) < share
+
+
+def censored(table):
+    return table.assign(b=[f"{v}" if v > 37 else "<37" for v in table.b])
+
+
+def widened(table, columns):
+    random = np.random.default_rng(2)
+    extra = random.normal(size=(N, 2)) @ random.normal(size=(2, columns))
+    return table.join(pd.DataFrame(extra + random.normal(size=extra.shape)).add_prefix("v"))
+
+
+def dummies(table):
+    return table.join(pd.get_dummies(np.random.default_rng(3).choice([*"wxyz"], N), "shop"))
+
+
+UNTIDY = {
+    "zeros": lambda t: t.assign(b=t.b.mask(chance(0.3), 0), c=t.c.mask(chance(0.3, 2), 0)),
+    "ceiling": lambda t: t.assign(b=t.b.clip(upper=43)),
+    "code": lambda t: t.assign(c=t.c.mask(chance(0.1), -999)),
+    "filled mean": lambda t: t.assign(c=t.c.mask(chance(0.15), t.c.mean())),
+    "censored": censored,
+    "heaped": lambda t: t.assign(b=t.b.mask(chance(0.6), (t.b / 2).round() * 2)),
+    "copied": lambda t: t.iloc[[*range(N), *[*range(8)] * 12]].reset_index(drop=True),
+    "dummies": dummies,
+    "direction": lambda t: t.assign(wind_direction=(8 * (t.b - 40)) % 360).drop(columns="b"),
+    "wide": lambda t: widened(t, 90),
+}
+
+
+@cache
+def fitted(name):
+    return pk.fit(UNTIDY[name](plain()), progress=False)
+
+
+USUAL = thorough_unless(lambda name: name in ("zeros", "censored", "wide"), UNTIDY)
+
+
+@pytest.mark.parametrize("name", USUAL)
+def test_the_two_groups_are_found_and_every_answer_survives_saving(name, tmp_path):
+    post, table = fitted(name), UNTIDY[name](plain())
+    labels = post.partition().labels
+    assert labels.max() == 1 and adjusted_rand_score(TWO, labels[:N]) > 0.95
+    assert len(labels) == len(table) and not post.summary().warnings
+    assert (post.predict(table[:20], max_draws=50).argmax(1) == labels[:20]).all()
+    assert [*post.draw(5)] == [*table] and "a" in {
+        *post.partition().parameters().reset_index().column
+    }
+    assert abs(post.conditional_mean({"c": [40.0]}, column="a")[0] - 54) < 3
+    post.save(tmp_path / "fit.nc")
+    again = pk.load(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(*(p.density(table[:5], max_draws=20) for p in (post, again)))
+
+
+def test_every_answer_knows_of_a_point_mass():
+    post, table = fitted("zeros"), UNTIDY["zeros"](plain())
+    share, grid = (table.b == 0).mean(), np.linspace(15, 70, 200)
+    at = lambda b: post.density(pd.DataFrame({"a": np.nan, "b": b, "c": np.nan}), max_draws=50)  # noqa: E731
+    mass = at([0.0])[0]
+    assert mass == pytest.approx(share, abs=0.03)
+    assert mass + integrate.trapezoid(at(grid), grid) == pytest.approx(1, abs=2e-3)
+    assert post.cdf(0.0, "b") == pytest.approx(share, abs=0.03) and post.quantile(0.1, "b") == 0
+    assert (post.draw(4000).b == 0).mean() == pytest.approx(share, abs=0.04)
+    assert post.conditional_mean({"a": [40.0]}, column="b") == pytest.approx(
+        table.b[::2].mean(), abs=1
+    )
+    assert "Point masses: 'b' has 0" in str(post)
+
+
+def test_zeros_that_part_the_groups_still_do():
+    table = plain().assign(a=np.random.default_rng(0).normal(40, 4, N).round(2))
+    table.loc[TWO == 1, ["b", "c"]] = 0
+    assert adjusted_rand_score(TWO, pk.fit(table, progress=False).partition().labels) == 1
+
+
+def test_censored_cells_of_a_file_are_those_of_a_frame(tmp_path):
+    censored(plain()).to_csv(tmp_path / "t.csv", index=False)
+    notes = choose(pk.read_table(tmp_path / "t.csv"), None, None).notes
+    assert any("'b' is below 37" in note for note in notes)
+    own = fitted("censored").partition().parameters().reset_index().query("column == 'b'")
+    np.testing.assert_allclose(own.query("parameter == 'scale'")["mean"], 4, atol=0.6)
+
+
+def test_gaps_in_a_wide_table_are_filled_from_the_other_columns():
+    table = widened(plain(), 90)
+    filled = pk.fit(table.assign(v3=table.v3.mask(gaps := chance(0.2))), progress=False).impute()
+    assert (filled.v3 - table.v3)[gaps].std() < 1.2 < table.v3.std() / 1.3
+
+
+def test_large_whole_numbers_and_many_recurring_levels_are_no_identifiers():
+    random = np.random.default_rng(0)
+    table = {
+        "turnover": random.normal(5e6, 4e5, 3000).round(),
+        "town": [f"town {k}" for k in random.integers(300, size=3000)],
+    }
+    assert [*choose(table, None, None).columns] == ["turnover", "town"]
+
+
+def test_too_many_columns_are_refused():
+    with pytest.raises(ValueError, match="the limit is 50,000"):
+        pk.fit(np.zeros((3, 50_001)))
+
+
+def test_a_file_of_format_3_keeps_its_recodings():
+    post = pk.load(FORMAT_3)
+    steps = [type(step).__name__ for step in post.model.component.steps]
+    assert steps == ["Angles", "Dummies", "Hurdles", "Bounds"]
+    assert post.partition().sizes.tolist() == [60, 60] and len(post.partition().labels) == 160
+    assert post.cdf(0.0, "c") == pytest.approx(0.3, abs=0.1)
