@@ -55,6 +55,7 @@ nav:
   - How to:
       - answers.md
       - groups.md
+      - density-regression.md
       - choosing-a-prior.md
       - warnings.md
       - numpyro.md

@@ -72,7 +72,7 @@ def bench(
     if out is not None:
         claim_folder(out, FILE_NAMES, overwrite)
     # With no cache, so that the times given for compilation are real.
-    start_backend(cache=False, lanes=True)
+    start_backend(cache=False, shards=True)
     report = run_bench(**given, check=check, show=tell if as_json else click.echo, began=began)
     report = replace(report, left_out=[reworded(why, _FLAG_OF) for why in report.left_out])
     if as_json:

@@ -37,6 +37,9 @@ class LinearRegression(Conjugate):
     b ~ N(slope_loc, s²/slope_kappa). The covariates are not modelled. A cluster's parameters are
     `intercept` (at x = 0), `slopes` and `scale`.
 
+    The weights ignore the covariates, so the conditional mean is one straight line. For a curve,
+    fit the whole table with `pk.fit`, and ask for its `conditional_mean`.
+
     Args:
         loc: the centre of the clusters' responses at x = centre.
         kappa: the noise's variance over the variance of those responses.

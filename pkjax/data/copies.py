@@ -2,7 +2,8 @@
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import special
+
+from pkjax.data.chance import log_poisson_tail
 
 _NARROWING = 4  # a value may be so many times commoner within a cluster than in the whole column
 _FINE = 0.1  # the largest share of its column that a value may have, to tell of a copy
@@ -19,7 +20,11 @@ def originals(x: Float[np.ndarray, "rows d"]) -> Int[np.ndarray, " rows"] | None
     _, first, places, counts = np.unique(rows, True, True, True)
     if not len(repeated := np.flatnonzero(counts > 1)):
         return None
-    distinct, shares, is_usual = x[first], np.empty((len(repeated), x.shape[1])), True
+    distinct, shares, is_usual = (
+        x[first],
+        np.empty((len(repeated), x.shape[1])),
+        np.ones(len(repeated), bool),
+    )
     for j, column in enumerate(distinct.T):
         levels, codes, tally = np.unique(column, return_inverse=True, return_counts=True)
         shares[:, j] = tally[codes[repeated]] / len(distinct)
@@ -27,7 +32,7 @@ def originals(x: Float[np.ndarray, "rows d"]) -> Int[np.ndarray, " rows"] | None
         ends = [0, np.inf, levels[0], levels[np.isfinite(levels)].max(initial=-np.inf)]
         is_usual &= np.isin(column[repeated], ends) | (shares[:, j] > _FINE)
     expected = len(x) * np.minimum(_NARROWING * shares, 1).prod(1)
-    log_chances = np.log(np.maximum(special.gammainc(counts[repeated] - 1, expected), 1e-300))
+    log_chances = log_poisson_tail(counts[repeated] - 1, expected)
     is_copy = ~is_usual & (log_chances < np.log(_CHANCE / len(x)))
     # Many pairs may each be only unlikely.
     doubtful = ~is_usual & (expected < 0.02)

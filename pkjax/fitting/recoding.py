@@ -143,7 +143,8 @@ def _project(table: Recoder) -> None:
 
 
 def _set_masses_apart(table: Recoder) -> None:
-    masses, changed, found = [], {}, []
+    masses: list[tuple[int, tuple[float, ...]]] = []
+    changed, found = {}, []
     for j, column in enumerate(table.columns):
         limits = {value: _limit_at(table, j, value) for value in column.guess.masses}
         censored = tuple((value, *limit) for value, limit in limits.items() if limit)

@@ -74,11 +74,11 @@ class SplitMergeByDesign(SplitMerge):
         gain, odds = _by_group(group_key, state, model, pair, jump, sides.astype(odds.dtype), odds)
         return jump._replace(log_ratio=jump.log_ratio + gain), odds
 
-    def deal(
+    def allocate(
         self, key: PRNGKeyArray, uniforms: Array, state: State, pair: Pair, odds: LogOdds
     ) -> tuple[Array, State]:
         if TALLIES not in state.extras:
-            return super().deal(key, uniforms, state, pair, odds)
+            return super().allocate(key, uniforms, state, pair, odds)
         copy_key, row_key = split(fold_in(key, 2))
         own = binomial(copy_key, jnp.where(pair.merging, 0, pair.members), odds)
         copy = random_copy(row_key, pair.members[pair.row])

@@ -239,7 +239,7 @@ class Posterior:
         """The posterior mean of one column given some others, or of a regression's response.
 
         Args:
-            covariates: a table of some other columns, by name. With no names, it has all the others.
+            covariates: a table of some other columns, by name, or with no names of all of them.
             column: its name or position. By default the one that `covariates` lacks.
             max_draws: how many stored draws to use. By default 1,024, or for a regression all.
             group: after a fit with `groups`, the group's name, or a list of one for each point. By
@@ -495,8 +495,8 @@ class Posterior:
         """Each new point's probability of joining each cluster, and in the last column a new one.
 
         A point that joins a drawn cluster is shared among the clusters as that one's rows are.
-        Cells may be missing, and so may whole columns. After `pk.fit`, one beyond its column's scale counts as the scale's
-        end, and an unseen category as missing.
+        Cells may be missing, and so may whole columns. After `pk.fit`, a cell beyond its column's
+        scale counts as the scale's end, and an unseen category as missing.
 
         Args:
             new: one row or a table, in the form of the data.

@@ -35,21 +35,20 @@ def test_the_rows_come_back_with_their_clusters(mixed_fit):
     assert header == [*mixed_fit.names[:-1], "'@note", "cluster", "certainty"]
     assert [row[:4] for row in rows] == [row[:4] for row in mixed_fit.rows]
     assert rows[2][4:6] == ["'=1+1", "'-2+A1 é"]
-    assert rows.pop(4)[-2:] == ["", ""]
-    assert [int(row[-2]) for row in rows] == np.delete(mixed_fit.groups, 4).tolist()
+    assert [int(row[-2]) for row in rows] == mixed_fit.groups.tolist()
     assert all(0.5 < float(row[-1]) <= 1 for row in rows)
 
 
 def test_the_json_and_the_saved_posterior_tell_of_the_run_asked_for(mixed_fit):
     found, post = json.loads(mixed_fit.done.stdout), pk.load(mixed_fit.out / "posterior.nc")
     assert sorted(os.listdir(mixed_fit.out)) == ["clusters.csv", "posterior.nc", "report.html"]
-    assert (found["omitted_lines"], found["integrated_lines"]) == ([6], [9])
-    assert post.labels.shape == (4, 60, 59)
+    assert (found["omitted_lines"], found["integrated_lines"]) == ([], [6, 9])
+    assert post.labels.shape == (4, 60, 60)
     assert (type(post.model.prior), post.model.prior.theta) == (pk.DirichletProcess, 0.5)
     families = [type(part) for part in post.model.component.parts]
-    assert families == [pk.MultivariateNormal, pk.Poisson, pk.Categorical]
+    assert families == [pk.MultivariateNormal, pk.Categorical]
     assert found["summary"]["num_clusters"]["mean"] == pytest.approx(post.num_clusters.mean())
-    assert [cluster["size"] for cluster in found["clustering"]["clusters"]] == [39, 20]
+    assert [cluster["size"] for cluster in found["clustering"]["clusters"]] == [40, 20]
 
 
 def test_the_report_stands_alone_with_its_pictures(report):
@@ -58,20 +57,20 @@ def test_the_report_stands_alone_with_its_pictures(report):
     widths = report.page.evaluate("[...document.images].map(image => image.naturalWidth)")
     assert len(widths) == 3
     assert min(widths) > 500
-    assert report.page.locator("#charts svg").first.locator("circle").count() == 59
+    assert report.page.locator("#charts svg").first.locator("circle").count() == 60
 
 
-def test_it_shows_the_clusters_and_the_rows_left_out(report):
+def test_it_shows_the_clusters_and_tells_of_the_gaps(report):
     assert report.page.inner_text("#found") == "2 clusters"
-    assert report.page.locator("#clusters td:nth-child(2)").all_inner_texts() == ["39", "20"]
-    assert "Omitted 1 row with missing cells" in report.page.inner_text("main")
+    assert report.page.locator("#clusters td:nth-child(2)").all_inner_texts() == ["40", "20"]
+    assert "2 cells in 2 rows had no value" in report.page.inner_text("main")
 
 
 def test_names_and_cells_stay_text(report, mixed_fit):
     page = report.page
     assert page.title() == "Clusters in table.csv"
     assert page.locator("script, [onerror]").count() == 0
-    assert page.locator("#doubtful th").all_inner_texts()[3:] == mixed_fit.names
+    assert page.locator("#doubtful th").all_inner_texts()[3:] == mixed_fit.names[1:5]
     lines = page.locator("#ranking td.left").all_inner_texts()
     assert {mixed_fit.rows[0][4], mixed_fit.rows[2][4]} <= set(lines)
     assert set(mixed_fit.names[1:3]) <= set(page.locator("svg text").all_text_contents())

@@ -85,7 +85,7 @@ def test_a_mark_among_numbers_is_a_missing_cell(mark, as_text):
 
 
 @pytest.mark.parametrize("read", [pk.Product.from_data, lambda frame: describe(as_table(frame))])
-@pytest.mark.parametrize("cell", ["oops", "<5", "1,5"])
+@pytest.mark.parametrize("cell", ["oops", "<a", "1,5"])
 def test_stray_text_among_numbers_is_named(read, cell):
     with pytest.raises(ValueError, match=rf"'{cell}' in row 7 .*'mass'.*Mend it"):
         read(with_cell(cell))

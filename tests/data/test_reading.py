@@ -163,7 +163,7 @@ def test_a_refusal_names_the_flag_that_settles_it(text, message, option, truth):
 
 
 @pytest.mark.parametrize(
-    "cell", ["abc", "1O", "inf", "1e999", "#DIV/0!", "3 kg", "<5", "1_000", "10²", "1-2", '"1,5"']
+    "cell", ["abc", "1O", "inf", "1e999", "#DIV/0!", "3 kg", "<a", "1_000", "10²", "1-2", '"1,5"']
 )
 @pytest.mark.parametrize("row", [1, 3, 5])
 @pytest.mark.parametrize("others", ["", "ann,"])

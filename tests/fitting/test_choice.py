@@ -122,8 +122,8 @@ def test_an_array_with_a_column_left_out_is_still_taken_whole():
 
 
 def test_odd_shapes_get_a_note():
-    assert "60 columns for 12 rows" in notes_of(RANDOM.normal(size=(12, 60)))[1]
-    assert "67% of the rows are duplicates" in notes_of(np.tile(np.c_[A, B], (3, 1)))[1]
+    assert "60 columns of numbers were clustered in" in notes_of(RANDOM.normal(size=(12, 60)))[1]
+    assert "rows were exact copies" in notes_of(np.tile(np.c_[A, B], (3, 1)))[1]
     assert notes_of(np.c_[MOOD, RANDOM.permutation(MOOD)])[1] == ""
 
 

@@ -58,9 +58,9 @@ def test_the_mean_and_the_cdf_are_those_of_the_normalised_density(prior, given, 
 
 def test_a_count_and_a_category_can_be_predicted():
     post, given, counts = joint(), {"x": 0.4, "y": 1.0}, np.arange(400)
-    mean = lambda column: post.conditional_mean(
+    mean = lambda column: post.conditional_mean(  # noqa: E731
         pd.DataFrame([given]), column=column, max_draws=DRAWS
-    )[0]  # noqa: E731
+    )[0]
     chances = on_a_grid(post, given, "visits", counts)
     assert mean("visits") == pytest.approx(chances @ counts / chances.sum(), rel=5e-3)
     chances = on_a_grid(post, given, "site", ["north", "south"])

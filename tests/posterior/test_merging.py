@@ -42,7 +42,8 @@ def test_two_normals_are_joined_if_they_overlap_and_no_valley_parts_them(gap, sd
 
 def test_a_tail_joins_its_core_and_a_class_on_a_shoulder_does_not():
     assert groups([5, 3, 1, 5], bells([0, 1.5, 4, 30], [0.6, 1, 2, 1])) == [0, 0, 0, 1]
-    assert groups([5, 1], bells([0, 0.1], [1, 8])) == [0, 0]
+    assert groups([5, 1], bells([0, 0.1], [1, 4])) == [0, 0]
+    assert groups([5, 1], bells([0, 0.1], [1, 8])) == [0, 1]  # scattered rows
     assert groups([5, 1], bells([0, 14], [1, 7])) == [0, 1]
 
 

@@ -145,7 +145,7 @@ def test_points_come_in_any_form(few):
         (lambda p: p.density_band([0], 95), "prob"),
         (lambda p: p.lpml(max_draws=0), "max_draws"),
         (lambda p: p.predict([0], clustering=[0] * 8), "partition"),
-        (lambda p: p.conditional_mean([0]), "LinearRegression"),
+        (lambda p: p.conditional_mean([0]), "only one column"),
     ],
 )
 def test_bad_requests_are_named(few, call, words):

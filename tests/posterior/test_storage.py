@@ -194,8 +194,8 @@ def test_a_changed_byte_in_the_draws_is_noticed(saved):
 
 def test_newer_foreign_and_missing_files_are_told_apart(saved):
     with h5py.File(saved, "r+") as file:
-        file.attrs["pkjax_format"] = 3
-    with pytest.raises(ValueError, match=r"version 3, newer.*Upgrade"):
+        file.attrs["pkjax_format"] = 4
+    with pytest.raises(ValueError, match=r"version 4, newer.*Upgrade"):
         pk.load(saved)
     with h5py.File(saved, "r+") as file:
         del file.attrs["pkjax_format"]

@@ -140,7 +140,9 @@ class NormalDistributions(Distributions):
         def mean(shift: Any) -> np.ndarray:
             def of(_: Any, last: Any) -> np.ndarray:
                 loc = last.loc + np.expand_dims(shift, -1) * last.scale
-                return self._mean(column, *np.broadcast_arrays(loc, last.scale), largest[column])
+                return self._mean(
+                    column, loc, np.broadcast_to(last.scale, loc.shape), largest[column]
+                )
 
             return averaged(of)[..., None]
 

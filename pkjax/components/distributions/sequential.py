@@ -28,7 +28,7 @@ class Last(NamedTuple):
 
 
 def last_given_the_others(correlation: np.ndarray, df: np.ndarray | None, cells: Data) -> Last:
-    """`cells` are standardised, with axes (atoms, rows, columns). All rows have the same bounded."""
+    """`cells` are standardised, with axes (atoms, rows, columns). All rows are bounded alike."""
     k = cells.values.shape[-1]
     is_bounded = (cells.low < cells.high)[0, 0]
     order = np.append(np.argsort(is_bounded, kind="stable"), k)
@@ -54,7 +54,8 @@ def last_given_the_others(correlation: np.ndarray, df: np.ndarray | None, cells:
         total = total + term
         if nu is not None:
             nu, squares = nu + 1, squares + noises[-1] ** 2
-    return Last(*np.broadcast_arrays(total, loc, scale), nu)
+    total, loc, scale = np.broadcast_arrays(total, loc, scale)
+    return Last(total, loc, scale, nu)
 
 
 def below(z: np.ndarray, df: np.ndarray | None) -> np.ndarray:
@@ -68,7 +69,7 @@ def _log_density(z: np.ndarray, df: np.ndarray | None) -> np.ndarray:
 
 
 def _within(low: Any, high: Any, df: Any, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Quantiles between two bounds, and the log of their chance. The lower tail keeps its digits."""
+    """Quantiles between two bounds, and the log of their chance. Lower tails keep their digits."""
     sign = np.where(low > -high, -1, 1)
     ends = below(sign * low, df), below(sign * high, df)
     at = np.clip(ends[0] + shares * (ends[1] - ends[0]), 1e-300, 1 - 1e-16)

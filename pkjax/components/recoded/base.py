@@ -23,7 +23,7 @@ from pkjax.components.rows import Data
 class Recoding(Module):
     """By default it changes nothing. Rows have an axis of columns, and NaN for a missing cell."""
 
-    ranges: ClassVar = {}
+    ranges: ClassVar[dict[str, Any]] = {}
 
     def sources(self, width: int) -> list[int]:
         """For each column that it gives, the one that it comes from."""

@@ -124,7 +124,7 @@ class Factors(Recoding):
         return special.ndtr(z) if own.df is None else special.stdtr(own.df[:, :1], z)
 
     def given(self, inner: Any, column: int, rows: HostRows, largest: Largest) -> Given:
-        """The columns in question are jointly normal in each cluster, and the rest are categories."""
+        """The columns in question are jointly normal in each cluster. The rest are categories."""
         rows, (own, _), k = (
             np.where(np.isin(rows, self.codes), np.nan, rows),
             inner.block_of(0),

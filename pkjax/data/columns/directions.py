@@ -15,6 +15,7 @@ _MOST_ROWS = 5000
 _FARTHEST = 5.0  # in standard deviations, lest one wild cell make a direction
 _MARGIN = 1.05  # over a shuffled table's variances, which are themselves random
 _LEAST_GAIN = 8.0  # in BIC's log likelihood, of two or three normals over one
+_TIED = 0.3  # a share of the cells. So many of one value are a point mass, and no clump
 _SURE = 5.0  # in standard errors
 _IDLE = 0.1  # a column with less of its variance in the directions carries none of the structure
 
@@ -43,8 +44,10 @@ def find_directions(x: Matrix) -> Directions:
     centre, spread = _location_and_scale(x)
     z = np.nan_to_num(np.clip((x - centre) / spread, -_FARTHEST, _FARTHEST))
     z -= z.mean(0)
-    variances, axes = _principal(z)
-    is_real = variances > _MARGIN * _principal(random.permuted(z, axis=0))[0]
+    # They are counted at unit variances, as a shuffle keeps any that are larger than the rest.
+    unit = z / np.maximum(z.std(0), 1e-12)
+    is_real = _principal(unit)[0] > _MARGIN * _principal(random.permuted(unit, axis=0))[0]
+    axes = _principal(z)[1]
     loadings = axes[:, : np.append(is_real, False).argmin()]
     rest = z - z @ loadings @ loadings.T
     columns = _lone_columns(z, rest)[: _MOST_COMPONENTS - loadings.shape[1]]
@@ -87,7 +90,8 @@ def _lone_columns(z: Matrix, rest: Matrix) -> list[int]:
     gains = {}
     for j in [j for j in np.argsort(flatness) if is_alone[j]][: 3 * _MOST_COLUMNS]:
         values = np.sort(unit[:2000, j])
-        if flatness[j] < 3 and len(np.unique(z[:2000, j])) >= 10:
+        counts = np.unique(z[:2000, j], return_counts=True)[1]
+        if flatness[j] < 3 and len(counts) >= 10 and counts.max() < _TIED * len(values):
             one = -len(values) * min(0.5, np.log(np.ptp(values)) - np.log(2 * np.pi) / 2)
             gains[int(j)] = log_evidence_of_normals(values, 0.0) - one
     found = [j for j in sorted(gains, key=lambda j: -gains[j]) if gains[j] > _LEAST_GAIN]

@@ -1,15 +1,15 @@
 """Why many cells hold one value: a coarser rounding of some of them, or a point mass."""
 
 import numpy as np
-from scipy import special
 
+from pkjax.data.chance import log_poisson_tail
 from pkjax.data.columns.codes import missing_codes
 from pkjax.data.columns.steps import rounding_step
 
 Grid = tuple[float, float]  # a step, and the least size of a value that may be rounded to it
 
 _FEWEST_CELLS, _LEAST_SHARE = 5, 0.02  # of a point mass
-_CHANCE = 1e-5
+_LOG_CHANCE = np.log(1e-5)
 _EXCESS = (2, 5)  # over its neighbours, at an end or zero, and where it may be a tight group's peak
 _TIED = 3  # cells for each value
 _MOST_MASSES = 3  # more are the levels of a coarse scale
@@ -45,7 +45,8 @@ def _by_size(values: np.ndarray) -> tuple[float, tuple[Grid, ...]] | None:
     }
     if len(steps) < 2:
         return None
-    finest, grids = min(steps.values()), {}
+    finest = min(steps.values())
+    grids: dict[float, float] = {}
     for least, step in steps.items():
         hits, is_large = on_grid(values, (step or 1, 0), 0), abs(values) >= least
         if (
@@ -69,7 +70,7 @@ def _heaped(values: np.ndarray, finest: float) -> tuple[Grid, ...]:
     for step in np.outer([power / 10, power, 10 * power], _FRACTIONS).ravel():
         hits, chance = on_grid(levels, (step, 0), finest), max(finest / step, 0.004)
         seen, expected = counts[hits].sum(), chance * counts.sum()
-        is_sure = seen > 2 * expected and special.gammainc(seen, expected) < _CHANCE**2
+        is_sure = seen > 2 * expected and log_poisson_tail(seen, expected) < 2 * _LOG_CHANCE
         if is_sure and (counts[hits] >= 3).sum() >= 3:
             excesses[float(step)] = (seen - expected) / counts.sum()
     # A fraction of the true step holds the same cells, and a few more by chance.
@@ -88,7 +89,7 @@ def point_masses(values: np.ndarray, finest: float, grids: tuple[Grid, ...]) -> 
         excess = _EXCESS[bool(0 < at < len(levels) - 1 and levels[at])]
         nearest = np.argsort(abs(levels[alike] - levels[at]), kind="stable")[1 : 1 + 2 * excess]
         most = counts[alike[nearest]].max(initial=1)
-        if counts[at] > excess * most and special.gammainc(counts[at], most) < _CHANCE:
+        if counts[at] > excess * most and log_poisson_tail(counts[at], most) < _LOG_CHANCE:
             found.append(float(levels[at]))
     if len(found) > _MOST_MASSES or len(levels) - len(found) < _FEWEST_OTHER_VALUES:
         found = []

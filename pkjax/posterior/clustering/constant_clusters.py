@@ -13,7 +13,7 @@ _SHIFT, _SURE = 1.0, 3.0  # in SDs and in standard errors, of a column that sets
 
 
 def constant_clusters(columns: list[Column], labels: Labels) -> Iterator[tuple[int, int]]:
-    """Each cluster that is constant in one measurement and like another in all else, and that one."""
+    """Each cluster that is constant in one measurement, with one that is like it in all else."""
     labels = labels.copy()
     smooth = [own for own in columns if own.kind == "real" and not own.levels]
     for cluster in np.flatnonzero(np.bincount(labels) >= _FEWEST_ROWS):

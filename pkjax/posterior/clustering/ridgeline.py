@@ -31,6 +31,11 @@ class Outline(NamedTuple):
     def squares(self) -> Float[np.ndarray, "slots slots"]:
         return np.sum([block.squares() for block in self.blocks], 0)
 
+    @property
+    def columns(self) -> int:
+        """Those of numbers."""
+        return sum(block.loc.shape[1] for block in self.blocks if isinstance(block, Gaussians))
+
     def joint(self) -> Gaussians:
         """The normal blocks as one."""
         normal = [block for block in self.blocks if isinstance(block, Gaussians)]
@@ -57,8 +62,7 @@ def peaks_and_valleys(
     """The log of the `mean` density at one draw's centres, and its least between each two."""
     squares, heights = own.squares, own.log_heights
     apart = (2 / (np.maximum(squares, 1e-30) ** -0.5 + np.maximum(squares.T, 1e-30) ** -0.5)) ** 2
-    columns = sum(block.loc.shape[1] for block in own.blocks if isinstance(block, Gaussians))
-    if not 0 < columns <= _MOST_COLUMNS:
+    if not 0 < own.columns <= _MOST_COLUMNS:
         return heights, np.logaddexp(heights[:, None], heights) - apart / 8
     near = apart <= np.sort(apart)[:, [min(_NEIGHBOURS, len(apart) - 1)]]
     first, second = np.nonzero(np.triu(near | near.T, 1))

@@ -22,12 +22,14 @@ from pkjax.posterior.draws import Draws
 
 _DRAWS = 16  # in the mean density, and among which the central one is sought
 _ROWS = 2000  # on which draws are compared
-# A depth is the density in a valley over that at the lower peak. A few groups may touch, but four
-# or more in a row whose valleys are all shallow are the pieces of one.
-_PIECES = 4
+# A depth is the density in a valley over that at the lower peak. A few groups may touch, but more
+# in a row whose valleys are all shallow are the pieces of one.
+_PIECES, _FEW_COLUMNS = (3, 4), 3  # the fewest, with so few columns and with more
 _USUAL_DEPTH = 0.45  # their geometric mean
 _LEAST_DEPTH = 0.6  # over the root of their number, since among many one is deep by chance
 _UNEVEN = 3.0  # a ratio of two peaks, beyond which their valley counts as deeper
+# With many columns ripples are deep, and distinct groups are seldom linked in great numbers.
+_MANY_COLUMNS, _MANY_LINKS, _DEEP_RIPPLE = 6, 12, 0.2
 _DOUBTFUL_DEPTH = 0.3
 _NEAR_DEPTH, _CLEAR_GAP = 0.1, 2.5  # of a coarser cut worth a mention
 _SMALL = 0.01  # a share of the rows
@@ -80,7 +82,7 @@ class Tree(NamedTuple):
         if not (fewest := self.size - len(self.joins)) <= clusters <= self.size:
             raise ValueError(
                 f"The tree of components has cuts into {fewest} to {self.size} clusters, but "
-                f"clusters is {clusters}. For more, fit again with pk.fit(..., clusters={clusters})."
+                f"clusters is {clusters}. For more, call pk.fit(..., clusters={clusters})."
             )
         branches = self.branches(self.size - clusters)
         return _regrouped(draws, branches[self.leaves], np.unique(branches))
@@ -123,7 +125,7 @@ def tree_of(
     homes = merging.join(own.weights, own.blocks, named)
     scattered = merging.scattered(own.weights, own.blocks, homes)
     peaks, valleys = peaks_and_valleys(own, outline([*range(len(labels))]))
-    ground = _Ground(peaks, valleys, np.bincount(leaves) / len(leaves), named)
+    ground = _Ground(peaks, valleys, np.bincount(leaves) / len(leaves), named, own.columns or 1)
 
     joins = [*ground.joins(np.arange(len(named)), homes[:, None] == homes)]
     merged, branches = len(joins), _joined(np.arange(len(named)), joins)
@@ -147,6 +149,7 @@ class _Ground(NamedTuple):
     valleys: Float[np.ndarray, "leaves leaves"]
     shares: Float[np.ndarray, " leaves"]
     named: Bool[np.ndarray, " leaves"]
+    columns: int
 
     def joins(self, branches: np.ndarray, allowed: np.ndarray) -> Iterator[Join]:
         """Of the `allowed` pairs of leaves: the smallest branches first, then the shallowest."""
@@ -166,6 +169,9 @@ class _Ground(NamedTuple):
 
 def _making_whole(joins: list[Join], branches: np.ndarray, ground: _Ground) -> list[Join]:
     """The joins of the largest branches that are made of pieces."""
+    shallow = [join for join in joins if join.depth > _DEEP_RIPPLE]
+    if ground.columns >= _MANY_COLUMNS and len(shallow) >= _MANY_LINKS:
+        return shallow
     below: dict[int, list[Join]] = {}
     kept, shares = set(), np.bincount(branches, ground.shares)
     links: dict[int, list[float]] = {}
@@ -175,19 +181,20 @@ def _making_whole(joins: list[Join], branches: np.ndarray, ground: _Ground) -> l
         below[one] = [*below.get(one, []), *below.get(other, []), join]
         is_link = min(shares[one], shares[other]) >= _SMALL
         # The pieces of one group are about as dense as each other.
-        depth = join.depth / max(
-            np.exp(min(abs(tops[join.one] - tops[join.other]), 20)) / _UNEVEN, 1
-        )
+        depth = join.depth * min(_UNEVEN * np.exp(-abs(tops[join.one] - tops[join.other])), 1)
         links[one] = [*links.get(one, []), *links.get(other, []), *[depth] * int(is_link)]
         shares[one] += shares[other]
-        if _are_ripples(links[one]) and join.depth > _NEAR_DEPTH:
+        if _are_ripples(links[one], ground.columns) and join.depth > _NEAR_DEPTH:
             kept.update(below[one])
         branches = _joined(branches, [join])
     return [join for join in joins if join in kept]
 
 
-def _are_ripples(depths: list[float]) -> bool:
-    if len(depths) < _PIECES - 1 or min(depths) < _LEAST_DEPTH / len(depths) ** 0.5:
+def _are_ripples(depths: list[float], columns: int) -> bool:
+    if (
+        len(depths) + 1 < _PIECES[columns > _FEW_COLUMNS]
+        or min(depths) < _LEAST_DEPTH / len(depths) ** 0.5
+    ):
         return False
     return bool(np.log(depths).mean() >= np.log(_USUAL_DEPTH))
 

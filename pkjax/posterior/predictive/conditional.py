@@ -45,7 +45,7 @@ class Conditional(Marginal):
         return self._as_answer(np.concatenate(found))
 
     def band(self, rows: Rows, prob: float) -> Float[np.ndarray, "points 2 ..."]:
-        """Of the draws' means. The unoccupied clusters count as one, which errs on the wide side."""
+        """Of the draws' means. The unoccupied clusters count as one, which errs wide."""
         noise = np.random.default_rng(0).standard_normal((self._atoms.num_draws, 1))
 
         def mean_of(given: Given, _: slice, is_fresh: bool) -> np.ndarray:

@@ -45,7 +45,7 @@ def with_gaps(points: Any, names: list[str], left_out: Collection[str], target: 
 
 
 def with_absent_columns(points: Any, names: list[str], left_out: Collection[str]) -> Any:
-    """A table that lacks some of `names`, with gaps there. A strange column may be a misspelt one."""
+    """A table that lacks some of `names`, with gaps there. A strange name may be misspelt."""
     table = as_points(points, len(names))
     own = set(table.names or ()) - set(left_out)
     if not own or not own < set(names):

@@ -19,6 +19,8 @@ _USUAL_DRAWS = 2**14
 class Marginal:
     """One column's law, with the others summed out and any covariates given."""
 
+    _place: int
+
     def __init__(self, sampled: Sampled, column: str | int | None, max_draws: int | None) -> None:
         self._settle(sampled, column)
         atoms = HostAtoms(sampled, max_draws, _USUAL_DRAWS)
