@@ -26,6 +26,8 @@ def _groups(column: FileColumn) -> np.ndarray:
 
 
 def _weights(column: FileColumn) -> np.ndarray:
+    if column.signs:
+        raise column.fault(min(column.signs), "has a sign such as <, but a weight must be exact.")
     for cells, fault in weight_faults(values := column.values()):
         raise column.fault(int(cells.argmax()), fault)
     return as_weights(values)

@@ -27,7 +27,8 @@ def originals(x: Float[np.ndarray, "rows d"]) -> Int[np.ndarray, " rows"] | None
     )
     for j, column in enumerate(distinct.T):
         levels, codes, tally = np.unique(column, return_inverse=True, return_counts=True)
-        shares[:, j] = tally[codes[repeated]] / len(distinct)
+        others = tally[codes] - 1  # a row is no evidence that its own value is common
+        shares[:, j] = (others[repeated] + min(others.mean() + 1 / len(x), 1)) / len(distinct)
         # A row of zeros, of gaps or of ceilings is common for a reason.
         ends = [0, np.inf, levels[0], levels[np.isfinite(levels)].max(initial=-np.inf)]
         is_usual &= np.isin(column[repeated], ends) | (shares[:, j] > _FINE)
