@@ -137,7 +137,8 @@ class Table:
 
     def _column_numbers(self, column: int, allow_missing: bool) -> np.ndarray:
         if self.written:
-            return self.written[column].values()
+            values = self.written[column].values()
+            return self.rough_numbers(column) if self.written[column].signs else values
         absent = self.absent(column, allow_missing, levels=())
         values = self.rough_numbers(column)
         if (bad := np.isnan(values) & ~absent).any():

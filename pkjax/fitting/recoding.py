@@ -81,7 +81,8 @@ def _unwrap_angles(table: Recoder) -> None:
         values, column = table.x[:, j], table.columns[j]
         period = period_of(values)
         least, cut = -period / 2 * bool(np.nanmin(values) < 0), emptiest(values, period)
-        cuts.append((j, period, cut - period * (cut > least + period / 2), least))
+        is_mostly_below = bool((values < cut).sum() > (values >= cut).sum())
+        cuts.append((j, period, cut - period * is_mostly_below, least))
         changed[j] = replace(column, guess=Numbers(Kind.MEASUREMENT, column.guess.step))
         table.notes.append(
             f"Column {column.name!r} wraps round, in {'degrees' if period == 360 else 'radians'}. "

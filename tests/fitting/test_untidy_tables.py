@@ -10,6 +10,8 @@ from scipy import integrate
 from sklearn.metrics import adjusted_rand_score
 
 import pkjax as pk
+from pkjax.cli.selection import select
+from pkjax.data.io import ReadOptions, read_file
 from pkjax.fitting.choice import choose
 from tests.exactness import thorough_unless
 
@@ -102,6 +104,8 @@ def test_zeros_that_part_the_groups_still_do():
 
 def test_censored_cells_of_a_file_are_those_of_a_frame(tmp_path):
     censored(plain()).to_csv(tmp_path / "t.csv", index=False)
+    (_, column, _) = select(read_file(str(tmp_path / "t.csv"), ReadOptions())).variables
+    assert column.guess.masses == ()
     notes = choose(pk.read_table(tmp_path / "t.csv"), None, None).notes
     assert any("'b' is below 37" in note for note in notes)
     own = fitted("censored").partition().parameters().reset_index().query("column == 'b'")

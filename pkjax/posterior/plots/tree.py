@@ -31,4 +31,4 @@ def plot_tree(ax: Axes, tree: Tree) -> None:
     ax.set(yscale="log", ylim=(1.15, _DEEPEST / 1.5), xlim=(-0.5, tree.size - 0.5))
     clusters = counted(tree.size - tree.default, "cluster")
     title = f"{counted(tree.size, 'component')}, joined in colour into {clusters}"
-    finish(ax, title, "rows in each component", "density in the valley, over the lower peak")
+    finish(ax, title, "rows in each component", "valley's density over the peak's")
