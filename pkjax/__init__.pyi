@@ -23,6 +23,8 @@ from pkjax.fitting import calibrate as calibrate
 from pkjax.fitting import fit as fit
 from pkjax.fitting import fit_hyperparameters as fit_hyperparameters
 from pkjax.fitting import fit_many as fit_many
+from pkjax.fitting.evidence.estimate import Evidence as Evidence
+from pkjax.fitting.evidence.estimate import evidence as evidence
 from pkjax.generative import prior_num_clusters as prior_num_clusters
 from pkjax.generative import simulate as simulate
 from pkjax.model import Mixture as Mixture

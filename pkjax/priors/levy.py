@@ -129,7 +129,8 @@ class LevyPrior(Prior):
         self, key: PRNGKeyArray, latent: Latent, counts: Counts, n: int
     ) -> tuple[Latent, Exhausted]:
         # U is roughly gamma, and its shape the Laplace exponent's slope in log u.
-        slope = jnp.exp(self.log_moment(*jnp.array([math.log(n), 1], self.dtype)))
+        log_n = jnp.log(n) if isinstance(n, jax.Array) else math.log(n)
+        slope = jnp.exp(self.log_moment(*jnp.array([log_n, 1], self.dtype)))
         reaches = jnp.array(_REACHES, self.dtype) * jnp.sqrt(1 + slope) / slope
         return walk(key, partial(self.log_relative_joint, counts=counts, n=n), latent, reaches)
 

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from pkjax._backend.arrays import entry, unfused
+from pkjax._backend.arrays import unfused
 from pkjax._backend.platforms import by_platform
 from pkjax.kernels.assignment.antithetic import Circle, in_registers, summed, with_gaps, written_out
-from pkjax.kernels.state import State
+from pkjax.kernels.state import NO_SLOT, State
 
 # Up to here the sums over slots are written out, which fuses them into one vectorised loop.
 UNROLLED_SLOTS = 96
@@ -39,7 +39,7 @@ def in_choosing_order(
     def renumbered(state: State, old: Array, new: Array) -> State:
         slots = (state.counts, state.params, state.log_masses)
         counts, params, log_masses = jax.tree.map(lambda a: jnp.asarray(a)[old], slots)
-        labels = entry(new, state.labels)
+        labels = new.at[state.labels.astype(jnp.uint32)].get(mode="fill", fill_value=NO_SLOT)
         return state._replace(labels=labels, counts=counts, params=params, log_masses=log_masses)
 
     order = jnp.argsort(jnp.where(state.occupied, state.log_masses, log_empty)).astype(jnp.int32)

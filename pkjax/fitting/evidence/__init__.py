@@ -1,0 +1,1 @@
+"""The marginal likelihood, by sequential Monte Carlo over the rows."""
