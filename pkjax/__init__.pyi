@@ -25,11 +25,15 @@ from pkjax.fitting import fit_hyperparameters as fit_hyperparameters
 from pkjax.fitting import fit_many as fit_many
 from pkjax.fitting.evidence.estimate import Evidence as Evidence
 from pkjax.fitting.evidence.estimate import evidence as evidence
+from pkjax.fitting.species.answers import Species as Species
+from pkjax.fitting.species.answers import species as species
 from pkjax.generative import prior_num_clusters as prior_num_clusters
 from pkjax.generative import simulate as simulate
 from pkjax.model import Mixture as Mixture
 from pkjax.posterior import Posterior as Posterior
 from pkjax.posterior import load as load
+from pkjax.posterior.labels import partition as partition
+from pkjax.posterior.labels import similarity as similarity
 from pkjax.priors import DirichletProcess as DirichletProcess
 from pkjax.priors import FiniteMixture as FiniteMixture
 from pkjax.priors import Hierarchical as Hierarchical

@@ -3,5 +3,6 @@
 from pkjax.numpyro.gibbs import PartitionGibbs
 from pkjax.numpyro.mixture import MixtureKernel
 from pkjax.numpyro.partition import Partition
+from pkjax.numpyro.predictive import Predictive
 
-__all__ = ["MixtureKernel", "Partition", "PartitionGibbs"]
+__all__ = ["MixtureKernel", "Partition", "PartitionGibbs", "Predictive"]

@@ -20,8 +20,10 @@ from pkjax.kernels.kernel import Kernel
 from pkjax.kernels.state import Info, State
 from pkjax.model import Mixture
 from pkjax.numpyro.alarms import EXHAUSTED, Alarms, overflow_message
+from pkjax.numpyro.results import posterior_of
 from pkjax.numpyro.starts import as_starting_labels
 from pkjax.posterior.draws import NUM_STARTS
+from pkjax.posterior.posterior import Posterior
 from pkjax.random.basic import split, uniform
 from pkjax.run.arguments import Problem, as_factory, as_problem, build_kernel, sampler_name
 from pkjax.run.slots import capacity_for_good, like_pitman_yor
@@ -154,6 +156,23 @@ class MixtureKernel(MCMCKernel):
 
     def get_diagnostics_str(self, state: MixtureState) -> str:
         return f"{state.num_clusters} clusters in {state.chain.counts.shape[-1]} slots"
+
+    def posterior(self, mcmc: Any, data: Any) -> Posterior:
+        """A finished run as a `Posterior`, with all its summaries.
+
+        Args:
+            mcmc: the `MCMC` that ran this kernel.
+            data: the data that it ran on.
+
+        Returns:
+            A `Posterior`, like that of `pk.sample`.
+
+        Raises:
+            ValueError: if `mcmc` has not run this kernel, or ran it on another number of rows.
+        """
+        if getattr(mcmc, "sampler", None) is not self:
+            raise ValueError("posterior takes the MCMC that ran this kernel, and then the data.")
+        return posterior_of(self.mixture, self._sampler_name, mcmc, data)
 
     def _setting(self, data: Any) -> _Setting:
         x: Any

@@ -90,6 +90,26 @@ class Posterior:
     _source: Source | None = None
     _annotation: Annotation | None = None
 
+    @staticmethod
+    def from_states(kernel: Any, x: Any, states: Any, *, seed: Any = 0) -> "Posterior":
+        """A posterior from chains that you ran yourself, as with `lax.scan` under `vmap`.
+
+        Args:
+            kernel: the kernel of `pk.kernels` that made the states.
+            x: the rows that it was given, or the table from which they were encoded.
+            states: its states after warm-up, with every array led by (chain, draw).
+            seed: an integer or a JAX key, for the surplus of a sampler that does not keep it.
+
+        Returns:
+            A `Posterior`, like that of `pk.sample`.
+
+        Raises:
+            ValueError: if the states do not suit the kernel or the rows, or any has no free slot.
+        """
+        from pkjax.posterior.states import parts_of_states
+
+        return Posterior(*parts_of_states(kernel, x, states, seed))
+
     @property
     def num_clusters(self) -> Int[np.ndarray, "chain draw"]:
         """The number of components in every kept draw, before any are merged."""

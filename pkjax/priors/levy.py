@@ -196,6 +196,12 @@ class LevyPrior(Prior):
         Returns:
             The log masses, the log total, and a flag that is true if a bounded loop gave up.
         """
+        return self.draw_timed_atoms(key, num, after)[1:]
+
+    def draw_timed_atoms(
+        self, key: PRNGKeyArray, num: int, after: Scalar | float
+    ) -> tuple[Float[Array, " num"], Float[Array, " num"], Scalar, Exhausted]:
+        """`draw_atoms`, led by the log of the u at which each is found."""
         # Give each atom an exponential clock whose rate is its mass. They ring in size-biased
         # order, at unit rate in the Laplace exponent, and those still silent at u are tilted by u.
         time_key, mass_key, rest_key = split(key, 3)
@@ -204,7 +210,7 @@ class LevyPrior(Prior):
         draw = partial(self.draw_tilted_masses, sizes=jnp.ones(1, self.dtype))
         log_masses, exhausted = jax.vmap(draw)(split(mass_key, num), log_u)
         log_rest, rest_exhausted = self.draw_tilted_total(rest_key, log_u[-1])
-        return log_masses[:, 0], log_rest, exhausted.any() | rest_exhausted
+        return log_u, log_masses[:, 0], log_rest, exhausted.any() | rest_exhausted
 
     def _invert_exponent(self, exponent: Scalar) -> Scalar:
         def halve(_: int, search: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:

@@ -76,7 +76,7 @@ class Clustering:
     num_draws: int
     stored_draws: int
     _columns: list[Column]
-    _sampled: Sampled
+    _sampled: Sampled | None
     _unmerged: Callable[[], "Clustering"] | None = None
     _annotation: Annotation | None = None
     _grouping: Grouping | None = None
@@ -148,6 +148,8 @@ class Clustering:
         Raises:
             ValueError: if `prob` is not between 0 and 1, or `names` does not suit the columns.
         """
+        if self._sampled is None:
+            raise ValueError("Labels alone have no parameters. Use a Posterior's partition().")
         titles = [column.name for column in renamed(self._columns, names)]
         labels = _of(self.labels, self._sampled_rows)
         return parameters(self._sampled, labels, titles, as_probability(prob), max_draws)
@@ -228,7 +230,8 @@ class Clustering:
             repr(self.ball),
             "",
             "{table}",
-            "Columns of the data show their mean (SD), or their commonest value.",
+            *["Columns of the data show their mean (SD), or their commonest value."]
+            * bool(self._columns),
         ]
         if self.num_clusters > _PRINTED_CLUSTERS or len(self._columns) > _PRINTED_COLUMNS:
             whole = f"{clusters} and {counted(len(self._columns), 'column')}"

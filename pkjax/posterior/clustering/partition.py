@@ -20,7 +20,7 @@ from pkjax.posterior.draws import Draws, blocks
 
 
 def best_clustering(
-    sampled: Sampled,
+    sampled: Sampled | None,
     loss: str,
     prob: float,
     max_draws: int | None,
@@ -43,7 +43,7 @@ def best_clustering(
         ball=_ball(ensemble, distances, prob),
         num_draws=len(draws.spread(max_draws)[0]),
         stored_draws=draws.surplus.size,
-        _columns=columns_of(sampled.component, sampled.data),
+        _columns=columns_of(sampled.component, sampled.data) if sampled else [],
         _sampled=sampled,
     )
 
