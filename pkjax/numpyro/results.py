@@ -16,7 +16,10 @@ def posterior_of(mixture: Mixture, sampler: str, mcmc: Any, data: Any) -> Poster
     """The draws of `mcmc`, which ran `mixture` on `data`."""
     if mcmc.last_state is None:
         raise ValueError("This MCMC has no draws yet. Call mcmc.run(key, data) first.")
-    problem, found = as_problem(mixture, data), jax.device_get(mcmc.get_samples(group_by_chain=True))
+    problem, found = (
+        as_problem(mixture, data),
+        jax.device_get(mcmc.get_samples(group_by_chain=True)),
+    )
     if (rows := found["labels"].shape[-1]) != len(problem.x):
         raise ValueError(
             f"The run had {rows:,} rows, but these data have {len(problem.x):,}. Pass the data "

@@ -146,7 +146,9 @@ class Filter:
         kept = np.searchsorted(edges, (np.arange(size) + rng.random()) / size * edges[-1])
         whole = jax.tree.map(lambda *parts: np.concatenate(parts), *jax.device_get(blocks))
         each = np.minimum(kept, size - 1).reshape(len(blocks), -1)
-        return [self._placed(jax.tree.map(partial(np.take, indices=i, axis=0), whole)) for i in each]
+        return [
+            self._placed(jax.tree.map(partial(np.take, indices=i, axis=0), whole)) for i in each
+        ]
 
     def _placed(self, state: State) -> State:
         return jax.device_put(state, self._device)

@@ -117,7 +117,10 @@ def evidence(
     effort = Effort(-(-wanted // block), sweeps=1)
 
     threads = min(usable_cores(), _MOST_THREADS) if on_cpu else 1
-    with tqdm(total=0, disable=not progress, unit="batch") as bar, ThreadPoolExecutor(threads) as pool:
+    with (
+        tqdm(total=0, disable=not progress, unit="batch") as bar,
+        ThreadPoolExecutor(threads) as pool,
+    ):
 
         def run(effort: Effort, numbers: range) -> list[Batch]:
             def one(number: int) -> Batch:

@@ -5,6 +5,7 @@ A particle is a chain's state, in which a row not yet seen has the label `NO_SLO
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,16 +21,20 @@ from pkjax.fitting.evidence.cells import Row, draw_in_cluster, draw_uniformly
 from pkjax.fitting.evidence.urns import FirstRows, Urn, grouped_urn, plain_urn
 from pkjax.kernels.assignment.collapsed import as_conjugate
 from pkjax.kernels.cells import AssignWithCells
+from pkjax.kernels.effects import effects, effects_of
 from pkjax.kernels.grouped.assignment import AssignGroups
+from pkjax.kernels.hyperparameters import update_base
 from pkjax.kernels.moves import by_slot
 from pkjax.kernels.samplers import collapsed, marginal
-from pkjax.kernels.state import CELLS, DESIGN, NO_SLOT, State, count_rows
+from pkjax.kernels.state import CELLS, DESIGN, NO_SLOT, Report, State, count_rows
 from pkjax.model import Mixture
 from pkjax.priors.base import Scalar
 from pkjax.priors.hierarchical import Hierarchical
 from pkjax.random.basic import fold_in, split, uniform
 
 _BASE_DRAWS = 64  # candidates for a new cluster, where the family cannot integrate them out
+_BASE_MOVES = 4
+_SPLITS = 4
 
 
 class Outcome(NamedTuple):
@@ -112,13 +117,31 @@ def sweep(key: PRNGKeyArray, state: State, model: Mixture, data: Any, seen: Scal
     """A sweep that keeps the posterior given the `seen` rows, of which there are two or more."""
     if not model.prior.takes_traced_rows:
         model = Mixture(FirstRows(model.prior, seen), model.component)
-    kernel = (collapsed if model.component.is_conjugate else marginal)(model, len(state.counts))
-    # The groups' sweep in blocks would read the rows not yet seen.
-    in_turn = {AssignWithCells(AssignGroups()): AssignWithCells(AssignGroups(in_blocks=False))}
-    kernel = replace(kernel, moves=tuple(in_turn.get(move, move) for move in kernel.moves))
+    sampler = partial(collapsed, split_merge=_SPLITS) if model.component.is_conjugate else marginal
+    kernel = sampler(model, len(state.counts))
+    others: dict[Any, Any] = {
+        update_base: _update_base_often,
+        # The groups' sweep in blocks would read the rows not yet seen.
+        AssignWithCells(AssignGroups()): AssignWithCells(AssignGroups(in_blocks=False)),
+    }
+    kernel = replace(kernel, moves=tuple(others.get(move, move) for move in kernel.moves))
     state, info = kernel.step(key, state, data)
     overflow = info.overflow & (len(state.counts) < count_rows(state))
     return Outcome(state, jnp.zeros_like(seen), overflow, info.exhausted)
+
+
+@effects(**effects_of(update_base)._asdict())
+def _update_base_often(
+    key: PRNGKeyArray, state: State, model: Mixture, x: Rows
+) -> tuple[State, Report]:
+    """Early rows shift the base's unknowns further than one step of each can follow."""
+
+    def once(values: dict[str, Array], key: PRNGKeyArray) -> tuple[dict[str, Array], Array]:
+        moved, report = update_base(key, state._replace(hyperparameters=values), model, x)
+        return moved.hyperparameters, report["exhausted"]
+
+    values, exhausted = jax.lax.scan(once, state.hyperparameters, split(key, _BASE_MOVES))
+    return state._replace(hyperparameters=values), {"exhausted": exhausted.any()}
 
 
 def _collapsed(

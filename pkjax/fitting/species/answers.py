@@ -79,8 +79,12 @@ class Species:
 
     def __repr__(self) -> str:
         rows = [["", "mean", "5%", "95%"]]
-        for name, draws in (self.hyperparameters | {"chance of a new one": self.discovery()}).items():
-            rows.append([name, *(f"{a:.3g}" for a in (draws.mean(), *np.quantile(draws, [0.05, 0.95])))])
+        for name, draws in (
+            self.hyperparameters | {"chance of a new one": self.discovery()}
+        ).items():
+            rows.append(
+                [name, *(f"{a:.3g}" for a in (draws.mean(), *np.quantile(draws, [0.05, 0.95])))]
+            )
         title = f"{self.num_species:,} species in {counted(self.num_draws, 'draw')}"
         return "\n".join([title, *align(rows)])
 

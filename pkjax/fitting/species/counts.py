@@ -16,7 +16,7 @@ _MOST_DRAWS = 2**31 - 1
 
 
 class Abundances(NamedTuple):
-    """The distinct counts, and how many species have each. A million draws have about a thousand."""
+    """The distinct counts, which are few, and how many species have each."""
 
     sizes: Int[np.ndarray, " distinct"]
     frequencies: Int[np.ndarray, " distinct"]
