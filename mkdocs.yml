@@ -56,6 +56,9 @@ nav:
       - answers.md
       - groups.md
       - choosing-a-prior.md
+      - model-comparison.md
+      - species-sampling.md
+      - growth-curves.md
       - warnings.md
       - numpyro.md
       - scikit-learn.md

@@ -177,7 +177,8 @@ class MixtureKernel(MCMCKernel):
     def _setting(self, data: Any) -> _Setting:
         x: Any
         if not _is_traced(data):
-            problem = as_problem(self.mixture, data)
+            with jax.ensure_compile_time_eval():  # a hyperprior's mean sets the units
+                problem = as_problem(self.mixture, data)
             units, model, x = problem.units, problem.working, problem.data
         elif self._needs_host or not isinstance(data, jax.Array):
             reason = self._needs_host or "are not one array"

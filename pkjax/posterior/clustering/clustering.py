@@ -187,7 +187,8 @@ class Clustering:
         """
         columns = renamed(self._columns, names)
         fields = {"cluster": range(self.num_clusters)} | self._fields(names)
-        fields |= {"marks": marks(columns, self._shown), "components": self._inside(columns)}
+        words = marks(columns, self._shown) or [[] for _ in self.sizes]  # with no columns, none
+        fields |= {"marks": words, "components": self._inside(columns)}
         return plain(
             {
                 "num_clusters": self.num_clusters,
