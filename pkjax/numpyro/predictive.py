@@ -66,7 +66,11 @@ class Predictive(numpyro.infer.Predictive):
         batch_shape = next(iter(shapes.values()))[: self.batch_ndims]
 
         def grow(own: tuple[Array, Values]) -> Values:
-            growing = _Growing(handlers.substitute(self.model, self.params), own[1])
+            def drawn(site: Site) -> Array | None:  # which reaches into a `scan` too
+                return own[1].get(site["name"]) if site["type"] == "sample" else None
+
+            model = handlers.substitute(self.model, self.params)
+            growing = _Growing(handlers.substitute(model, substitute_fn=drawn), own[1])
             handlers.seed(growing, jax.random.wrap_key_data(own[0]))(*args, **kwargs)
             return growing.made
 

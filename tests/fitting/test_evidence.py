@@ -7,10 +7,11 @@ import pytest
 from scipy import special, stats
 
 import pkjax as pk
-from pkjax.fitting.evidence import batch, particle
+from pkjax.fitting.evidence import batch, estimate, particle
 from tests.exactness import FALSE_ALARM, POINTS, lognormal_tilt, thorough_unless
 from tests.reference import exact, families, latent
 from tests.reference.evidence import log_marginal_likelihood
+from tests.test_extending import GammaProcess, Waits
 
 pytestmark = pytest.mark.slow
 
@@ -205,6 +206,30 @@ def test_long_data_with_one_component_have_the_closed_form():
     assert abs(found.log_evidence - OF_BLOCK(x)) < 0.01  # float32's rounding, 2,100 times over
 
 
+@pytest.mark.thorough
+def test_groups_with_rounded_cells_and_an_unknown_concentration():
+    x, groups = np.array([-2.0, 0, 2, -2, 4]), list("aaabb")
+    of_rows = latent.normal_cells(*BASE, np.stack([x - 1, x + 1], 1))
+    ways = np.array(exact.partitions(5))
+    of_ways = [sum(of_rows(np.flatnonzero(way == k)) for k in set(way)) for way in ways]
+    laws = [exact.hierarchical(OF_SIZES, a, groups) for a in midpoints(stats.uniform(0.2, 6), 40)]
+    truth = special.logsumexp(np.array([[*map(law, ways)] for law in laws]) + of_ways)
+    prior = pk.Hierarchical(PRIOR, dist.Uniform(0.2, 6.2))
+    found = evidence(prior, pk.Normal(*BASE, resolution=2.0), x, groups=groups)
+    assert_near(found, truth - np.log(40) - 5 * np.log(2), 0.003)
+
+
+@pytest.mark.thorough
+def test_a_prior_and_a_family_of_the_users_own():
+    def of_block(x):
+        shape = 1.5 + len(x)
+        return special.gammaln(shape) - special.gammaln(1.5) - shape * np.log1p(x.sum())
+
+    x = np.abs(POINTS) + 0.1
+    truth = normalised(exact.pitman_yor(0.0, 0.8), of_block, x)
+    assert_near(evidence(GammaProcess(0.8), Waits(1.5), x), truth)
+
+
 def galaxies(prior, **options):
     family = pk.Normal(20, 0.01, 2, 1)
     return evidence(pk.PitmanYor(*prior), family, pk.datasets.galaxy(), **options)
@@ -233,8 +258,10 @@ def test_the_slots_grow(monkeypatch):
     assert_near(evidence(PRIOR, NORMAL), normalised(OF_SIZES))
 
 
-def test_a_tolerance_is_met_and_a_seed_repeats():
+def test_a_tolerance_is_met_and_a_seed_repeats_on_any_cores(monkeypatch):
+    monkeypatch.setattr(estimate, "usable_cores", lambda: 1)
     usual = evidence(PRIOR, NORMAL)
+    monkeypatch.setattr(estimate, "usable_cores", lambda: 3)
     assert evidence(PRIOR, NORMAL).log_evidence == usual.log_evidence
     assert evidence(PRIOR, NORMAL, seed=1).log_evidence != usual.log_evidence
     tight = evidence(PRIOR, NORMAL, tolerance=usual.standard_error / 2)

@@ -14,6 +14,7 @@ import pkjax as pk
 from pkjax.fitting.species import unseen
 from tests.exactness import assert_mean, lognormal_tilt, thorough_unless
 from tests.reference import exact
+from tests.test_extending import GammaProcess
 
 pytestmark = pytest.mark.slow
 
@@ -78,6 +79,7 @@ PRIORS = {
     "LogBeta": (pk.LogBeta(1.0, 4.0), lambda: exact.log_beta(1.0, 4.0)),
     "StablePK": (pk.StablePK(0.6, lognormal_tilt), lambda: exact.stable(0.6, lognormal_tilt)),
     "FiniteMixture": (pk.FiniteMixture(0.7, 0.1), lambda: exact.finite_mixture(0.7, 0.1)),
+    "the user's own": (GammaProcess(0.8), lambda: exact.pitman_yor(0.0, 0.8)),
     "six components": (
         pk.FiniteMixture(0.7, components=6),
         lambda: exact.finite_mixture(0.7, components=6),
@@ -85,7 +87,9 @@ PRIORS = {
 }
 
 
-@pytest.mark.parametrize("name", thorough_unless(lambda name: name != "StablePK", PRIORS))
+@pytest.mark.parametrize(
+    "name", thorough_unless(lambda name: name not in ("StablePK", "the user's own"), PRIORS)
+)
 def test_each_prior_matches_its_urn(name):
     prior, law = PRIORS[name]
     found, law = pk.species(prior, COUNTS, num_samples=256), law()
@@ -161,6 +165,12 @@ def test_each_kind_of_prior_learns_its_number(name):
     assert_mean(found.discovery(), p @ [futures(each, counts, 0)[1] for each in laws])
 
 
+@pytest.mark.thorough
+def test_a_prior_that_gives_only_its_masses_and_measure(monkeypatch):
+    monkeypatch.setattr(unseen, "StablePK", type(None))
+    test_each_prior_matches_its_urn("StablePK")
+
+
 def test_the_missing_mass_has_its_beta_law():
     draws = pk.species(pk.PitmanYor(0.5, 1.0), COUNTS).discovery()
     assert stats.kstest(draws.ravel(), stats.beta(3, 7).cdf).pvalue > 1e-4
@@ -173,6 +183,7 @@ def test_a_planted_bug_is_seen(monkeypatch):
         test_each_prior_matches_its_urn("PitmanYor")
 
 
+@pytest.mark.thorough
 def test_each_draw_has_one_future_whatever_is_asked_first():
     prior = pk.NormalizedGeneralizedGamma(0.4, 3.0)
     one, other = (pk.species(prior, COUNTS, num_samples=256) for _ in range(2))

@@ -131,11 +131,6 @@ class Filter:
                     "estimate the evidence. Choose a prior that expects fewer."
                 )
             blocks = [self._placed(resize(jax.device_get(own), capacity)) for own in blocks]
-        if any(np.asarray(own.exhausted).any() for own in made):
-            raise RuntimeError(
-                "A slice or rejection loop reached its bound, which would bias the evidence. "
-                "Narrow the base or the hyperpriors, or pass float64 data with x64 on."
-            )
         return [own.state for own in made], _log_weights(made)
 
     def _resampled(
@@ -177,6 +172,11 @@ def _words(rng: np.random.Generator) -> UInt32[np.ndarray, "2"]:
 
 
 def _log_weights(made: list[Outcome]) -> Float[np.ndarray, " particles"]:
+    if any(np.asarray(own.exhausted).any() for own in made):
+        raise RuntimeError(
+            "A slice or rejection loop reached its bound, which would bias the evidence. Narrow "
+            "the base or the hyperpriors, or pass float64 data with x64 on."
+        )
     return np.concatenate([np.asarray(own.log_weight, float) for own in made])
 
 
@@ -193,13 +193,19 @@ def _start(block: int, capacity: int, seed: Array, model: Any, data: Any) -> Out
     return jax.vmap(lambda key: particle.start(key, model, data, capacity))(_keys(seed, block))
 
 
-def _take_row(is_wide: bool, seed: Array, states: State, *shared: Any) -> Outcome:
-    one = lambda key, state: particle.take_row(key, state, *shared, is_wide)  # noqa: E731
+def _take_row(
+    is_wide: bool, seed: Array, states: State, model: Any, data: Any, at: Array
+) -> Outcome:
+    def one(key: Array, state: State) -> Outcome:
+        return particle.take_row(key, state, model, data, at, is_wide)
+
     return jax.vmap(one)(_keys(seed, len(states.counts)), states)
 
 
 def _sweep(seed: Array, states: State, model: Any, data: Any, seen: Array) -> Outcome:
-    one = lambda own: particle.sweep(*own, model, data, seen)  # noqa: E731
+    def one(own: tuple[Array, State]) -> Outcome:
+        return particle.sweep(*own, model, data, seen)
+
     each = _keys(seed, len(states.counts)), states
     if chosen_shape() == "cpu" and model.component.is_conjugate:  # whose moves go chain by chain
         return lax.map(one, each)

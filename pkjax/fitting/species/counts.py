@@ -25,8 +25,8 @@ class Abundances(NamedTuple):
     def of(cls, counts: Any) -> Self:
         """From a count for each species. One of zero is a species not seen."""
         try:
-            values = np.asarray(list(counts.values()) if isinstance(counts, Mapping) else counts)
-            values = values.astype(float) if values.dtype.kind in "iufO" else None
+            given = np.asarray(list(counts.values()) if isinstance(counts, Mapping) else counts)
+            values = given.astype(float) if given.dtype.kind in "iufO" else None
         except (TypeError, ValueError):
             values = None
         if values is None or values.ndim != 1:

@@ -142,7 +142,7 @@ def _by_breaking(
 
 
 def _break_off(prior: Prior, key: PRNGKeyArray, log_left: Array) -> tuple:
-    def one(log_left: Array, key: PRNGKeyArray) -> tuple:
+    def one(log_left: Array, key: PRNGKeyArray) -> tuple[Array, tuple[Array, Array]]:
         new = prior.measure().break_off(key, log_left)
         return new.log_rest, (log_left, new.exhausted)
 
