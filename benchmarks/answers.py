@@ -13,6 +13,7 @@ import numpy as np
 
 import pkjax as pk
 from pkjax._backend.cache import FOLDER_VARIABLE
+from pkjax.fitting.choice import choose
 
 
 def galaxies() -> str:
@@ -21,9 +22,9 @@ def galaxies() -> str:
 
 
 def penguins() -> str:
-    """The time includes the `pk.fit` that chooses the model."""
+    """Under the model that `pk.fit` chooses."""
     table = pk.datasets.penguins().filter(regex="_mm|_g")
-    model = pk.fit(table, progress=False).model
+    model = choose(table, None, None).model
     return repr(pk.evidence(model, table, tolerance=0.5, progress=False))
 
 

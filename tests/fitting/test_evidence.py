@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy import special, stats
 
 import pkjax as pk
+from pkjax.fitting.choice import choose
 from pkjax.fitting.evidence import batch, estimate, particle
 from tests.exactness import FALSE_ALARM, POINTS, lognormal_tilt, thorough_unless
 from tests.reference import exact, families, latent
@@ -228,6 +230,22 @@ def test_a_prior_and_a_family_of_the_users_own():
     x = np.abs(POINTS) + 0.1
     truth = normalised(exact.pitman_yor(0.0, 0.8), of_block, x)
     assert_near(evidence(GammaProcess(0.8), Waits(1.5), x), truth)
+
+
+@pytest.mark.thorough
+def test_a_recoded_tables_ratio_of_evidences_is_its_predictive_density():
+    """One column has a point mass at zero, and the other a ceiling."""
+    rng = np.random.default_rng(0)
+    spend = np.where(rng.random(60) < 0.4, 0, rng.lognormal(5, 0.3, 60))
+    table = pd.DataFrame({"spend": spend, "score": np.minimum(rng.normal(80, 15, 60), 90)})
+    model = choose(table, None, None).model
+    assert type(model.component).__name__ == "RecodedFamily"
+    post = pk.sample(model, table, num_chains=32, progress=False)
+    new = pd.DataFrame({"spend": [0, 160.0], "score": [71.0, 90]})
+    before = pk.evidence(model, table, progress=False)
+    for row, log_density in enumerate(post.density(new, log=True)):
+        after = pk.evidence(model, pd.concat([table, new[row : row + 1]]), seed=1, progress=False)
+        assert_near(after, before.log_evidence + log_density, before.standard_error, 0.15)
 
 
 def galaxies(prior, **options):
