@@ -244,7 +244,8 @@ def test_a_recoded_tables_ratio_of_evidences_is_its_predictive_density():
     new = pd.DataFrame({"spend": [0, 160.0], "score": [71.0, 90]})
     before = pk.evidence(model, table, progress=False)
     for row, log_density in enumerate(post.density(new, log=True)):
-        after = pk.evidence(model, pd.concat([table, new[row : row + 1]]), seed=1, progress=False)
+        longer = pd.concat([table, new[row : row + 1]])
+        after = pk.evidence(model, longer, seed=1, tolerance=0.15, progress=False)
         assert_near(after, before.log_evidence + log_density, before.standard_error, 0.15)
 
 
