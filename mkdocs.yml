@@ -57,6 +57,9 @@ nav:
       - groups.md
       - density-regression.md
       - choosing-a-prior.md
+      - model-comparison.md
+      - species-sampling.md
+      - growth-curves.md
       - warnings.md
       - numpyro.md
       - scikit-learn.md

@@ -77,7 +77,7 @@ class Clustering:
     num_draws: int
     stored_draws: int
     _columns: list[Column]
-    _sampled: Sampled
+    _sampled: Sampled | None
     scattered: tuple[int, ...] = ()
     _unmerged: Callable[[], "Clustering"] | None = None
     _annotation: Annotation | None = None
@@ -150,6 +150,8 @@ class Clustering:
         Raises:
             ValueError: if `prob` is not between 0 and 1, or `names` does not suit the columns.
         """
+        if self._sampled is None:
+            raise ValueError("Labels alone have no parameters. Use a Posterior's partition().")
         titles = [column.name for column in renamed(self._columns, names)]
         labels = _of(self.labels, self._sampled_rows)
         return parameters(self._sampled, labels, titles, as_probability(prob), max_draws)
@@ -230,7 +232,8 @@ class Clustering:
             repr(self.ball),
             "",
             "{table}",
-            "Columns of the data show their mean (SD), or their commonest value.",
+            *["Columns of the data show their mean (SD), or their commonest value."]
+            * bool(self._columns),
         ]
         if self.num_clusters > _PRINTED_CLUSTERS or len(self._columns) > _PRINTED_COLUMNS:
             whole = f"{clusters} and {counted(len(self._columns), 'column')}"
@@ -274,7 +277,7 @@ class Clustering:
         return [line for own in lines for line in own]
 
     def _marks(self, columns: list[Column]) -> list[list[str]]:
-        each = enumerate(marks(columns, self._shown))
+        each = enumerate(marks(columns, self._shown) or [[] for _ in self.sizes])
         return [["scattered rows"] if k in self.scattered else own for k, own in each]
 
     def _inside(self, columns: list[Column]) -> list[list[dict[str, Any]]]:
