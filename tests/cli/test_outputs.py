@@ -57,7 +57,7 @@ def test_the_report_stands_alone_with_its_pictures(report):
     widths = report.page.evaluate("[...document.images].map(image => image.naturalWidth)")
     assert len(widths) == 3
     assert min(widths) > 500
-    assert report.page.locator("#charts svg").first.locator("circle").count() == 60
+    assert report.page.locator("#charts svg").first.locator("circle").count() == 59  # one has a gap
 
 
 def test_it_shows_the_clusters_and_tells_of_the_gaps(report):
