@@ -44,5 +44,5 @@ def test_a_checker_sees_every_public_name(checker, tmp_path):
     assert revealed["sample"].endswith("Posterior")
     assert revealed["kernels.hybrid"].endswith("Kernel")
     assert revealed["fit([1.0]).partition()"].endswith("Clustering")
-    (error,) = [line for line in printed.splitlines() if "error:" in line]
+    (error,) = [line for line in printed.splitlines() if ": error:" in line or " - error:" in line]
     assert "smaple" in error
