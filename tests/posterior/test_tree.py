@@ -59,7 +59,7 @@ def test_any_cut_has_as_many_clusters_as_asked_for():
 def test_the_summary_points_to_a_cut_that_is_nearly_as_good():
     x = (
         np.random.default_rng(0).normal(size=(600, 2))
-        + np.c_[np.tile([0, 3.6, 30], 200), np.zeros(600)]
+        + np.c_[np.tile([0, 3.2, 30], 200), np.zeros(600)]
     )
     post = pk.fit(x, progress=False)
     assert post.partition().num_clusters == 3 and "partition(clusters=2)" in str(post)

@@ -90,7 +90,9 @@ class Tree(NamedTuple):
     def near_cuts(self) -> list[int]:
         """The numbers of clusters in a coarser and a finer cut, if they are nearly as good."""
         depths = np.array([join.depth for join in self.joins[self.default :]] + [0.0])
-        is_shallow = np.minimum.accumulate(depths[:-1]) > _NEAR_DEPTH
+        # One or two joins at a middling depth are only groups that touch.
+        least = np.where(np.arange(len(depths) - 1) < 2, _USUAL_DEPTH, _NEAR_DEPTH)
+        is_shallow = np.minimum.accumulate(depths[:-1]) > least
         gaps = np.log(depths[:-1] + 1e-9) - np.log(np.append(depths[1:-1], _NEAR_DEPTH) + 1e-9)
         clear = np.flatnonzero(is_shallow & (gaps[: len(is_shallow)] > np.log(_CLEAR_GAP)))
         found = [self.default + 1 + int(clear[gaps[clear].argmax()])] if len(clear) else []
