@@ -142,11 +142,12 @@ def _by_breaking(
 
 
 def _break_off(prior: Prior, key: PRNGKeyArray, log_left: Array) -> tuple:
-    def one(log_left: Array, key: PRNGKeyArray) -> tuple[Array, tuple[Array, Array]]:
+    def one(log_left: Array, key: PRNGKeyArray) -> tuple[Array, Any]:
         new = prior.measure().break_off(key, log_left)
         return new.log_rest, (log_left, new.exhausted)
 
-    log_left, (before, exhausted) = lax.scan(one, log_left, split(key, _DEAR_SPECIES_AT_ONCE))
+    scanned: Any = lax.scan(one, log_left, split(key, _DEAR_SPECIES_AT_ONCE))
+    log_left, (before, exhausted) = scanned
     return (log_left, before), exhausted
 
 
