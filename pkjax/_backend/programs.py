@@ -3,6 +3,7 @@
 One from the disk needs no tracing.
 """
 
+import gc
 import os
 import pickle
 import re
@@ -114,6 +115,18 @@ def remembered(function: Callable[..., T], *arguments: Any) -> T:
     if (result := _cache.read(path)) is None:
         _cache.write(path, result := function(*arguments))
     return result
+
+
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """Tracing makes millions of objects, and looking them over takes a quarter of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _on_disk(arguments: tuple, *constants: Any) -> Signature | None:

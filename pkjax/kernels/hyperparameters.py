@@ -14,6 +14,7 @@ from pkjax._backend.arrays import in_blocks
 from pkjax._backend.fused_loops import fused_loop
 from pkjax._backend.platforms import by_platform
 from pkjax._hyperpriors import Distribution, from_line, stride, to_line
+from pkjax._names import under
 from pkjax.components.base import Component, Params, Rows
 from pkjax.components.conjugate import Conjugate
 from pkjax.kernels.effects import effects
@@ -88,7 +89,7 @@ def _update_family(
     # The copies of a weighted row hold no latent cells, so there the parameters must stay.
     given_params = TALLIES in state.extras and family.has_latent_cells
     if given_params:
-        statistics, near = jax.tree.map(jnp.zeros_like, statistics), params_of(state.params, prefix)
+        statistics, near = jax.tree.map(jnp.zeros_like, statistics), under(prefix, state.params)
 
     def log_terms(bound: Conjugate, statistics: Any, near: Params) -> Float[Array, " slots"]:
         if given_params:
@@ -122,11 +123,6 @@ def _update_family(
 
     points, lost = by_platform(cpu=in_blocks_of_slots, default=all_slots_at_once)
     return line.settle(state, points), lost
-
-
-def params_of(params: Params, prefix: str) -> Params:
-    """The parameters of one of `each_part`'s families, under its own names."""
-    return {name.removeprefix(prefix): a for name, a in params.items() if name.startswith(prefix)}
 
 
 class Line:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from pkjax._names import under
 from pkjax.components.base import Component
 from pkjax.components.distributions.base import Distributions
 from pkjax.components.units import Units
@@ -90,7 +91,7 @@ class HostAtoms:
         params = {name: a[at].astype(float) for name, a in draws.params.items()}
         params = component.convert(params, units.inverse())
         return [
-            Block(places.ravel(), family.cluster_laws(_under(prefix, params), places.shape))
+            Block(places.ravel(), family.cluster_laws(under(prefix, params), places.shape))
             for prefix, family, places in self._parts()
         ]
 
@@ -101,7 +102,7 @@ class HostAtoms:
         at = self._chain, draws.index[self._place]
         own = {name: unknowns[name][at] for name in component.hyperpriors}
         return [
-            Block(places.ravel(), family.fresh_laws(_under(prefix, own), places.shape))
+            Block(places.ravel(), family.fresh_laws(under(prefix, own), places.shape))
             for prefix, family, places in self._parts()
         ]
 
@@ -114,7 +115,3 @@ class HostAtoms:
         places = np.arange(math.prod(shape)).reshape(1, *shape)
         parts = self._sampled.component.each_part(places)
         return [(prefix, family, np.asarray(own[0])) for prefix, family, own in parts]
-
-
-def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}

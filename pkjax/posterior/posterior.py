@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pkjax._checks import as_count, as_probability
+from pkjax._wording import counted
 from pkjax.components.base import Component
 from pkjax.components.regression import LinearRegression
 from pkjax.components.rows import values_of
@@ -21,13 +22,14 @@ from pkjax.model import Mixture
 from pkjax.posterior.atoms import Sampled
 from pkjax.posterior.clustering import merging
 from pkjax.posterior.clustering.clustering import Clustering
+from pkjax.posterior.clustering.leaves import SomeRows, leaves_of
 from pkjax.posterior.clustering.similarity import similarity
 from pkjax.posterior.clustering.tree import Tree, tree_of
 from pkjax.posterior.columns import Column, columns_of
 from pkjax.posterior.diagnostics.summary import Summary, summarise, summarise_fit
 from pkjax.posterior.draws import Draws, RunInfo, Traces
 from pkjax.posterior.predictive.conditional import Conditional
-from pkjax.posterior.predictive.covariates import absent, with_absent_columns, with_gaps
+from pkjax.posterior.predictive.covariates import with_absent_columns
 from pkjax.posterior.predictive.density import Pointwise, Predictive, Values
 from pkjax.posterior.predictive.imputation import imputed
 from pkjax.posterior.predictive.marginal import Marginal
@@ -718,19 +720,8 @@ class Posterior:
     def _law(self, column: str | int | None, covariates: Any, max_draws: int | None) -> Any:
         if covariates is None or self.model.component.covariate_places(self.data):
             return Marginal(self._sampled, column, max_draws)
-        names, left_out = self._names
-
-        def encode(covariates: Any, target: int) -> np.ndarray:
-            component = self.model.component.allowing_gaps()
-            table = with_gaps(covariates, names, left_out, target)
-            return component.encode_like(table, self.data, self.run.fit is not None)
-
-        return Conditional(
-            self._sampled,
-            absent(covariates, names) if column is None else column,
-            max_draws,
-            encode,
-        )
+        left_out, is_fit = self._names[1], self.run.fit is not None
+        return Conditional(self._sampled, column, covariates, max_draws, left_out, is_fit)
 
     def _of_joint(
         self,
@@ -845,8 +836,10 @@ class Posterior:
 
     @cached_property
     def _tree(self) -> Tree:
-        columns = columns_of(self.model.component, self.data)
-        return tree_of(self._draws, *self._working(1), columns, self._known)
+        component = self.model.component
+        some = SomeRows.of(component, self._units, self.data)
+        leaves = leaves_of(self._draws, component.in_units(self._units), some, self._known)
+        return tree_of(leaves, columns_of(component, self.data))
 
     def _other_cuts(self) -> list[str]:
         """A line on any cut of the tree that is nearly as good as the one shown."""
@@ -854,8 +847,9 @@ class Posterior:
         cuts = [k for k in self._tree.near_cuts() if k != shown] if self._merges(None) else []
         if not cuts:
             return []
+        sizes = " or ".join([*map(str, cuts[:-1]), counted(cuts[-1], "cluster")])
         return [
-            f"A cut into {' or '.join(map(str, cuts))} clusters is nearly as good: see "
+            f"A cut into {sizes} is nearly as good: see "
             f"partition(clusters={cuts[0]}) and plot('tree')."
         ]
 

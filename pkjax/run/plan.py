@@ -15,7 +15,7 @@ import numpy as np
 
 from pkjax._backend.placement import Placement, as_devices, outside_any_mesh
 from pkjax._backend.platforms import shape_for, shaped_for
-from pkjax._backend.programs import remembered
+from pkjax._backend.programs import remembered, uncollected
 from pkjax._checks import as_count
 from pkjax.components.rows import values_of
 from pkjax.data.annotation import Annotation
@@ -209,7 +209,7 @@ def _sparing_a_brief_run(plan: Plan) -> Plan:
 @contextmanager
 def tracing(problem: Problem, shape: str) -> Iterator[None]:
     """The context in which a run's programs are made."""
-    with problem.precision(), shaped_for(shape), outside_any_mesh():
+    with problem.precision(), shaped_for(shape), outside_any_mesh(), uncollected():
         yield
 
 

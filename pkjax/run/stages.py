@@ -8,6 +8,7 @@ their keys are those of `run_chunk`.
 from collections import defaultdict
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -78,14 +79,16 @@ class Staged(NamedTuple):
         own, moves = (_Fixed(*fixed), _Going.at(state), span), fixed[0].moves
         ends = [i + 1 for i, move in enumerate(moves[:-1]) if hints_of(move).ends_stage]
         static, options = {"mesh": None, "batch": batch}, partial(cpu_options, True, rows)
+        # The longest stage is begun first, so that all finish at about the same time.
+        ranges = sorted(pairwise([0, *ends, len(moves)]), key=lambda some: some[0] - some[1])
         stages = [
             partial(compiled, _run_stage, own, static | {"moves": some}, options())
-            for some in zip([0, *ends], [*ends, len(moves)], strict=True)
+            for some in ranges
         ]
         record = partial(compiled, _record_chains, own, static, options(sweeps=False))
         # The record goes first, to be compiled while the first stage is traced.
         first, *programs = compiled_together(record, *stages)
-        return cls(programs, first)
+        return cls([programs[ranges.index(some)] for some in sorted(ranges)], first)
 
     def __call__(self, *arguments: Any) -> tuple[State, Tally, Record | None]:
         *fixed, state, span = arguments

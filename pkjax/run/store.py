@@ -1,10 +1,9 @@
 """The draws of a run, gathered on the host into arrays that lead with (chain, draw)."""
 
-from typing import Any
-
 import numpy as np
 
 from pkjax._backend.arrays import narrowest_int
+from pkjax._names import under
 from pkjax.posterior.draws import Draws, Traces
 from pkjax.run.chunk import Record
 from pkjax.run.plan import Plan
@@ -54,10 +53,10 @@ class Store:
         traces = Traces(
             scalars["num_clusters"],
             scalars["largest_cluster"],
-            _group(scalars, "hyperparameters/"),
-            _group(scalars, "rates/"),
+            under("hyperparameters/", scalars),
+            under("rates/", scalars),
         )
-        index, params = np.arange(0, self.count - first, self.stride), _group(whole, "params/")
+        index, params = np.arange(0, self.count - first, self.stride), under("params/", whole)
         return traces, Draws(index, whole["labels"], params, whole["weights"], whole["surplus"])
 
     def _widen(self, capacity: int) -> None:
@@ -83,7 +82,3 @@ class Store:
 
 def _multiples(below: int, stride: int) -> int:
     return -(-below // stride)
-
-
-def _group(arrays: dict[str, Any], prefix: str) -> dict[str, Any]:
-    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}

@@ -87,6 +87,8 @@ def carry(
         turns = ((old != new).sum(dtype=jnp.int32) + block - 1) // block
         return lax.fori_loop(0, turns, add_block, (data.values, jnp.zeros_like(data.values[:, 0])))
 
+    if n * size <= _CACHED_ENTRIES:  # picking rows would cost more to compile than it saves
+        return _carry_block(slots, old, new, data)
     return by_platform(cpu=those_that_differ, default=every_row)
 
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from pkjax._module import Module
 from pkjax.components.distributions.base import (
@@ -76,53 +76,6 @@ class Recoding(Module):
     def quantities(self, inner: Any, pools: Pools, names: Sequence[str], largest: Largest) -> list:
         sources = self.sources(len(names))
         return inner.quantities(pools, [names[j] for j in sources], largest[sources])
-
-
-@dataclass(frozen=True)
-class Blocks(Distributions):
-    """Independent blocks of columns, each with its places."""
-
-    blocks: Sequence[tuple[Int[np.ndarray, " columns"], Any]]
-
-    def block_of(self, column: int) -> tuple[Any, int]:
-        return next((own, at.tolist().index(column)) for at, own in self.blocks if column in at)
-
-    def draw(self, random: np.random.Generator, atoms: np.ndarray, like: HostRows) -> HostRows:
-        rows = like.copy()
-        for at, own in self.blocks:
-            rows[:, at] = own.draw(random, atoms, like[:, at])
-        return rows
-
-    def cdf(self, column: int, rows: HostRows) -> Float[np.ndarray, "atoms rows"]:
-        at, own = next(block for block in self.blocks if column in block[0])
-        return own.cdf(at.tolist().index(column), rows[:, at])
-
-    def given(self, column: int, rows: HostRows, largest: Largest, sides: Any = 0) -> Given:
-        sides, found = np.broadcast_to(sides, rows.shape), {}
-        for at, own in self.blocks:
-            if (place := at.tolist().index(column) if column in at else -1) >= 0 or not np.isnan(
-                rows[:, at]
-            ).all():
-                found[place if place >= 0 else -1 - at[0]] = own.given(
-                    place, rows[:, at], largest[at], sides[:, at]
-                )
-        return found[max(found)]._replace(
-            log_density=sum(own.log_density for own in found.values())
-        )
-
-    def fill(self, random: Any, atoms: np.ndarray, rows: HostRows, largest: Largest) -> HostRows:
-        filled = rows.copy()
-        for at, own in self.blocks:
-            if len(some := np.flatnonzero(np.isnan(rows[:, at]).any(1))):
-                cells = np.ix_(some, at)
-                filled[cells] = own.fill(random, atoms[:, some], rows[cells], largest[at])
-        return filled
-
-    def quantities(self, pools: Pools, names: Sequence[str], largest: Largest) -> list[Quantity]:
-        each = (
-            own.quantities(pools, [names[j] for j in at], largest[at]) for at, own in self.blocks
-        )
-        return [quantity for own in each for quantity in own]
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,9 @@ from pkjax.components.distributions.base import (
     by_column,
     pooled,
 )
+from pkjax.components.distributions.blocks import Blocks
 from pkjax.components.distributions.normal import AS_MEASURED, NormalDistributions
-from pkjax.components.recoded.base import Blocks, Recoding
+from pkjax.components.recoded.base import Recoding
 
 _MOST_GIVEN = 65
 _LEAST_SEEN = 0.5  # of a direction's squared loadings, or the row's place along it is missing

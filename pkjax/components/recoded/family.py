@@ -6,9 +6,11 @@ from typing import Any, NoReturn, Self
 import jax
 import numpy as np
 
+from pkjax._names import under
 from pkjax.components.base import ColumnType, Component, HostParams
 from pkjax.components.distributions.base import Distributions, HostRows
-from pkjax.components.recoded.base import Blocks, Recoded, Recoding
+from pkjax.components.distributions.blocks import Blocks
+from pkjax.components.recoded.base import Recoded, Recoding
 from pkjax.components.recoded.columns import Angles
 from pkjax.components.rows import with_bounds
 from pkjax.components.units import Units
@@ -120,12 +122,8 @@ class RecodedFamily(Component):
     def _recoded(self, method: str, arrays: HostParams) -> Distributions:
         blocks = []
         for prefix, part, places in self.family.each_part(np.arange(*self.family.row_shape)[None]):
-            own = {
-                name.removeprefix(prefix): a
-                for name, a in arrays.items()
-                if name.startswith(prefix)
-            }
-            blocks.append((np.ravel(places), getattr(part, method)(own, places.shape[1:])))
+            own = getattr(part, method)(under(prefix, arrays), places.shape[1:])
+            blocks.append((np.ravel(places), own))
         last: Distributions = Blocks(blocks)
         return reduce(lambda after, step: Recoded(step, after), reversed(self.steps), last)
 

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from pkjax._backend.arrays import select, unfused, zeros_like
+from pkjax._names import under
 from pkjax.components.base import Component, Params, Rows, slots_first
 from pkjax.components.columnwise import sum_columns
 from pkjax.components.latent.intervals import fine_interval_moments
@@ -24,7 +25,6 @@ from pkjax.components.multivariate_normal import MultivariateNormal
 from pkjax.components.normal import Normal
 from pkjax.components.rows import Data
 from pkjax.kernels.effects import effects
-from pkjax.kernels.hyperparameters import params_of
 from pkjax.kernels.moves import by_slot
 from pkjax.kernels.state import TALLIES, Report, State
 from pkjax.model import Mixture
@@ -47,9 +47,9 @@ def log_probabilities(
 ) -> Float[Array, "slots rows"]:
     """Each row's log likelihood in each slot, with its latent cells integrated out."""
     terms = [
-        _log_bins(family, params_of(params, prefix), own)
+        _log_bins(family, under(prefix, params), own)
         if family.has_latent_cells
-        else slots_first(family, params_of(params, prefix), own.values)
+        else slots_first(family, under(prefix, params), own.values)
         for prefix, family, own in component.each_part(data)
     ]
     return sum(terms[1:], terms[0])
@@ -88,7 +88,7 @@ def update_binned(
     params: Params = {}
     exhausted = jnp.array(False)
     for index, (prefix, family, own) in enumerate(model.component.each_part(data)):
-        own_key, now = fold_in(key, index), params_of(state.params, prefix)
+        own_key, now = fold_in(key, index), under(prefix, state.params)
         if family.has_latent_cells:
             moved = _move_normals(own_key, family, now, own, state.extras[TALLIES])
         else:

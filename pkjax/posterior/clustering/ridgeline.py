@@ -14,7 +14,7 @@ from pkjax.components.approximation import Approximation, Gaussians, LevelShares
 
 _ALONG = np.linspace(0, 1, 11)
 _NEIGHBOURS = 6
-_MOST_COLUMNS = 64  # beyond which only the distances between the centres are used
+MOST_COLUMNS = 64  # beyond which only the distances between the centres are used
 
 
 class Outline(NamedTuple):
@@ -62,7 +62,7 @@ def peaks_and_valleys(
     """The log of the `mean` density at one draw's centres, and its least between each two."""
     squares, heights = own.squares, own.log_heights
     apart = (2 / (np.maximum(squares, 1e-30) ** -0.5 + np.maximum(squares.T, 1e-30) ** -0.5)) ** 2
-    if not 0 < own.columns <= _MOST_COLUMNS:
+    if not 0 < own.columns <= MOST_COLUMNS:
         return heights, np.logaddexp(heights[:, None], heights) - apart / 8
     near = apart <= np.sort(apart)[:, [min(_NEIGHBOURS, len(apart) - 1)]]
     first, second = np.nonzero(np.triu(near | near.T, 1))

@@ -3,46 +3,62 @@
 Each atom's weight is multiplied by its density at the covariates, so the weights vary with them.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from pkjax.components.distributions.base import Given
+from pkjax.components.distributions.blocks import Blocks
 from pkjax.components.distributions.sequential import POINTS
-from pkjax.components.recoded.base import Blocks
 from pkjax.posterior.atoms import HostAtoms, Sampled
 from pkjax.posterior.draws import blocks
-from pkjax.posterior.predictive.marginal import Marginal, Points, Rows
+from pkjax.posterior.predictive.covariates import absent, with_gaps
+from pkjax.posterior.predictive.one_column import OneColumn, Points, Rows
 
 _USUAL_DRAWS = 2**10
 
 
-class Conditional(Marginal):
-    """`encode` takes the user's covariates to rows that have NaN in every other column."""
+Answer = Callable[[Given, slice, bool], np.ndarray]  # of some rows, under occupied or fresh atoms
+
+
+class Conditional(OneColumn):
+    """By default the column is the one that the covariates lack.
+
+    They may have columns that were `left_out` of the fit. With `nearest`, a cell beyond its
+    column's scale counts as the scale's end.
+    """
 
     def __init__(
         self,
         sampled: Sampled,
         column: str | int | None,
+        covariates: Any,
         max_draws: int | None,
-        encode: Callable[[Any, int], Rows],
+        left_out: Collection[str],
+        nearest: bool,
     ) -> None:
-        self._settle(sampled, column)
-        self._atoms, self._encode = HostAtoms(sampled, max_draws, _USUAL_DRAWS), encode
-        self._levels = sampled.component.describe_columns(sampled.data)[self._place].levels
+        columns = sampled.component.describe_columns(sampled.data)
+        self._names = [own.name for own in columns]
+        super().__init__(sampled, absent(covariates, self._names) if column is None else column)
+        self._levels, self._max_draws = columns[self._place].levels, max_draws
+        self._left_out, self._nearest = left_out, nearest
+
+    @cached_property
+    def _atoms(self) -> HostAtoms:
+        return HostAtoms(self._sampled, self._max_draws, _USUAL_DRAWS)
 
     def rows(self, covariates: Any) -> Rows:
-        return self._encode(covariates, self._place)
+        """With NaN in every column that is not given."""
+        table = with_gaps(covariates, self._names, self._left_out, self._place)
+        component = self._sampled.component.allowing_gaps()
+        return component.encode_like(table, self._sampled.data, self._nearest)
 
     def mean(self, rows: Rows) -> Float[np.ndarray, "points ..."]:
         """Of a new row's cell. For categories that are no numbers, each level's chance."""
-        found = []
-        for _, weights, totals in self._sums(rows, self._mean_of):
-            shares = np.exp(weights - weights.max(0))[..., None]
-            found.append((shares * totals).sum(0) / shares.sum(0))
-        return self._as_answer(np.concatenate(found))
+        return self._as_answer(self._over_draws(rows, lambda given, *_: given.mean(0.0)))
 
     def band(self, rows: Rows, prob: float) -> Float[np.ndarray, "points 2 ..."]:
         """Of the draws' means. The unoccupied clusters count as one, which errs wide."""
@@ -52,11 +68,8 @@ class Conditional(Marginal):
             return given.mean(noise if is_fresh else 0.0)
 
         ends = [(1 - prob) / 2, (1 + prob) / 2]
-        found = [np.quantile(self._as_answer(a), ends, 0) for *_, a in self._sums(rows, mean_of)]
+        found = [np.quantile(self._as_answer(a), ends, 0) for _, a in self._by_draw(rows, mean_of)]
         return np.concatenate(found, 1).swapaxes(0, 1)
-
-    def _mean_of(self, given: Given, *_: Any) -> np.ndarray:
-        return given.mean(0.0)
 
     def _as_answer(self, means: np.ndarray) -> np.ndarray:
         if not self._levels:
@@ -66,14 +79,19 @@ class Conditional(Marginal):
         return means @ np.array(self._levels, float) if are_numbers else means
 
     def _below(self, x: Points, rows: Rows) -> Points:
-        found = np.empty(len(x))
-        for some, weights, totals in self._sums(rows, lambda own, at, _: own.cdf(x[at])[..., None]):
-            shares = np.exp(weights - weights.max(0))
-            found[some] = (shares * totals[..., 0]).sum(0) / shares.sum(0)
-        return np.where(np.isposinf(x), 1, found.clip(0, 1))
+        found = self._over_draws(rows, lambda given, some, _: given.cdf(x[some])[..., None])
+        return np.where(np.isposinf(x), 1, found[:, 0].clip(0, 1))
 
-    def _sums(self, rows: Rows, answer: Callable[[Given, slice, bool], np.ndarray]) -> Iterator:
-        """Some rows, each draw's log density at them, and its mean `answer` over its atoms."""
+    def _over_draws(self, rows: Rows, answer: Answer) -> Float[np.ndarray, "points levels"]:
+        """The mean answer, with each draw weighted by its density at the covariates."""
+        found = []
+        for log_densities, means in self._by_draw(rows, answer):
+            shares = np.exp(log_densities - log_densities.max(0))[..., None]
+            found.append((shares * means).sum(0) / shares.sum(0))
+        return np.concatenate(found)
+
+    def _by_draw(self, rows: Rows, answer: Answer) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For some rows after others, each draw's log density and its atoms' mean answer."""
         atoms, largest = self._atoms, np.fmax.reduce(self._sampled.rows)
         firsts = np.searchsorted(atoms.draw, np.arange(atoms.num_draws))
         for some in blocks(len(rows), len(atoms.draw) * POINTS, 2**22):
@@ -92,4 +110,4 @@ class Conditional(Marginal):
             total = np.maximum(np.add.reduceat(terms, firsts) + new, 1e-300)
             sums = np.add.reduceat(terms * answer(occupied, some, False), firsts)
             sums += new * answer(fresh, some, True)
-            yield some, peaks + np.log(total[..., 0]), sums / total
+            yield peaks + np.log(total[..., 0]), sums / total
