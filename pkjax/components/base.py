@@ -174,6 +174,10 @@ class Component(Module):
         numbered = ["x"] if x.ndim == 1 else [f"x{j}" for j in range(x.shape[1])]
         return [ColumnType(name) for name in self.columns or numbered]
 
+    def without_placeholders(self, x: np.ndarray) -> np.ndarray:
+        """The encoded data, with NaN for any value that stands for a missing cell."""
+        return x
+
     def row_template(self, n: int) -> np.ndarray:
         """Stand-in data of `n` rows, for `draw_base` and `draw_rows`."""
         return np.zeros((n, *self.row_shape))

@@ -11,13 +11,15 @@ from pkjax.components.recoded.base import Recoding
 from pkjax.components.recoded.bounds import Bounds
 from pkjax.components.recoded.columns import OTHER, Angles, Dummies, Hurdles
 from pkjax.components.recoded.factors import Factors
+from pkjax.components.recoded.logarithms import Logarithms
+from pkjax.components.recoded.placeholders import Placeholders
 from pkjax.data.censoring import Limits
 from pkjax.data.columns.angles import emptiest, period_of
-from pkjax.data.columns.codes import is_code
-from pkjax.data.columns.directions import find_directions
+from pkjax.data.columns.directions import find_directions, skewed_amounts
 from pkjax.data.columns.dummies import dummy_sets
 from pkjax.data.columns.kind import Kind, Numbers
 from pkjax.data.columns.numbers import is_joint
+from pkjax.data.columns.ties import placeholders
 
 _FEWEST_FOR_FACTORS = 10  # columns of numbers, of which most must then be idle
 _MOST_BUSY = 0.4
@@ -66,13 +68,39 @@ def recode(
         for j, (own, guess) in enumerate(zip(types, guesses, strict=True))
     ]
     table = Recoder(x.reshape(len(x), -1), columns)
-    for add in (_unwrap_angles, _join_dummies, _project, _set_masses_apart, _widen_bounds):
+    for add in (
+        _open_gaps,
+        _unwrap_angles,
+        _join_dummies,
+        _project,
+        _set_masses_apart,
+        _widen_bounds,
+    ):
         add(table)
     return table
 
 
 def _at_limits(limits: Limits) -> Iterator[tuple[float, float, int]]:
     return ((code, float(np.nextafter(code, -side * np.inf)), side) for code, side in limits)
+
+
+def _open_gaps(table: Recoder) -> None:
+    masses, changed, found = [], {}, []
+    for j, column in enumerate(table.columns):
+        if not column.guess.masses:
+            continue
+        cells = table.x[~np.isnan(table.x[:, j]), j]
+        values = placeholders(cells, column.guess.masses, column.guess.step)
+        masses += [(j, value, float(np.mean(cells == value))) for value in values]
+        found += [f"{column.name!r} has {_cells(table, j, value)}" for value in values]
+        rest = tuple(value for value in column.guess.masses if value not in values)
+        changed[j] = replace(column, guess=column.guess._replace(masses=rest))
+    if masses:
+        table.notes.append(
+            f"Point masses that stand for a missing cell: {listed(found, 12)}. Such a row is "
+            "clustered by its other cells."
+        )
+        table.apply(Placeholders(tuple(masses)), changed)
 
 
 def _unwrap_angles(table: Recoder) -> None:
@@ -121,11 +149,9 @@ def _project(table: Recoder) -> None:
     if len(places) < _FEWEST_FOR_FACTORS:
         return
     x = table.x[:, places]
-    codes = sorted(
-        {value for j in places for value in table.columns[j].guess.masses if is_code(value)}
-    )
-    x[np.isin(x, codes)] = np.nan
-    centre, spread, loadings, idle = find_directions(x)
+    skewed, offsets = skewed_amounts(x)
+    x[:, skewed] = np.log(x[:, skewed] + offsets)
+    centre, spread, loadings, steps, idle = find_directions(x)
     if is_joint(n, len(places)) and 1 - idle > _MOST_BUSY:
         return
     y, (d, k) = np.nan_to_num((x - centre) / spread), loadings.shape
@@ -135,11 +161,18 @@ def _project(table: Recoder) -> None:
     # A direction that varied less than the noise would give a row with gaps no density.
     variances, axes = np.linalg.eigh(z.T @ z / n)
     covariance = axes * np.maximum(variances, noise) @ axes.T
-    step = Factors(tuple(places), centre, spread, loadings, noise, covariance, tuple(codes))
-    table.apply(step, {j: Column(f"direction {j}", Numbers(Kind.MEASUREMENT)) for j in range(k)})
+    step = Factors(tuple(places), centre, spread, loadings, noise, covariance)
+    if len(skewed):
+        rest = (y[:, skewed] - z @ loadings[skewed].T) * spread[skewed]
+        variances = np.mean(rest**2, 0, where=~np.isnan(x[:, skewed]))
+        table.apply(Logarithms(tuple(places[j] for j in skewed), offsets, variances), {})
+    kinds = [Numbers(Kind.MEASUREMENT, float(own)) for own in steps]
+    table.apply(step, {j: Column(f"direction {j}", kind) for j, kind in enumerate(kinds)})
     table.notes.append(
         f"The {d:,} columns of numbers were clustered in the {counted(k, 'direction')} with any "
         "structure. The rest is taken for noise that all clusters share."
+        + f" The logarithm was taken of {counted(len(skewed), 'skewed column')}."
+        * bool(len(skewed))
     )
 
 
@@ -177,7 +210,7 @@ def _limit_at(table: Recoder, j: int, value: float) -> tuple[float, int] | None:
     cells, others = table.x[:, j], [k for k in table.numeric if k != j]
     at, rest = cells == value, ~np.isnan(cells) & ~np.isin(cells, table.columns[j].guess.masses)
     side = int(value > cells[rest].max()) - int(value < cells[rest].min())
-    if not side or not others or is_code(value) or rest.sum() < 2 * len(others) + 10:
+    if not side or not others or rest.sum() < 2 * len(others) + 10:
         return None
     ranks = np.c_[np.ones(len(cells)), _ranks(table.x[:, others])]
     own = _ranks(cells[rest, None])[:, 0]

@@ -71,8 +71,9 @@ class Column(NamedTuple):
         return np.bincount(cells, minlength=np.prod(shape)).reshape(shape)
 
 
-def columns_of(component: Component, x: np.ndarray) -> list[Column]:
-    """The columns of the encoded data `x`."""
+def columns_of(component: Component, x: np.ndarray, as_given: bool = False) -> list[Column]:
+    """The columns of the encoded data `x`. A code such as -999 is a gap, unless `as_given`."""
+    x = x if as_given else component.without_placeholders(x)
     each = zip(component.describe_columns(x), x.reshape(len(x), -1).T, strict=True)
     return [Column(about.name, about.kind, about.levels, values) for about, values in each]
 

@@ -674,7 +674,7 @@ class Posterior:
         )
 
     def _source_and_columns(self) -> tuple[Source, list[Column]]:
-        columns = columns_of(self.model.component, self.data)
+        columns = columns_of(self.model.component, self.data, as_given=True)
         return self._source or Source.standing_in(self.model.component, self.data, columns), columns
 
     def _points(

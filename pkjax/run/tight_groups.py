@@ -19,13 +19,14 @@ from pkjax.run.slots import capacity_with_room
 Cells = Float[np.ndarray, "rows d"]
 Labels = Int[np.ndarray, " rows"]
 
-_GROUPS = (4, 100)  # the fewest that chains can miss, and the most that are looked for
+_GROUPS = (3, 100)  # the fewest that chains can miss, and the most that are looked for
 _ROWS_FOR_A_GROUP = 4
 _LEAST_GAIN = 10.0  # in log density, over one normal
 _MOST_OF_THE_GAIN = 0.75
 _SPARE = 1.25
 _COLUMNS_TRIED = 16
 _PASSES = 3
+_FEW = 5  # groups, whose first borders fall so badly that they must settle to be judged
 
 
 class _Trial(NamedTuple):
@@ -76,6 +77,7 @@ def _best_view(
 
     def tried(view: Cells) -> _Trial:
         each = [*_ever_finer(view, random)]
+        each[:_FEW] = [_settled(view, labels) for labels in each[:_FEW]]
         gains = np.array([_log_density(z, labels, floors) for labels in each])
         return _Trial(gains - gains[0], view, each[gains.argmax()])
 

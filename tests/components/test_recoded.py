@@ -12,6 +12,7 @@ from pkjax.components.recoded.bounds import Bounds
 from pkjax.components.recoded.columns import Dummies, Hurdles
 from pkjax.components.recoded.factors import Factors
 from pkjax.components.recoded.family import RecodedFamily
+from pkjax.components.recoded.logarithms import Logarithms
 from tests.exactness import assert_partitions, run
 
 # A point mass at zero, all below -1 written as -1.5, and whole numbers from 2 rounded to 2.
@@ -64,7 +65,7 @@ def test_a_projection_gives_the_density_of_its_factor_model_with_gaps_too():
     random = np.random.default_rng(0)
     loadings, inner = np.linalg.qr(random.normal(size=(12, 2)))[0], np.array([[4, 1], [1, 3.0]])
     centre, spread = random.normal(size=12), random.uniform(1, 3, 12)
-    step = Factors(tuple(range(12)), centre, spread, loadings, 0.4, inner, ())
+    step = Factors(tuple(range(12)), centre, spread, loadings, 0.4, inner)
     whole = loadings @ inner @ loadings.T + 0.4 * (np.eye(12) - loadings @ loadings.T)
     whole *= np.outer(spread, spread)
     x = random.multivariate_normal(centre, whole, 3)
@@ -73,6 +74,16 @@ def test_a_projection_gives_the_density_of_its_factor_model_with_gaps_too():
     for row, seen, own in zip(x, ~np.isnan(x), found, strict=True):
         law = stats.multivariate_normal(centre[seen], whole[np.ix_(seen, seen)])
         assert own == pytest.approx(law.logpdf(row[seen]))
+
+
+def test_logarithms_give_the_density_of_a_shifted_log_normal():
+    step = Logarithms((0, 2), np.array([0.0, 0.5]), np.ones(2))
+    x = np.array([[2.0, -1, 0.0], [0.3, 4, np.nan], [0.0, 1, 1], [1, 1, -0.1]])
+    found = step.log_density(x) + np.nansum(stats.norm.logpdf(step.forward(x)), 1)
+    each = [stats.lognorm(1), stats.norm(), stats.lognorm(1, loc=-0.5)]
+    truth = np.nansum([law.logpdf(cells) for law, cells in zip(each, x.T, strict=True)], 0)
+    np.testing.assert_allclose(found, [*truth[:2], -np.inf, -np.inf])
+    np.testing.assert_allclose(step.backward(None, step.forward(x[:2])), x[:2], atol=1e-15)
 
 
 def test_dummies_go_to_one_category_and_back():

@@ -39,6 +39,10 @@ def widened(table, columns):
     return table.join(pd.DataFrame(extra + random.normal(size=extra.shape)).add_prefix("v"))
 
 
+def noise(columns):
+    return pd.DataFrame(np.random.default_rng(4).normal(size=(N, columns))).add_prefix("v")
+
+
 def dummies(table):
     return table.join(pd.get_dummies(np.random.default_rng(3).choice([*"wxyz"], N), "shop"))
 
@@ -47,6 +51,7 @@ UNTIDY = {
     "zeros": lambda t: t.assign(b=t.b.mask(chance(0.3), 0), c=t.c.mask(chance(0.3, 2), 0)),
     "ceiling": lambda t: t.assign(b=t.b.clip(upper=43)),
     "code": lambda t: t.assign(c=t.c.mask(chance(0.1), -999)),
+    "coded rows": lambda t: t.mask(np.outer(chance(0.15), [False, True, True]), -999),
     "filled mean": lambda t: t.assign(c=t.c.mask(chance(0.15), t.c.mean())),
     "censored": censored,
     "heaped": lambda t: t.assign(b=t.b.mask(chance(0.6), (t.b / 2).round() * 2)),
@@ -54,6 +59,9 @@ UNTIDY = {
     "dummies": dummies,
     "direction": lambda t: t.assign(wind_direction=(8 * (t.b - 40)) % 360).drop(columns="b"),
     "wide": lambda t: widened(t, 90),
+    "wide amounts": lambda t: t.join(np.exp(widened(t, 90).drop(columns=[*"abc"]) / 2)),
+    "wide ceilings": lambda t: t.join(noise(20).clip(upper=0.7)),
+    "wide rounded": lambda t: widened(t.assign(a=(t.a / 4).round() * 4), 90),
 }
 
 
@@ -62,7 +70,9 @@ def fitted(name):
     return pk.fit(UNTIDY[name](plain()), progress=False)
 
 
-USUAL = thorough_unless(lambda name: name in ("zeros", "censored", "wide"), UNTIDY)
+USUAL = thorough_unless(
+    lambda name: name in ("zeros", "coded rows", "censored", "wide", "wide amounts"), UNTIDY
+)
 
 
 @pytest.mark.parametrize("name", USUAL)
@@ -94,6 +104,66 @@ def test_every_answer_knows_of_a_point_mass():
         table.b[::2].mean(), abs=1
     )
     assert "Point masses: 'b' has 0" in str(post)
+
+
+def test_a_code_is_a_point_mass_of_new_rows_and_no_part_of_any_mean():
+    post, grid = fitted("coded rows"), np.linspace(15, 70, 200)
+    share = chance(0.15).mean()
+    at = lambda b: post.density(pd.DataFrame({"a": np.nan, "b": b, "c": np.nan}), max_draws=50)  # noqa: E731
+    assert at([-999.0])[0] == pytest.approx(share) == post.cdf(0.0, "b")
+    assert integrate.trapezoid(at(grid), grid) == pytest.approx(1 - share, abs=2e-3)
+    assert (post.draw(4000).b == -999).mean() == pytest.approx(share, abs=0.025)
+    np.testing.assert_allclose(post.partition().table()["b mean"], 40, atol=1.2)
+    assert post.conditional_mean({"a": [40.0]}, column="b") == pytest.approx(40, abs=1.2)
+    assert "probs[-999]" in {*post.partition().parameters().reset_index().parameter}
+
+
+def test_a_ceiling_of_99_counts_in_a_mean():
+    table = plain().assign(b=(plain().b + 56).clip(upper=99))
+    found = pk.fit(table, progress=False).conditional_mean({"a": [40.0]}, column="b")
+    assert found == pytest.approx(table.b[::2].mean(), abs=0.4)
+
+
+@pytest.mark.parametrize("fill", [np.mean, np.median])
+def test_a_filled_in_centre_stands_for_a_gap_and_a_zero_in_the_middle_does_not(fill):
+    b, gaps = plain().b, chance(0.2)
+    table = plain().assign(b=b.mask(gaps, round(fill(b[~gaps]), 2)), c=(b - 40).mask(gaps, 0))
+    first, second = choose(table, None, None).model.component.steps
+    assert [own[0] for own in first.masses] == [1] and second.masses == ((2, (0.0,)),)
+
+
+def test_a_rare_value_is_a_point_mass_of_a_long_column():
+    x = np.random.default_rng(0).lognormal(3, 0.5, (10_000, 2)).round(2)
+    x[:60, 1] = 0
+    assert choose(x, None, None).model.component.steps[0].masses == ((1, (0.0,)),)
+
+
+def test_every_answer_for_a_wide_table_of_amounts_is_in_its_own_units():
+    post, table = fitted("wide amounts"), UNTIDY["wide amounts"](plain())
+    own, levels = table.v3, [0.1, 0.5, 0.9]
+    np.testing.assert_allclose(post.quantile(levels, "v3"), own.quantile(levels), rtol=0.25)
+    np.testing.assert_allclose(post.draw(4000).v3.quantile(levels), own.quantile(levels), rtol=0.25)
+    means = post.partition().parameters().reset_index().query("column == 'v3'")
+    np.testing.assert_allclose(means.query("parameter == 'mean'")["mean"], own.mean(), rtol=0.25)
+    found = post.conditional_mean(table[["v1", "v2", "v4"]], column="v3", max_draws=50)
+    assert found.mean() == pytest.approx(own.mean(), rel=0.15)
+    filled = pk.fit(table.assign(v3=own.mask(gaps := chance(0.4))), progress=False).impute().v3
+    assert filled[gaps].mean() == pytest.approx(own[gaps].mean(), rel=0.15) and filled.min() > 0
+
+
+def test_sparse_counts_are_projected_whole():
+    random = np.random.default_rng(0)
+    rates = np.exp(random.normal(-1.5, 1, 400) + random.normal(0, 0.6, (2, 400)))
+    post = pk.fit(random.poisson(rates[TWO] * random.gamma(2, 0.5, (N, 400))), progress=False)
+    assert adjusted_rand_score(TWO, post.partition().labels) > 0.95
+    assert "category" not in str(post)
+
+
+def test_no_chain_misses_three_groups_in_one_column_of_nine():
+    x = np.random.default_rng(1).normal(size=(N, 9))
+    x[:, 0] += 6 * (np.arange(N) % 3)
+    post = pk.fit(x, progress=False)
+    assert post.num_clusters.min() == 3 and not post.summary().warnings
 
 
 def test_zeros_that_part_the_groups_still_do():

@@ -9,9 +9,10 @@ from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import pkjax as pk
-from benchmarks.shapes import shape
+from benchmarks.shapes import blob, box, shape, skewed
 from pkjax.components.approximation import Gaussians
 from pkjax.posterior.clustering.constant_clusters import constant_clusters
+from pkjax.posterior.clustering.leaves import SomeRows, leaves_of
 from pkjax.posterior.clustering.ridgeline import Outline, peaks_and_valleys
 from pkjax.posterior.columns import Column
 
@@ -43,6 +44,39 @@ def test_flat_and_curved_groups_are_whole_and_touching_ones_apart(name):
     found = post.partition()
     assert found.num_clusters == classes.max() + 1
     assert adjusted_rand_score(classes, found.labels) > 0.85
+
+
+def rows_of(*groups, seed=0):
+    random = np.random.default_rng(seed)
+    x = np.concatenate([rows(random, 300) for rows in groups])
+    return x, np.repeat(np.arange(len(groups)), 300)
+
+
+BESIDE_A_GAP = {
+    "normals in a row": [*(blob(3.3 * k, 0) for k in range(3)), blob(0, 9)],
+    "skewed": [skewed(0, 0), skewed(6, 6), skewed(-1, 12)],
+    "flat": [box((x, x + 1), (0, 1)) for x in (0, 1.5, 3)],
+}
+
+
+@pytest.mark.parametrize("name", BESIDE_A_GAP)
+def test_pieces_are_told_from_groups_that_touch(name):
+    x, classes = rows_of(*BESIDE_A_GAP[name])
+    found = pk.fit(x, progress=False).partition()
+    assert found.num_clusters == classes.max() + 1
+    assert adjusted_rand_score(classes, found.labels) > 0.75
+
+
+@pytest.mark.parametrize(("rows", "kurtosis"), [(blob(0, 0), 1), (box((0, 1), (0, 1)), 5.6 / 8)])
+def test_the_kurtosis_about_one_component_is_that_of_its_distribution(rows, kurtosis):
+    x = rows(np.random.default_rng(0), 900)
+    x[::9, 1] = np.nan
+    post = pk.fit(x, clusters=1, progress=False)
+    component, units = post.model.component, post._units
+    some = SomeRows.of(component, units, post.data)
+    leaves = leaves_of(post._draws, component.in_units(units), some, None)
+    found, error = leaves.kurtosis(np.array([True]))
+    assert error == pytest.approx(800**-0.5) and abs(found - kurtosis) < 3 * error
 
 
 def test_any_cut_has_as_many_clusters_as_asked_for():

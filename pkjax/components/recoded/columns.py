@@ -8,7 +8,6 @@ import numpy as np
 
 from pkjax.components.distributions.base import Given, HostRows, Largest, Pools
 from pkjax.components.recoded.base import Recoding
-from pkjax.data.columns.codes import is_code
 
 
 class Dummies(Recoding):
@@ -146,17 +145,15 @@ class Hurdles(Recoding):
                 each, copies = atoms[:, gaps].reshape(1, -1), np.tile(own[gaps], (len(atoms), 1))
                 means = inner.fill(random, each, copies, largest)[:, j]
                 chances = self._chances(inner, place, values)[each[0]]
-                chances[:, 1:] *= ~is_code(np.array(values))  # which is no value to expect
                 totals = chances[:, 0] * means + chances[:, 1:] @ values
-                filled[gaps, j] = (totals / chances.sum(1)).reshape(len(atoms), -1).mean(0)
+                filled[gaps, j] = totals.reshape(len(atoms), -1).mean(0)
         return filled
 
     def given(self, inner: Any, column: int, rows: HostRows, largest: Largest) -> Given:
         found = super().given(inner, column, rows, largest)
         for place, (j, values) in enumerate(self.masses, rows.shape[1]):
             if j == column:
-                chances = self._chances(inner, place, values) * np.r_[1, ~is_code(np.array(values))]
-                chances = (chances / chances.sum(1, keepdims=True))[:, None]
+                chances = self._chances(inner, place, values)[:, None]
                 share, rest = chances[..., :1], chances[..., 1:] @ np.c_[[*values]]
                 return found._replace(mean=lambda shift: share * found.mean(shift) + rest)  # noqa: B023
         return found

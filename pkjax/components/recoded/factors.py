@@ -35,7 +35,6 @@ class Factors(Recoding):
     Attributes:
         noise: the variance of ε.
         covariance: that of z over all the rows, by which a row with gaps is placed.
-        codes: values such as -999, which count as gaps.
     """
 
     places: tuple[int, ...] = eqx.field(static=True)
@@ -44,7 +43,6 @@ class Factors(Recoding):
     loadings: Float[np.ndarray, "d k"]
     noise: float
     covariance: Float[np.ndarray, "k k"]
-    codes: tuple[float, ...] = eqx.field(static=True)
 
     def __repr__(self) -> str:
         return "Factors({1} directions of {0} columns)".format(*self.loadings.shape)
@@ -61,7 +59,7 @@ class Factors(Recoding):
         A gap takes its mean under that normal, so with gaps the row's density is an approximation.
         """
         y, loadings = (x[:, self.places] - self.centre) / self.spread, self.loadings
-        seen, k = ~np.isnan(y) & ~np.isin(x[:, self.places], self.codes), loadings.shape[1]
+        seen, k = ~np.isnan(y), loadings.shape[1]
         y = np.where(seen, y, 0)
         z, is_told = y @ loadings, np.ones((len(y), k), bool)
         # The covariance of x is noise · I + Λ excess Λᵀ, which Woodbury's identity inverts.
@@ -126,11 +124,7 @@ class Factors(Recoding):
 
     def given(self, inner: Any, column: int, rows: HostRows, largest: Largest) -> Given:
         """The columns in question are jointly normal in each cluster. The rest are categories."""
-        rows, (own, _), k = (
-            np.where(np.isin(rows, self.codes), np.nan, rows),
-            inner.block_of(0),
-            self.loadings.shape[1],
-        )
+        own, k = inner.block_of(0)[0], self.loadings.shape[1]
         used = [j for j in self.places if j == column or not np.isnan(rows[:, j]).all()] or [
             self.places[0]
         ]

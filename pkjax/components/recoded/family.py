@@ -12,6 +12,7 @@ from pkjax.components.distributions.base import Distributions, HostRows
 from pkjax.components.distributions.blocks import Blocks
 from pkjax.components.recoded.base import Recoded, Recoding
 from pkjax.components.recoded.columns import Angles
+from pkjax.components.recoded.placeholders import Placeholders
 from pkjax.components.rows import with_bounds
 from pkjax.components.units import Units
 from pkjax.data.censoring import with_limits_encoded
@@ -73,6 +74,10 @@ class RecodedFamily(Component):
 
     def describe_columns(self, x: np.ndarray) -> list[ColumnType]:
         return self.reader.describe_columns(x)
+
+    def without_placeholders(self, x: np.ndarray) -> np.ndarray:
+        first = self.steps[0]
+        return first.forward(_wide(x)).reshape(x.shape) if isinstance(first, Placeholders) else x
 
     def _stages(self, x: np.ndarray) -> list[HostRows]:
         """The rows before each step, and after the last."""

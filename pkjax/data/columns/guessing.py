@@ -23,6 +23,7 @@ MOST_COLUMNS = 50_000
 _DRESSED_NUMBER = re.compile(r"[-+(]?[$€£¥]? ?\d[\d.,' ]*( ?[%$€£]| [^\W\d]{1,4})?\)?")
 # Whole numbers that run higher than this are more often measurements than Poisson counts.
 _LARGEST_POISSON_COUNT = 30
+_FEW_VALUES = 3  # of a column that is a category even in a wide table
 
 
 class Doubt(NamedTuple):
@@ -99,11 +100,13 @@ def describe(
         rows = np.unique(first)
         cells = {j: values[rows] for j, values in cells.items()}
     is_wide = not is_joint(len(table.cells[0]), len(numeric))
+    are_counts = is_wide and _are_counts([cells[j] for j in numeric])
     fill = _fill_rows([cells[j] for j in numeric])
     for j, own in numeric.items():
         values = np.where(fill | np.isin(cells[j], [*dict(limits.get(j, ()))]), np.nan, cells[j])
         name = table.names[j] if table.names else None
-        if is_wide and not own and len(np.unique(values)) > 3:  # whose numbers are all projected
+        # A wide table's numbers are all projected.
+        if is_wide and not own and (are_counts or len(np.unique(values)) > _FEW_VALUES):
             masses = (*missing_codes(values[~np.isnan(values)]),)
             found.kinds[j] = Numbers(Kind.MEASUREMENT, masses=masses)
         else:
@@ -120,6 +123,14 @@ def describe(
         del found.kinds[j]
     doubts = sorted(found.doubts, key=lambda doubt: doubt.column)
     return Described(dict(sorted(found.kinds.items())), found.left_out, doubts)
+
+
+def _are_counts(columns: list[np.ndarray]) -> bool:
+    """As of genes, words or purchases, where a column with few values is a rare thing's count."""
+    some = columns[:: -(-len(columns) // 200)]
+    from_zero = [np.nanmin(own) == 0 and not np.nansum(own % 1) for own in some]
+    varied = [len(np.unique(own)) > _FEW_VALUES for own in some]
+    return bool(np.mean(from_zero) > 0.5 and np.mean(np.logical_and(from_zero, varied)) > 0.1)
 
 
 def _fill_rows(columns: list[np.ndarray]) -> Any:

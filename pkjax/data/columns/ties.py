@@ -9,11 +9,13 @@ from pkjax.data.columns.steps import rounding_step
 Grid = tuple[float, float]  # a step, and the least size of a value that may be rounded to it
 
 _FEWEST_CELLS, _LEAST_SHARE = 5, 0.02  # of a point mass
+_LEAST_OF_ROOT = 1 / 3  # times the root of a long column's cells, since fewer then make a cluster
 _LOG_CHANCE = np.log(1e-5)
 _EXCESS = (2, 5)  # over its neighbours, at an end or zero, and where it may be a tight group's peak
 _TIED = 3  # cells for each value
 _MOST_MASSES = 3  # more are the levels of a coarse scale
 _FEWEST_OTHER_VALUES = 8
+_OFF_CENTRE = 0.02  # a share of the cells, for a median
 _FRACTIONS = (1, 2, 2.5, 5, *(10 / parts for parts in (3, 6, 7, 8, 9)))
 
 
@@ -83,14 +85,33 @@ def point_masses(values: np.ndarray, finest: float, grids: tuple[Grid, ...]) -> 
     """The values that far more cells hold than hold their neighbours, and codes such as -999."""
     levels, counts = np.unique(values, return_counts=True)
     coarseness = sum((on_grid(levels, grid, finest) for grid in grids), np.zeros(len(levels)))
-    found = []
-    for at in np.flatnonzero(counts >= max(_FEWEST_CELLS, _LEAST_SHARE * len(values))):
+    found, common = [], _LEAST_SHARE * len(values)
+    fewest = max(_FEWEST_CELLS, min(common, _LEAST_OF_ROOT * len(values) ** 0.5))
+    for at in np.flatnonzero(counts >= fewest):
         alike = np.flatnonzero(coarseness >= coarseness[at])
         excess = _EXCESS[bool(0 < at < len(levels) - 1 and levels[at])]
         nearest = np.argsort(abs(levels[alike] - levels[at]), kind="stable")[1 : 1 + 2 * excess]
         most = counts[alike[nearest]].max(initial=1)
         if counts[at] > excess * most and log_poisson_tail(counts[at], most) < _LOG_CHANCE:
-            found.append(float(levels[at]))
+            found.append(at)
+    if len(found) > _MOST_MASSES:
+        found = [at for at in found if counts[at] >= common]
     if len(found) > _MOST_MASSES or len(levels) - len(found) < _FEWEST_OTHER_VALUES:
         found = []
-    return tuple(sorted({*found, *missing_codes(values)}))
+    return tuple(sorted({*levels[found].tolist(), *missing_codes(values)}))
+
+
+def placeholders(values: np.ndarray, masses: tuple[float, ...], step: float) -> list[float]:
+    """The point masses that stand for a missing cell: codes, and a mean or a median filled in."""
+    codes = missing_codes(values)
+
+    def is_filled_in(value: float) -> bool:
+        rest = values[~np.isin(values, [value, *codes])]
+        # A zero may well lie in the middle, so it must be a mean to every digit.
+        slack = max(0.51 * step * (value != 0), 1e-5 * rest.std())
+        is_inside = rest.min() < value < rest.max()
+        # The cells that held the median before it was filled in are not among the rest.
+        is_median = value != 0 and abs(np.mean(rest < value) - 0.5) <= _OFF_CENTRE
+        return bool(is_inside and (is_median or abs(value - rest.mean()) <= slack))
+
+    return [value for value in masses if value in codes or is_filled_in(value)]
