@@ -14,12 +14,13 @@ from pkjax.posterior.clustering.merging import VALLEY
 CLEAR_GAP = 0.1  # a depth that no group has inside it
 
 _GAP_DEPTH, _GAP_CONFUSION = 0.2, 0.04  # a link that is below both is a gap too
-_EVEN = 0.65  # the most that tiles' log densities differ, in the mean over their links
+_EVEN = 0.55  # the most that tiles' log densities differ, in the mean over their links
 _LIGHTER = 0.05  # the least by which a flat group's kurtosis falls short
 _SURE = (0.8, 1.25)  # the same in standard errors, and more for each unit of its valleys' log depth
 _TURN, _CURVED_LINKS = 1.5, 3  # a curve's least log ratio of two tiles' stretches; its fewest links
 _UNEVEN = 0.75  # the least that a shoulder's log density differs from its group's
-_SHOULDER_CONFUSION = (1 / 3, 0.1)  # the least, for two that are even and for two that are not
+_SHOULDER_CONFUSION = (1 / 3, 0.07)  # the least, for two that are even and for two that are not
+_SHOULDER_VALLEY = (6, 12), (VALLEY, 0.18)  # for so many columns, since ripples deepen with them
 _REST = 0.1  # the share of the rows that must lie beyond a clear gap
 
 
@@ -92,7 +93,7 @@ def _of_shoulders(leaves: Leaves, branches: Branches, chosen: Chosen) -> Iterato
 
     Where a table has no such gap they are all that it shows, and so they are left apart.
     """
-    valley = VALLEY ** max(leaves.columns / 2, 1)  # ripples deepen with the columns
+    valley = np.interp(leaves.columns, *_SHOULDER_VALLEY)
     while True:
         tops = leaves.tops(branches)
         least = np.take(_SHOULDER_CONFUSION, abs(tops[:, None] - tops) > _UNEVEN)
