@@ -38,7 +38,7 @@ def test_a_group_too_rare_for_the_pilots_rows_is_found_and_the_tails_are_not():
     plan = long_plan(x)
     rare = np.setdiff1d(np.arange(0, len(x), 3), pilot._some_rows(plan, pilot.PILOT_ROWS))[:30]
     x[rare], groups[rare] = x[rare] + [10, -5], 3
-    for labels in pilot.after_pilot(long_plan(x), pilot.PILOT_ROWS, 30, progress=False).init:
+    for labels in pilot.with_fitted_starts(long_plan(x), progress=False).init:
         assert (
             (labels == labels[rare[0]]).sum()
             == len(rare)

@@ -79,6 +79,8 @@ class Conditional(OneColumn):
         return means @ np.array(self._levels, float) if are_numbers else means
 
     def _below(self, x: Points, rows: Rows) -> Points:
+        if not len(x):
+            return x
         found = self._over_draws(rows, lambda given, some, _: given.cdf(x[some])[..., None])
         return np.where(np.isposinf(x), 1, found[:, 0].clip(0, 1))
 
