@@ -15,10 +15,11 @@ from pkjax.components.recoded.logarithms import Logarithms
 from pkjax.components.recoded.placeholders import Placeholders
 from pkjax.data.censoring import Limits
 from pkjax.data.columns.angles import emptiest, period_of
-from pkjax.data.columns.directions import find_directions, skewed_amounts
+from pkjax.data.columns.directions import find_directions
 from pkjax.data.columns.dummies import dummy_sets
 from pkjax.data.columns.kind import Kind, Numbers
 from pkjax.data.columns.numbers import is_joint
+from pkjax.data.columns.scales import skewed_amounts
 from pkjax.data.columns.ties import placeholders
 
 _FEWEST_FOR_FACTORS = 10  # columns of numbers, of which most must then be idle
@@ -166,13 +167,12 @@ def _project(table: Recoder) -> None:
         rest = (y[:, skewed] - z @ loadings[skewed].T) * spread[skewed]
         variances = np.mean(rest**2, 0, where=~np.isnan(x[:, skewed]))
         table.apply(Logarithms(tuple(places[j] for j in skewed), offsets, variances), {})
+        table.notes.append(f"The logarithm was taken of {counted(len(skewed), 'skewed column')}.")
     kinds = [Numbers(Kind.MEASUREMENT, float(own)) for own in steps]
     table.apply(step, {j: Column(f"direction {j}", kind) for j, kind in enumerate(kinds)})
     table.notes.append(
         f"The {d:,} columns of numbers were clustered in the {counted(k, 'direction')} with any "
         "structure. The rest is taken for noise that all clusters share."
-        + f" The logarithm was taken of {counted(len(skewed), 'skewed column')}."
-        * bool(len(skewed))
     )
 
 

@@ -132,6 +132,17 @@ def test_a_filled_in_centre_stands_for_a_gap_and_a_zero_in_the_middle_does_not(f
     assert [own[0] for own in first.masses] == [1] and second.masses == ((2, (0.0,)),)
 
 
+def test_a_usual_value_near_the_middle_stands_for_no_gap():
+    random = np.random.default_rng(0)
+    hours = 40 + random.choice([-1, 1], 2000, p=[0.47, 0.53]) * random.integers(3, 25, 2000)
+    hours = np.where(random.random(2000) < 0.45, 40, hours - (hours > 42) * 1)
+    assert abs(hours[hours != 40].mean() - 40) < 0.5
+    (step,) = choose(
+        {"hours": hours, "a": random.normal(size=2000)}, None, None
+    ).model.component.steps
+    assert step.masses == ((0, (40.0,)),)
+
+
 def test_a_rare_value_is_a_point_mass_of_a_long_column():
     x = np.random.default_rng(0).lognormal(3, 0.5, (10_000, 2)).round(2)
     x[:60, 1] = 0

@@ -4,17 +4,15 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from pkjax.data.columns.numbers import log_evidence_of_normals
+from pkjax.data.columns.scales import Matrix, location_and_scale
 from pkjax.data.columns.ties import point_masses
-
-Matrix = Float[np.ndarray, "rows d"]
 
 _MOST_COMPONENTS = 12  # with more, clusters have too few rows for their covariances
 _MOST_COLUMNS, _MOST_LOOKED_AT = 6, 300
 _MOST_ROWS = 5000
-_SKEW_ROWS, _FEWEST_POSITIVE = 1000, 5
 _FARTHEST = 5.0  # in standard deviations, lest one wild cell make a direction
 _MARGIN = 1.05  # over a shuffled table's variances, which are themselves random
 _LEAST_GAIN = 8.0  # in BIC's log likelihood, of two or three normals over one
@@ -48,7 +46,7 @@ def find_directions(x: Matrix) -> Directions:
     """
     random = np.random.default_rng(0)
     x = x[np.sort(random.permutation(len(x))[:_MOST_ROWS])]
-    centre, spread = _location_and_scale(x)
+    centre, spread = location_and_scale(x)
     z = np.nan_to_num(np.clip((x - centre) / spread, -_FARTHEST, _FARTHEST))
     z -= z.mean(0)
     # They are counted at unit variances, as a shuffle keeps any that are larger than the rest.
@@ -65,44 +63,6 @@ def find_directions(x: Matrix) -> Directions:
     steps = np.zeros(loadings.shape[1])
     steps[: len(columns)] = [_step_of(z[:, j]) for j in columns]
     return Directions(centre, spread, loadings, steps, float((explained < _IDLE).mean()))
-
-
-def skewed_amounts(x: Matrix) -> tuple[Int[np.ndarray, " skewed"], Float[np.ndarray, " skewed"]]:
-    """The columns that are nearer normal as log(x + offset), and their offsets."""
-    least = np.nanmin(x, 0)
-    places = np.flatnonzero((least >= 0) & (np.nanmax(x, 0) > least) & ~_share_a_scale(x))
-    some = x[np.ix_(np.random.default_rng(0).permutation(len(x))[:_SKEW_ROWS], places)]
-    some = np.sort(some, 0)
-    seen, zeros, each = (~np.isnan(some)).sum(0), (some == 0).sum(0), np.arange(len(places))
-    # With an offset among the low cells, zeros lie just below the rest.
-    lows = some[np.minimum(zeros + (seen - zeros) // 10, len(some) - 1), each]
-    offsets = np.where(least[places] > 0, 0, lows)
-    some = np.minimum(some, some[(seen - 1) * 99 // 100, each])  # lest one wild cell decide
-    is_usable = seen - zeros >= _FEWEST_POSITIVE
-    some, places, offsets = some[:, is_usable], places[is_usable], offsets[is_usable]
-    plain, logged = _skewness(some), _skewness(np.log(some + offsets))
-    is_skewed = (plain > 1) & (abs(logged) < plain)
-    return places[is_skewed], offsets[is_skewed]
-
-
-def _skewness(x: Matrix) -> np.ndarray:
-    z = (x - np.nanmean(x, 0)) / np.maximum(np.nanstd(x, 0), 1e-300)
-    return np.nanmean(z**3, 0)
-
-
-def _share_a_scale(x: Matrix) -> np.bool_:
-    """As pixels or answers do, on which a column that hardly varies matters little."""
-    tops = np.nanmax(x, 0)
-    return ((tops == tops.max()).mean() > 0.5) & (np.ptp(np.nanmin(x, 0)) == 0)
-
-
-def _location_and_scale(x: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    low, high = np.nanquantile(x, [0.002, 0.998], axis=0, method="nearest")
-    tame = np.where(high > low, np.clip(x, low, high), x)
-    centre, spread = np.nanmean(tame, 0), np.nanstd(tame, 0)
-    if _share_a_scale(x):
-        spread = np.full_like(spread, spread.mean())
-    return centre, np.where(spread > 0, spread, 1.0)
 
 
 def _principal(z: Matrix) -> tuple[np.ndarray, Float[np.ndarray, "d components"]]:
@@ -122,10 +82,9 @@ def _lone_columns(x: Matrix, z: Matrix, rest: Matrix) -> list[int]:
     unit = rest / np.maximum(rest.std(0), 1e-12)
     flatness, is_alone = _flatness(unit), rest.var(0) > 0.3 * z.var(0)
     gains, random = {}, np.random.default_rng(0)
-    flattest = [j for j in np.argsort(flatness) if is_alone[j] and flatness[j] < 3][
-        :_MOST_LOOKED_AT
-    ]
-    for j in islice((j for j in flattest if _is_smooth(x[:2000, j])), 3 * _MOST_COLUMNS):
+    flat = [j for j in np.argsort(flatness) if is_alone[j] and flatness[j] < 3]
+    smooth = (j for j in flat[:_MOST_LOOKED_AT] if _is_smooth(x[:2000, j]))
+    for j in islice(smooth, 3 * _MOST_COLUMNS):
         # Tied cells are spread over their step, or each value would pass for a clump.
         dither = _step_of(z[:, j]) / rest[:, j].std() * random.uniform(-0.5, 0.5, len(z))
         values = np.sort((unit[:, j] + dither)[:2000])

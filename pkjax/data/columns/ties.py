@@ -15,7 +15,7 @@ _EXCESS = (2, 5)  # over its neighbours, at an end or zero, and where it may be 
 _TIED = 3  # cells for each value
 _MOST_MASSES = 3  # more are the levels of a coarse scale
 _FEWEST_OTHER_VALUES = 8
-_OFF_CENTRE = 0.02  # a share of the cells, for a median
+_CLOSE = 0.02  # in SDs for a mean, and as a share of the cells for a median
 _FRACTIONS = (1, 2, 2.5, 5, *(10 / parts for parts in (3, 6, 7, 8, 9)))
 
 
@@ -107,11 +107,13 @@ def placeholders(values: np.ndarray, masses: tuple[float, ...], step: float) -> 
 
     def is_filled_in(value: float) -> bool:
         rest = values[~np.isin(values, [value, *codes])]
-        # A zero may well lie in the middle, so it must be a mean to every digit.
-        slack = max(0.51 * step * (value != 0), 1e-5 * rest.std())
-        is_inside = rest.min() < value < rest.max()
+        # A usual value, such as a week of 40 hours, may well lie near the middle. So a match must
+        # be closer than chance would make it.
+        is_fine = value != 0 and step <= _CLOSE * rest.std()
+        is_mean = abs(value - rest.mean()) <= max(0.51 * step * is_fine, 1e-5 * rest.std())
         # The cells that held the median before it was filled in are not among the rest.
-        is_median = value != 0 and abs(np.mean(rest < value) - 0.5) <= _OFF_CENTRE
-        return bool(is_inside and (is_median or abs(value - rest.mean()) <= slack))
+        ties = np.mean(abs(rest - value) <= 1.5 * step) + 2 / len(rest)
+        is_median = value != 0 and abs(np.mean(rest < value) - 0.5) <= min(ties / 2, _CLOSE)
+        return bool(rest.min() < value < rest.max() and (is_mean or is_median))
 
     return [value for value in masses if value in codes or is_filled_in(value)]

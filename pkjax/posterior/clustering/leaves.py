@@ -163,7 +163,7 @@ def leaves_of(
         named,
         homes,
         merging.scattered(own.weights, own.blocks, homes),
-        sum(_together(labels, other) for other in each) / len(each),
+        np.mean([_together(labels, other) for other in each], 0),
         whiteners,
         tails,
     )
