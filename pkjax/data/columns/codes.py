@@ -43,4 +43,4 @@ def describe_codes(codes: dict[float, int]) -> str:
     found = " and ".join(
         f"{code:.15g} in {count:,} row{'s' * (count > 1)}" for code, count in codes.items()
     )
-    return f"has {found}, apart from its other values, which is no part of its mean"
+    return f"has {found}, apart from its other values, which no cluster's mean includes"
