@@ -119,7 +119,7 @@ def remembered(function: Callable[..., T], *arguments: Any) -> T:
 
 @contextmanager
 def uncollected() -> Iterator[None]:
-    """Tracing makes millions of objects, and looking them over takes a quarter of its time."""
+    """Tracing makes millions of objects, which the collector would look over again and again."""
     was_on = gc.isenabled()
     gc.disable()
     try:

@@ -166,8 +166,10 @@ class AnnotatedPosterior(Posterior):
     def _tree(self) -> Tree:
         return self._plain._tree
 
-    def _partition(self, *options: Any) -> Clustering:  # type: ignore[override]
-        return self._as_given(self._plain._partition(*options))
+    def _partition(
+        self, loss: str, prob: float, max_draws: int | None, merge: Any, clusters: int | None
+    ) -> Clustering:
+        return self._as_given(self._plain._partition(loss, prob, max_draws, merge, clusters))
 
     def _as_given(self, found: Clustering) -> Clustering:
         """A clustering of the copies, with one label for each row given."""

@@ -79,7 +79,7 @@ class Staged(NamedTuple):
         own, moves = (_Fixed(*fixed), _Going.at(state), span), fixed[0].moves
         ends = [i + 1 for i, move in enumerate(moves[:-1]) if hints_of(move).ends_stage]
         static, options = {"mesh": None, "batch": batch}, partial(cpu_options, True, rows)
-        # The longest stage is begun first, so that all finish at about the same time.
+        # The stage with the most moves is begun first, so that all finish at about the same time.
         ranges = sorted(pairwise([0, *ends, len(moves)]), key=lambda some: some[0] - some[1])
         stages = [
             partial(compiled, _run_stage, own, static | {"moves": some}, options())

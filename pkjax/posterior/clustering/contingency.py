@@ -119,6 +119,12 @@ class Ensemble:
         return np.maximum(ours + theirs, 0) / loss.scale(self.num_rows)
 
 
+def cross_counts(one: Labels, other: Labels, shape: tuple[int, int]) -> Int[np.ndarray, "a b"]:
+    """The dense contingency table of two clusterings."""
+    cells = one.astype(np.intp) * shape[1] + other
+    return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
+
+
 def rand_index(in_one: Any, in_other: Any, in_both: Any, n: int) -> np.ndarray:
     """From the ordered pairs of `n` rows that two clusterings join, adjusted for chance."""
     by_chance = in_one * in_other / max(n * (n - 1.0), 1)

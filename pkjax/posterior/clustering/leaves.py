@@ -12,7 +12,7 @@ from pkjax.components.rows import with_bounds
 from pkjax.components.units import Units
 from pkjax.posterior.clustering import merging
 from pkjax.posterior.clustering.classes import first_rows
-from pkjax.posterior.clustering.contingency import LOSSES, Ensemble, Labels
+from pkjax.posterior.clustering.contingency import LOSSES, Ensemble, Labels, cross_counts
 from pkjax.posterior.clustering.ridgeline import MOST_COLUMNS, Outline, peaks_and_valleys
 from pkjax.posterior.draws import Draws
 
@@ -92,6 +92,11 @@ class Leaves(NamedTuple):
         """The highest peak of each leaf's branch."""
         return np.where(branches[:, None] == branches, self.peaks, -np.inf).max(1)
 
+    def log_depths(self, branches: Branches) -> Square:
+        """Of the valley between two leaves, under the lower of their branches' peaks."""
+        tops = self.tops(branches)
+        return self.valleys - np.minimum(tops[:, None], tops)
+
     def confusion(self, branches: Branches) -> Square:
         """For two leaves' branches, the share of the smaller one that goes with the other."""
         same = (branches[:, None] == branches).astype(float)
@@ -116,8 +121,7 @@ class Leaves(NamedTuple):
                 return
             if (free & small).any():
                 free &= small
-            tops = self.tops(branches)
-            depths = np.where(free, self.valleys - np.minimum(tops[:, None], tops), -np.inf)
+            depths = np.where(free, self.log_depths(branches), -np.inf)
             one, other = np.unravel_index(depths.argmax(), depths.shape)
             yield (join := Join(int(one), int(other), float(np.exp(min(depths.max(), 0)))))
             branches = joined(branches, [join])
@@ -177,8 +181,7 @@ def _most_central(labels: Int[np.ndarray, "draws rows"]) -> int:
 
 
 def _together(leaves: Labels, other: Labels) -> Square:
-    shape = leaves.max() + 1, other.max() + 1
-    counts = np.bincount(leaves * shape[1] + other, minlength=shape[0] * shape[1]).reshape(shape)
+    counts = cross_counts(leaves, other, (leaves.max() + 1, other.max() + 1))
     return counts / counts.sum(0) @ counts.T
 
 

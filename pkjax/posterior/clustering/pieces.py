@@ -98,7 +98,7 @@ def _of_shoulders(leaves: Leaves, branches: Branches, chosen: Chosen) -> Iterato
         tops = leaves.tops(branches)
         least = np.take(_SHOULDER_CONFUSION, abs(tops[:, None] - tops) > _UNEVEN)
         allowed = (leaves.confusion(branches) >= least) & chosen[:, None] & chosen
-        allowed &= leaves.valleys - np.minimum(tops[:, None], tops) > np.log(valley)
+        allowed &= leaves.log_depths(branches) > np.log(valley)
         if (join := next(leaves.joins(branches, allowed), None)) is None:
             return
         yield join

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from pkjax.posterior.clustering.constant_clusters import constant_clusters
-from pkjax.posterior.clustering.contingency import Labels
+from pkjax.posterior.clustering.contingency import Labels, cross_counts
 from pkjax.posterior.clustering.leaves import Branches, Join, Leaves, joined
 from pkjax.posterior.clustering.pieces import CLEAR_GAP, whole_groups
 from pkjax.posterior.columns import Column
@@ -101,8 +101,8 @@ def _regrouped(draws: Draws, branches: Labels, chosen: np.ndarray) -> Draws:
     labels, size, slots = np.empty_like(draws.labels), branches.max() + 1, draws.weights.shape[-1]
     is_chosen = np.isin(np.arange(size), chosen)
     for at in np.ndindex(draws.surplus.shape):
-        own = draws.labels[at].astype(int)
-        counts = np.bincount(own * size + branches, minlength=slots * size).reshape(slots, size)
+        own = draws.labels[at]
+        counts = cross_counts(own, branches, (slots, size))
         homes = np.where(counts.any(1), counts.argmax(1), -1)
         firsts = (homes[:, None] == homes).argmax(1)
         labels[at] = np.where(is_chosen[homes], firsts, np.arange(slots))[own]
